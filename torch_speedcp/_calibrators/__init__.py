@@ -1,0 +1,1 @@
+"""Layer 3: calibrators on tensors, with their tuning and embeddings."""

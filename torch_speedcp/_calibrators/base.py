@@ -1,0 +1,252 @@
+"""What every calibrator shares: the tuning split, the embedding, the draws and the stored state."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torch_speedcp._calibrators.draws import Draws, fitting_generator
+from torch_speedcp._calibrators.embeddings import Embedding, as_embedding, embedding_from_state, embedding_state
+from torch_speedcp._calibrators.inputs import Rows, check_count, check_number, check_points, check_rows
+
+FORMAT_VERSION = 1
+MAX_ROWS = 1_000_000
+MIN_TUNING_ROWS = 30
+
+
+class CalibrationWarning(UserWarning):
+    """The result is valid as documented, but probably not what was hoped for."""
+
+
+class Calibrator(ABC):
+    """Scores of held-out points in, one cutoff per test point out.
+
+    Whatever a calibrator learns, it learns on tuning rows that do not calibrate, so that its guarantee holds.
+    """
+
+    _kinds: ClassVar[dict[str, type[Calibrator]]] = {}
+    _kind: ClassVar[str]
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        if kind is not None:
+            cls._kind = kind
+            Calibrator._kinds[kind] = cls
+
+    def __init__(self, *, alpha: float, embedding: Any, tune_fraction: float, randomize: bool, seed: int) -> None:
+        self.alpha = check_number(alpha, "alpha", 0, 1)
+        self.embedding = as_embedding(embedding)
+        self.tune_fraction = check_number(tune_fraction, "tune_fraction", 0, 1, include_low=True)
+        self.randomize = bool(randomize)
+        self.seed = check_count(seed, "seed", 0)
+        self.embedding_: Embedding | None = None
+        self.n_calibration_ = self.n_tuning_ = 0
+        self._tuned_on_calibration = False
+        self._layout: dict[str, int | None] = {}
+        self._draws = Draws(self.seed)
+
+    def fit(
+        self, z: Any, scores: Any, groups: Any = None, features: Any = None, *, tuning: Sequence[Any] | None = None
+    ) -> Self:
+        """Calibrate on ``z`` (n, p) and ``scores`` (n,). A call that raises leaves the earlier fit as it was.
+
+        ``groups`` holds integer labels (n,) or 0/1 memberships (n, g), and ``features`` is (n, f). ``tuning`` is
+        ``(z, scores[, groups[, features]])`` of other rows to learn on, in place of ``tune_fraction`` of these.
+        """
+        rows = check_rows(z, scores, groups, features)
+        if len(rows) > MAX_ROWS:
+            raise ValueError(f"z has {len(rows):,} rows, past the limit of {MAX_ROWS:,}; pass a random subsample")
+        trial = copy.copy(self)
+        trial._layout = _layout(rows.z, rows.groups, rows.features)
+        trial._check(rows)
+        calibration, tuning_rows = trial._split(rows, tuning)
+        trial.n_calibration_, trial.n_tuning_ = len(calibration), 0 if tuning_rows is None else len(tuning_rows)
+        trial._tuned_on_calibration = tuning_rows is calibration
+        trial.embedding_ = copy.deepcopy(self.embedding)
+        if trial.embedding_ is not None and not trial.embedding_.fitted:
+            trial.embedding_ = None if tuning_rows is None else trial.embedding_.fit(tuning_rows.z)
+        trial._draws = Draws(self.seed)
+        trial._fit(calibration, tuning_rows)
+        self.__dict__ = trial.__dict__
+        return self
+
+    def cutoff(
+        self,
+        z: Any,
+        groups: Any = None,
+        features: Any = None,
+        u: Any = None,
+        *,
+        alpha: float | None = None,
+        randomize: bool | None = None,
+    ) -> Tensor:
+        """The largest score that each test point's set admits: CPU float64, shape (m,).
+
+        ``u``, one value in [−α, 1−α] per row, replaces the random draws. ``alpha`` and ``randomize`` replace the
+        calibrator's own for this call.
+        """
+        self._require_fit()
+        z, groups, features = check_points(z, groups, features)
+        alpha = self.alpha if alpha is None else check_number(alpha, "alpha", 0, 1)
+        if len(z) == 0:
+            return torch.empty(0, dtype=torch.float64, device="cpu")
+        self._require_layout(_layout(z, groups, features))
+        return self._cutoff(z, groups, features, u, alpha, self.randomize if randomize is None else randomize)
+
+    def transform(self, z: Any) -> Tensor:
+        """The latent points (m, k), in float64, on which this calibrator measures distance."""
+        self._require_fit()
+        z, _, _ = check_points(z, None, None)
+        self._require_layout({"z": z.shape[1]})
+        return self._latent(z)
+
+    def summary(self) -> str:
+        """What was chosen, and which guarantee holds."""
+        self._require_fit()
+        tuned = "the same rows" if self._tuned_on_calibration else f"{self.n_tuning_:,}"
+        lines = [
+            f"method: {type(self).__name__}, alpha = {self.alpha:g}, {'' if self.randomize else 'not '}randomised",
+            f"rows: {self.n_calibration_:,} to calibrate, {tuned} to tune",
+            *([] if self.embedding_ is None else [f"embedding: {self.embedding_!r}"]),
+            *self._describe(),
+        ]
+        caveat = "; approximate only, since the calibration rows also tuned" if self._tuned_on_calibration else ""
+        return "\n".join([*lines, f"guarantee: {self._guarantee()}{caveat}"])
+
+    def use_stream(self, stream: int) -> None:
+        """Switch to the draws of process number ``stream``, so that ranks do not repeat one another."""
+        if stream != self._draws.stream:
+            self._draws = Draws(self.seed, check_count(stream, "stream", 0))
+
+    def state_dict(self) -> dict[str, Any]:
+        """The fitted calibrator as tensors and builtins, for ``from_state_dict``."""
+        self._require_fit()
+        return {
+            "format_version": FORMAT_VERSION,
+            "kind": self._kind,
+            "settings": self._settings(),
+            "embedding": embedding_state(self.embedding),
+            "fitted_embedding": embedding_state(self.embedding_),
+            "rows": [self.n_calibration_, self.n_tuning_],
+            "tuned_on_calibration": self._tuned_on_calibration,
+            "layout": dict(self._layout),
+            "draws": self._draws.state_dict(),
+            "fit": self._state(),
+        }
+
+    @staticmethod
+    def from_state_dict(state: dict[str, Any], *, kernel: Any = None, embedding: Any = None) -> Calibrator:
+        """Rebuild a calibrator. Code is never stored, so pass your own ``kernel`` or fitted ``embedding`` again."""
+        if state.get("format_version") != FORMAT_VERSION or state.get("kind") not in Calibrator._kinds:
+            raise ValueError(
+                f"this state has format version {state.get('format_version')!r} and kind {state.get('kind')!r}, but "
+                f"this release reads version {FORMAT_VERSION} of {sorted(Calibrator._kinds)}; upgrade torch_speedcp"
+            )
+        calibrator = Calibrator._kinds[state["kind"]]._from_settings(state["settings"], kernel)
+        calibrator.embedding = embedding_from_state(state["embedding"], embedding)
+        calibrator.embedding_ = embedding_from_state(state["fitted_embedding"], embedding)
+        calibrator.n_calibration_, calibrator.n_tuning_ = state["rows"]
+        calibrator._tuned_on_calibration = state["tuned_on_calibration"]
+        calibrator._layout = dict(state["layout"])
+        calibrator._draws = Draws(**state["draws"])
+        calibrator._restore(state["fit"])
+        return calibrator
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self._settings().items())})"
+
+    @abstractmethod
+    def _learns(self) -> bool:
+        """Whether the method itself, apart from the embedding, needs tuning rows."""
+
+    @abstractmethod
+    def _fit(self, calibration: Rows, tuning: Rows | None) -> None:
+        """Assign (never mutate) the fitted attributes. ``tuning`` is None if none are needed or too few exist."""
+
+    @abstractmethod
+    def _cutoff(
+        self, z: Tensor, groups: Tensor | None, features: Tensor | None, u: Any, alpha: float, randomize: bool
+    ) -> Tensor: ...
+
+    @abstractmethod
+    def _guarantee(self) -> str: ...
+
+    @abstractmethod
+    def _settings(self) -> dict[str, Any]:
+        """The constructor's arguments as builtins, without the embedding."""
+
+    @abstractmethod
+    def _state(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _restore(self, state: dict[str, Any]) -> None: ...
+
+    @classmethod
+    def _from_settings(cls, settings: dict[str, Any], kernel: Any) -> Self:
+        return cls(**settings)
+
+    def _describe(self) -> list[str]:
+        return []
+
+    def _check(self, rows: Rows) -> None:  # noqa: B027
+        """Refuse rows that the method cannot take, before any work is done."""
+
+    def _latent(self, z: Tensor) -> Tensor:
+        return z.to_dense().double() if self.embedding_ is None else self.embedding_.transform(z)
+
+    def _split(self, rows: Rows, tuning: Sequence[Any] | None) -> tuple[Rows, Rows | None]:
+        """The calibration rows and the tuning rows."""
+        own = None
+        if tuning is not None:
+            if not isinstance(tuning, tuple | list) or not 2 <= len(tuning) <= 4:
+                raise ValueError("tuning must be a tuple (z, scores[, groups[, features]])")
+            own = check_rows(*tuning, prefix="tuning ")
+            self._require_layout(_layout(own.z, own.groups, own.features), "tuning ")
+        if not self._learns() and (self.embedding is None or self.embedding.fitted):
+            return rows, None
+        n_tuning = len(rows if own is None else own)
+        if own is None and self.tune_fraction > 0:
+            n_tuning = min(round(self.tune_fraction * len(rows)), len(rows) - 1)
+        if n_tuning < MIN_TUNING_ROWS:
+            warnings.warn(
+                f"{n_tuning} rows are too few to tune on ({MIN_TUNING_ROWS} are needed), so none are held out and the "
+                "kernel or other learned term is dropped. Coverage still holds; add rows for cutoffs that adapt.",
+                CalibrationWarning,
+                stacklevel=3,
+            )
+            return rows, None
+        if own is not None:
+            return rows, own
+        if self.tune_fraction == 0:
+            return rows, rows
+        order = torch.from_numpy(fitting_generator(self.seed, "split").permutation(len(rows)))
+        return rows.take(order[n_tuning:].sort().values), rows.take(order[:n_tuning])
+
+    def _require_fit(self) -> None:
+        if not self.n_calibration_:
+            raise RuntimeError(f"this {type(self).__name__} is not fitted; call fit(z, scores) first")
+
+    def _require_layout(self, layout: dict[str, int | None], prefix: str = "") -> None:
+        for name, found in layout.items():
+            if found != self._layout[name]:
+                raise ValueError(
+                    f"{prefix}{name} is {_in_words(found)} here but was {_in_words(self._layout[name])} in the "
+                    "calibration rows; pass both in the same form"
+                )
+
+
+def _layout(z: Tensor, groups: Tensor | None, features: Tensor | None) -> dict[str, int | None]:
+    """The number of columns of each argument: None where it is absent, and −1 for a vector of labels."""
+    return {
+        name: None if value is None else value.shape[1] if value.ndim == 2 else -1
+        for name, value in (("z", z), ("groups", groups), ("features", features))
+    }
+
+
+def _in_words(columns: int | None) -> str:
+    return "not given" if columns is None else "a vector of labels" if columns < 0 else f"{columns} columns wide"

@@ -1,0 +1,157 @@
+"""Users' arrays and settings, checked once on entry."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Checked CPU data with one row per point.
+
+    ``z`` (n, p) keeps its floating dtype, since a wide embedding is converted block by block, and may be sparse COO.
+    ``scores`` (n,) and ``features`` (n, f) are float64. ``groups`` is int64 labels (n,) or bool memberships (n, g).
+    """
+
+    z: Tensor
+    scores: Tensor
+    groups: Tensor | None = None
+    features: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.scores)
+
+    def take(self, index: Tensor) -> Rows:
+        return Rows(
+            self.z.index_select(0, index),
+            self.scores[index],
+            None if self.groups is None else self.groups[index],
+            None if self.features is None else self.features[index],
+        )
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A tensor, array, list or SciPy sparse matrix as a detached real CPU tensor, which may share its memory."""
+    if not isinstance(value, Tensor):
+        if hasattr(value, "tocoo"):
+            coo = value.tocoo()
+            index = torch.from_numpy(np.stack([coo.row, coo.col]).astype(np.int64))
+            return torch.sparse_coo_tensor(
+                index, as_tensor(coo.data, name), coo.shape, device="cpu", check_invariants=True
+            ).coalesce()
+        try:
+            value = torch.from_numpy(np.require(value, requirements=["C", "W"]))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(
+                f"{name} must be a rectangular array of numbers; encode names as integers first ({error})"
+            ) from error
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, not {value.dtype}")
+    value = value.detach().cpu()
+    return value if value.layout == torch.strided else value.to_sparse_coo().coalesce()
+
+
+def require_finite(value: Tensor, name: str) -> None:
+    entries = value.values() if value.is_sparse else value
+    # One sum is far cheaper than a mask, and is finite for nearly all good input.
+    if not entries.is_floating_point() or math.isfinite(entries.sum()):
+        return
+    bad = (~entries.isfinite()).nonzero()
+    if len(bad):
+        row = value.indices()[0, bad[0, 0]] if value.is_sparse else bad[0, 0]
+        raise ValueError(
+            f"{name} holds {entries[tuple(bad[0])].item()} in row {int(row)}; remove or repair such rows first"
+        )
+
+
+def as_matrix(value: Any, name: str) -> Tensor:
+    """A finite (n, p) float32 or float64 tensor; a vector is read as one column."""
+    matrix = as_tensor(value, name)
+    if matrix.ndim == 1 and not matrix.is_sparse:
+        matrix = matrix[:, None]
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must have shape (rows, columns), not {tuple(matrix.shape)}; flatten or pool it")
+    if matrix.dtype not in (torch.float32, torch.float64):
+        matrix = matrix.float() if matrix.is_floating_point() else matrix.double()
+    require_finite(matrix, name)
+    return matrix
+
+
+def as_vector(value: Any, name: str) -> Tensor:
+    """A finite float64 (n,) tensor; one column is read as a vector."""
+    vector = as_tensor(value, name)
+    if vector.ndim == 2 and vector.shape[1] == 1:
+        vector = vector[:, 0]
+    if vector.ndim != 1:
+        raise ValueError(f"{name} must hold one number per row, but has shape {tuple(vector.shape)}")
+    require_finite(vector, name)
+    return vector.double()
+
+
+def as_groups(value: Any, name: str) -> Tensor:
+    """Int64 labels (n,), or bool memberships (n, g) of groups that may overlap."""
+    groups = as_tensor(value, name).to_dense()
+    if groups.ndim == 2 and groups.shape[1] == 1:
+        groups = groups[:, 0]
+    if groups.ndim not in (1, 2):
+        raise ValueError(f"{name} must be labels (rows,) or memberships (rows, groups), not {tuple(groups.shape)}")
+    require_finite(groups, name)
+    converted = groups.long() if groups.ndim == 1 else groups.bool()
+    bad = (converted != groups).nonzero()
+    if len(bad):
+        wanted = "whole-number labels" if groups.ndim == 1 else "memberships of 0 or 1"
+        raise ValueError(
+            f"{name} must hold {wanted}, but row {int(bad[0, 0])} has {groups[tuple(bad[0])].item()}; "
+            "pass continuous values as features"
+        )
+    return converted
+
+
+def require_length(value: Tensor | None, name: str, n_rows: int) -> None:
+    if value is not None and len(value) != n_rows:
+        raise ValueError(
+            f"{name} has {len(value)} rows but z has {n_rows}, so row {min(len(value), n_rows)} has no partner; "
+            "pass one row per point"
+        )
+
+
+def check_points(z: Any, groups: Any, features: Any, prefix: str = "") -> tuple[Tensor, Tensor | None, Tensor | None]:
+    z = as_matrix(z, f"{prefix}z")
+    groups = None if groups is None else as_groups(groups, f"{prefix}groups")
+    features = None if features is None else as_matrix(features, f"{prefix}features").to_dense().double()
+    require_length(groups, f"{prefix}groups", len(z))
+    require_length(features, f"{prefix}features", len(z))
+    return z, groups, features
+
+
+def check_rows(z: Any, scores: Any, groups: Any = None, features: Any = None, *, prefix: str = "") -> Rows:
+    z, groups, features = check_points(z, groups, features, prefix)
+    scores = as_vector(scores, f"{prefix}scores")
+    require_length(scores, f"{prefix}scores", len(z))
+    if len(z) == 0:
+        raise ValueError(f"{prefix}z and {prefix}scores are empty; pass at least one row")
+    return Rows(z, scores, groups, features)
+
+
+def check_number(value: Any, name: str, low: float, high: float, *, include_low: bool = False) -> float:
+    """``value`` as a float strictly between ``low`` and ``high``."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if low < number < high or (include_low and number == low):
+            return number
+    raise ValueError(f"{name} must be a number in {'[' if include_low else '('}{low:g}, {high:g}), not {value!r}")
+
+
+def check_count(value: Any, name: str, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)

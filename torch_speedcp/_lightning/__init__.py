@@ -1,0 +1,1 @@
+"""Layer 1: the Lightning callback and, beside it, metrics and plots."""
