@@ -1,0 +1,46 @@
+"""Levels of miscoverage by group, and the limits on Φ."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torch_speedcp._calibrators.inputs import check_number
+
+MAX_COLUMNS = 2000
+
+
+def check_group_alpha(group_alpha: Mapping[int, float] | None) -> dict[int, float] | None:
+    if not group_alpha:
+        return None
+    if not isinstance(group_alpha, Mapping) or not all(isinstance(label, numbers.Integral) for label in group_alpha):
+        raise ValueError(f"group_alpha must map integer group labels to their alpha, not {group_alpha!r}")
+    return {int(label): check_number(alpha, f"group_alpha[{label}]", 0, 1) for label, alpha in group_alpha.items()}
+
+
+def levels(alpha: float, group_alpha: dict[int, float] | None, groups: Tensor | None, n_rows: int) -> Tensor:
+    """Each row's α."""
+    level = torch.full((n_rows,), alpha, dtype=torch.float64, device="cpu")
+    if group_alpha and groups is not None:
+        for label, value in group_alpha.items():
+            level[groups == label] = value
+    return level
+
+
+def rows_needed(alpha: float) -> int:
+    """The least n with (n + 1)·α ≥ 1, below which the deterministic cutoff is infinite."""
+    return math.ceil(1 / alpha - 1 - 1e-9)
+
+
+def check_width(groups: Tensor | None, features: Tensor | None) -> None:
+    width = 1 if groups is None else len(groups.unique()) if groups.ndim == 1 else 1 + groups.shape[1]
+    width += 0 if features is None else features.shape[1]
+    if width > MAX_COLUMNS:
+        raise ValueError(
+            f"groups and features make {width:,} linear columns, past the limit of {MAX_COLUMNS:,}; "
+            "merge small groups, or pass wide features as z"
+        )

@@ -1,0 +1,287 @@
+"""SpeedCP: one exact conformal cutoff per input, from kernel quantile regression of the scores."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torch_speedcp._calibrators.base import CalibrationWarning, Calibrator
+from torch_speedcp._calibrators.clusters import kmeans, nearest
+from torch_speedcp._calibrators.draws import fitting_generator
+from torch_speedcp._calibrators.inputs import Rows, as_matrix, as_vector, check_count, check_number, require_length
+from torch_speedcp._calibrators.levels import check_group_alpha, check_width, levels, rows_needed
+from torch_speedcp._calibrators.tuning import MAX_TUNING_ROWS, CrossValidation, Tuner
+from torch_speedcp._solver.kernels import KernelFunction, as_kernel, kernel_from_state, kernel_state
+from torch_speedcp._solver.problem import Vertex
+from torch_speedcp._solver.quantile import QuantileFit, Regression, Sample
+
+_TEST_BLOCK = 16384
+_KEPT_LEVELS = 8
+
+
+class SpeedCP(Calibrator, kind="speedcp"):
+    """Conformal cutoffs that adapt to the embedding, with exact coverage overall and in each group.
+
+    The scores' 1−α quantile is modelled as g = Φη + Kv/λ, with Φ = [intercept, one-hot groups, features] and K a
+    kernel on the embedding. A test point's cutoff is sup{S : v_test(S) < u} (Liu et al., arXiv:2509.24100).
+
+    Args:
+        alpha: the share of misses allowed.
+        kernel: "rbf", "matern", "imq", an object of ``torch_speedcp.kernels``, your own function ``kernel(a, b)`` of
+            two float64 matrices already multiplied by √γ, or None for the linear part alone.
+        gamma: the inverse squared bandwidth; tuned if None.
+        lam: λ in Σ pinball + (λ/2)‖g_kernel‖²; tuned if None.
+        tune_fraction: the share of rows held out to learn on. 0 tunes on the calibration rows, which makes the
+            guarantee approximate.
+        randomize: draw u from Uniform(−α, 1−α), for coverage of exactly 1−α; else u = 1−α, for at least that.
+        seed: of the tuning split, the folds and the draws.
+        embedding: maps z to the kernel's space, see ``torch_speedcp.embeddings``; None takes z as it is.
+        selection: "cv" picks (γ, λ) by joint cross-validation; "sic" picks γ so and λ by the Schwarz criterion.
+        latent_groups: adds groups found in the latent space: a number of k-means clusters, or "dominant" for the
+            largest coordinate, which is the dominant topic under pLSI.
+        group_alpha: another α for some labels of ``groups``, as ``{label: alpha}``.
+        intercept: False leaves the intercept out of Φ, and with it the exact marginal guarantee.
+
+    After ``fit``, ``gamma_`` and ``lam_`` are the values in use (None without a kernel term), and
+    ``cross_validation_`` holds the losses that chose them.
+    """
+
+    def __init__(
+        self,
+        *,
+        alpha: float = 0.1,
+        kernel: str | KernelFunction | None = "rbf",
+        gamma: float | None = None,
+        lam: float | None = None,
+        tune_fraction: float = 0.3,
+        randomize: bool = True,
+        seed: int = 0,
+        embedding: Any = None,
+        selection: str = "cv",
+        latent_groups: int | str | None = None,
+        group_alpha: Mapping[int, float] | None = None,
+        intercept: bool = True,
+    ) -> None:
+        super().__init__(alpha=alpha, embedding=embedding, tune_fraction=tune_fraction, randomize=randomize, seed=seed)
+        self.kernel = as_kernel(kernel)
+        self.gamma = None if gamma is None else check_number(gamma, "gamma", 0, math.inf)
+        self.lam = None if lam is None else check_number(lam, "lam", 0, math.inf)
+        if selection not in ("cv", "sic"):
+            raise ValueError(f'selection must be "cv" or "sic", not {selection!r}')
+        self.selection = selection
+        if latent_groups not in (None, "dominant"):
+            latent_groups = check_count(latent_groups, 'latent_groups, unless it is "dominant",', 1)
+        self.latent_groups = latent_groups
+        self.group_alpha = check_group_alpha(group_alpha)
+        self.intercept = bool(intercept)
+        self.gamma_: float | None = None
+        self.lam_: float | None = None
+        self.cross_validation_: CrossValidation | None = None
+        self._centres: Tensor | None = None
+
+    def local_coverage(self, z: Any, *, latent: bool = False) -> Tensor:
+        """The estimated coverage around each row of ``z``, with the fitted kernel as the weight: (m,).
+
+        With ``latent=True`` the rows are points of the latent space. It is NaN where no calibration row has weight.
+        """
+        self._require_fit()
+        if self.gamma_ is None:
+            raise ValueError("this calibration has no kernel to say what is near; use tilted_coverage with a tilt")
+        fit = self._fit_at(self.alpha)
+        points = as_matrix(z, "z").double() if latent else self.transform(z)
+        if points.shape[1] != fit.regression.sample.z.shape[1]:
+            raise ValueError(
+                f"z has {points.shape[1]} columns, but the latent space {fit.regression.sample.z.shape[1]}"
+            )
+        weights = torch.stack([fit.vertex.position, torch.ones_like(fit.duals)], 1)
+        missed, total = fit.problem.gram.times(fit.regression.chart(points), weights).T
+        return 1 - missed / total
+
+    def tilted_coverage(self, tilt: Any) -> float:
+        """The estimated coverage, 1 − α − Σvᵢf(zᵢ)/Σf(zᵢ), if inputs are reweighted by f.
+
+        ``tilt`` takes the calibration rows' latent points (n, k) to their non-negative weights f (n,).
+        """
+        self._require_fit()
+        fit = self._fit_at(self.alpha)
+        weights = as_vector(tilt(fit.regression.sample.z.clone()), "the tilt")
+        require_length(weights, "the tilt", self.n_calibration_)
+        if (weights < 0).any() or not weights.any():
+            raise ValueError("the tilt must be non-negative, and positive for some calibration row")
+        return float(1 - fit.vertex.position @ weights / weights.sum())
+
+    def _learns(self) -> bool:
+        return self._tunes_kernel or isinstance(self.latent_groups, int)
+
+    @property
+    def _tunes_kernel(self) -> bool:
+        return self.kernel is not None and None in (self.gamma, self.lam)
+
+    def _check(self, rows: Rows) -> None:
+        check_width(rows.groups, rows.features)
+        if self.kernel is not None and rows.z.shape[1] == 0:
+            raise ValueError("z has no columns for the kernel to compare; pass an embedding, or kernel=None")
+        if not self.intercept and self.kernel is None and rows.groups is None and rows.features is None:
+            raise ValueError("intercept=False with kernel=None leaves nothing to fit; pass groups or features")
+        if self.group_alpha and (self.latent_groups or rows.groups is None or rows.groups.ndim != 1):
+            raise ValueError("group_alpha needs groups as one label per row, and no latent_groups")
+
+    def _fit(self, calibration: Rows, tuning: Rows | None) -> None:
+        fixed = self.kernel is not None and not self._tunes_kernel and (self.embedding is None or self.embedding_)
+        self.gamma_, self.lam_ = (self.gamma, self.lam) if fixed else (None, None)
+        self.cross_validation_ = self._centres = None
+        if tuning is not None:
+            self._tune(tuning)
+        latent = self._latent(calibration.z)
+        groups = self._all_groups(latent, calibration.groups)
+        # Copies, so that the caller may go on using the arrays.
+        parts = [None if part is None else part.clone() for part in (groups, calibration.features)]
+        self._start(Sample(latent.clone(), calibration.scores.clone(), parts[0], parts[1], self.intercept))
+
+    def _tune(self, rows: Rows) -> None:
+        generator = fitting_generator(self.seed, "tuning")
+        if len(rows) > MAX_TUNING_ROWS:
+            rows = rows.take(torch.from_numpy(generator.permutation(len(rows))[:MAX_TUNING_ROWS]))
+        latent = self._latent(rows.z)
+        if isinstance(self.latent_groups, int):
+            self._centres = kmeans(latent, self.latent_groups, generator)
+        if self.kernel is not None and self._tunes_kernel:
+            sample = Sample(latent, rows.scores, self._all_groups(latent, rows.groups), rows.features, self.intercept)
+            tuner = Tuner(sample, levels(self.alpha, self.group_alpha, rows.groups, len(rows)), generator)
+            choice = tuner.choose(latent, self.kernel, self.gamma, self.lam, self.selection)
+            self.gamma_, self.lam_, self.cross_validation_ = choice.gamma, choice.lam, choice.surface
+
+    def _all_groups(self, latent: Tensor, groups: Tensor | None) -> Tensor | None:
+        """The caller's groups together with the latent ones."""
+        if self._centres is not None:
+            found, count = nearest(latent, self._centres), len(self._centres)
+        elif self.latent_groups == "dominant" and (self.embedding is None or self.embedding_):
+            found, count = latent.argmax(1), latent.shape[1]
+        else:
+            return groups
+        if groups is None:
+            return found
+        if groups.ndim == 1:
+            return groups * count + found
+        return torch.cat([groups, torch.nn.functional.one_hot(found, count).bool()], 1)
+
+    def _start(self, sample: Sample, vertex: Vertex | None = None) -> None:
+        alpha = levels(self.alpha, self.group_alpha, sample.groups, len(sample.scores))
+        regression = Regression(sample, alpha, None if self.gamma_ is None else self.kernel, self.gamma_, self.lam_)
+        self._fits = {self.alpha: QuantileFit(regression, alpha, vertex)}
+        self._warned: set[float] = set()
+
+    def _fit_at(self, alpha: float) -> QuantileFit:
+        """The fit at another α has the same γ and λ, and is kept for later calls."""
+        if alpha not in self._fits:
+            if len(self._fits) > _KEPT_LEVELS:
+                del self._fits[list(self._fits)[1]]
+            regression = next(iter(self._fits.values())).regression
+            level = levels(alpha, self.group_alpha, regression.sample.groups, self.n_calibration_)
+            self._fits[alpha] = QuantileFit(regression, level)
+        return self._fits[alpha]
+
+    def _cutoff(
+        self, z: Tensor, groups: Tensor | None, features: Tensor | None, u: Any, alpha: float, randomize: bool
+    ) -> Tensor:
+        fit, level = self._fit_at(alpha), levels(alpha, self.group_alpha, groups, len(z))
+        if u is not None:
+            u = _check_duals(u, level)
+        else:
+            u = self._draws.uniform(len(z)) - level if randomize else 1 - level
+        parts = []
+        for start in range(0, len(z), _TEST_BLOCK):
+            rows = Rows(z, u, groups, features)
+            if len(z) > _TEST_BLOCK:
+                rows = rows.take(torch.arange(start, min(start + _TEST_BLOCK, len(z)), device="cpu"))
+            latent = self._latent(rows.z)
+            parts.append(fit.cutoffs(latent, self._all_groups(latent, rows.groups), rows.features, rows.scores))
+        cutoffs = torch.cat(parts)
+        if alpha not in self._warned and cutoffs.isinf().any():
+            row = cutoffs.isinf().nonzero()[0]
+            self._warn_of_infinity(fit, Rows(z, level, groups, features).take(row), int(row), cutoffs)
+            self._warned.add(alpha)
+        return cutoffs
+
+    def _warn_of_infinity(self, fit: QuantileFit, point: Rows, row: int, cutoffs: Tensor) -> None:
+        alpha, known = float(point.scores), fit.regression.sample.groups
+        groups, needed = self._all_groups(self._latent(point.z), point.groups), rows_needed(alpha)
+        name, count = "the calibration set", self.n_calibration_
+        if groups is not None and known is not None and groups.ndim == 1:
+            name = "its latent group" if self.latent_groups else f"its group {int(groups)}"
+            count = int((known == groups).sum())
+        elif groups is not None and known is not None and groups.any():
+            count, column = min((int(known[:, column].sum()), column) for column in groups[0].nonzero()[:, 0].tolist())
+            name = f"its group {column}"
+        if cutoffs[row] < 0:
+            needed = rows_needed(1 - alpha)
+        cause = f"{name} has {count} calibration rows where alpha = {alpha:g} needs at least {needed}"
+        if count >= needed:
+            cause = f"fewer than about {needed} calibration rows have groups and features as extreme as its own"
+        warnings.warn(
+            f"{int(cutoffs.isinf().sum())} of {len(cutoffs)} cutoffs are infinite, first in row {row}: {cause}. "
+            "Add such rows, merge groups, drop features or change alpha.",
+            CalibrationWarning,
+            stacklevel=4,
+        )
+
+    def _describe(self) -> list[str]:
+        fit = self._fit_at(self.alpha)
+        design = fit.problem.design
+        kernel = "none" if self.gamma_ is None else f"{self.kernel!r}, gamma = {self.gamma_:.4g}, lam = {self.lam_:.4g}"
+        return [
+            f"kernel: {kernel}; elbow size: {int(fit.vertex.in_elbow.sum())}",
+            f"linear part: {design.n_groups} level(s), {design.dense.shape[1]} slope(s)",
+        ]
+
+    def _guarantee(self) -> str:
+        sample = self._fit_at(self.alpha).regression.sample
+        local = "; locally approximate" if self.gamma_ is not None else ""
+        if not self.intercept and (sample.groups is None or sample.groups.ndim == 2):
+            return f"marginal coverage is approximate without an intercept{local}"
+        where = "overall" if sample.groups is None else "overall and in each group"
+        if self.group_alpha:
+            where = f"in each group, but at alpha = {self.group_alpha} in those groups"
+        return f"coverage {'' if self.randomize else 'at least '}{1 - self.alpha:g} {where}, if exchangeable{local}"
+
+    def _settings(self) -> dict[str, Any]:
+        names = "alpha gamma lam tune_fraction randomize seed selection latent_groups group_alpha intercept".split()  # noqa: SIM905
+        return {"kernel": kernel_state(self.kernel), **{name: getattr(self, name) for name in names}}
+
+    @classmethod
+    def _from_settings(cls, settings: dict[str, Any], kernel: Any) -> Self:
+        return cls(**{**settings, "kernel": kernel_from_state(settings["kernel"], kernel)})
+
+    def _state(self) -> dict[str, Any]:
+        fit = self._fit_at(self.alpha)
+        return {
+            "gamma": self.gamma_,
+            "lam": self.lam_,
+            "centres": self._centres,
+            "cross_validation": None if self.cross_validation_ is None else dict(vars(self.cross_validation_)),
+            "sample": dict(vars(fit.regression.sample)),
+            "vertex": dict(vars(fit.vertex)),
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self.gamma_, self.lam_, self._centres = state["gamma"], state["lam"], state["centres"]
+        self.cross_validation_ = state["cross_validation"] and CrossValidation(**state["cross_validation"])
+        self._start(Sample(**state["sample"]), Vertex(**state["vertex"]))
+
+
+def _check_duals(u: Any, alpha: Tensor) -> Tensor:
+    u = as_vector(u, "u")
+    require_length(u, "u", len(alpha))
+    # A float32 0.9 is not quite 1 − 0.1, and yet means it.
+    for end in (-alpha, 1 - alpha):
+        u = torch.where(u == end.float(), end, u)
+    outside = ((u < -alpha - 1e-12) | (u > 1 - alpha + 1e-12)).nonzero()
+    if len(outside):
+        row = int(outside[0])
+        raise ValueError(f"u must lie in [{-alpha[row]:g}, {1 - alpha[row]:g}], but is {float(u[row])} in row {row}")
+    return u

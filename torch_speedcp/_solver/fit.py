@@ -1,0 +1,124 @@
+"""The exact fit at one λ, without ever holding the n×n kernel."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_speedcp._solver.engine import Paths, Precision, SolverError, Status, read_rooms, rooms
+from torch_speedcp._solver.problem import PRECISIONS, TOLERANCE, Problem, Vertex, violations
+
+_WHOLE_UP_TO = 2500
+_SUBSAMPLE = 4
+_ROWS_PER_COLUMN = 50
+
+
+def solve(problem: Problem, start: Vertex | None = None) -> Vertex:
+    """The optimal vertex of ``problem``, checked against the optimality conditions of all n points.
+
+    Any vertex is optimal for some other q and some other value of Φᵀv. The engine moves both linearly to their true
+    values, on a working set of points with small |ρ|. The residuals of all points are then computed anew, and those
+    that fail join the working set of a further path. ``start`` is a vertex near the answer, if one is known.
+    """
+    vertex = _first_vertex(problem) if start is None else start
+    n, design, gram = len(problem), problem.design, problem.gram
+    kernel_part = gram.times(gram.x, vertex.position - problem.alpha)
+    guide, working = vertex.residual, vertex.in_elbow
+    width = n if n <= _WHOLE_UP_TO else max(_WHOLE_UP_TO, int(2 * n ** (2 / 3)), 6 * design.width)
+    precisions = iter(PRECISIONS * 2)
+    precision, has_run = next(precisions), False
+    while True:
+        residual = problem.q - kernel_part - design.times(vertex.eta)
+        imbalance = design.transposed_times(vertex.position - problem.alpha)
+        unit = problem.unit(vertex.eta, kernel_part)
+        vertex = replace(vertex, residual=residual)
+        # Half the tolerance is left for the paths that start here.
+        wrong = _wrong_points(vertex, TOLERANCE * unit / 2)
+        if not wrong.any() and (imbalance.abs() <= TOLERANCE * problem.rounding).all():
+            return vertex
+        if has_run and not (wrong & ~working).any():
+            precision = next(precisions, None) or _give_up(vertex, wrong, imbalance)
+        guide = _right_signed(vertex, residual if has_run else guide, precision)
+        rank, size = design.rank_in_group(guide.abs())
+        working = working | (rank < (size * (width / n)).ceil()) | (wrong if has_run else vertex.in_elbow)
+        reached = _follow(problem, working.nonzero()[:, 0], vertex, guide, imbalance, precision)
+        if reached is None:
+            if width >= n:
+                precision = next(precisions, None) or _give_up(vertex, wrong, imbalance)
+            width *= 2
+            continue
+        changed = (reached.position != vertex.position).nonzero()[:, 0]
+        kernel_part += gram.take(changed).times(gram.x, (reached.position - vertex.position)[changed])
+        vertex, has_run = reached, True
+
+
+def _wrong_points(vertex: Vertex, tolerance: float) -> Tensor:
+    wrong = torch.from_numpy(violations(vertex.position.numpy(), vertex.residual.numpy(), tolerance))
+    return wrong | (vertex.in_elbow & (vertex.residual.abs() > tolerance))
+
+
+def _give_up(vertex: Vertex, wrong: Tensor, imbalance: Tensor) -> Precision:
+    raise SolverError(
+        f"the fit does not meet its optimality conditions in float64: {int(wrong.sum())} residuals are off by up to "
+        f"{float((vertex.residual * wrong).abs().max()):.1e} and the balance by {float(imbalance.norm()):.1e}, with "
+        f"{int(vertex.in_elbow.sum())} points in the elbow. Try a larger lam, or fewer nearly dependent features."
+    )
+
+
+def _right_signed(vertex: Vertex, residual: Tensor, precision: Precision) -> Tensor:
+    """Residuals near ``residual`` for which ``vertex`` is optimal, spread out so that the path starts without ties."""
+    side = 2 * (vertex.position > 0.5).double() - 1
+    shortfall = float((-side * vertex.residual).clamp(min=0).max())
+    noise = torch.from_numpy(np.random.default_rng(precision.seed).random(len(side)))
+    return side * (residual.abs() + 1e-3 * min(shortfall, 1.0) * noise) * ~vertex.in_elbow
+
+
+def _follow(
+    problem: Problem, index: Tensor, vertex: Vertex, guide: Tensor, imbalance: Tensor, precision: Precision
+) -> Vertex | None:
+    """The end of the path on the points ``index``, or None where it has none."""
+    part, d = problem.take(index), problem.design.width
+    in_elbow = vertex.in_elbow[index].numpy()
+    drive = torch.cat([-imbalance, (vertex.residual - guide)[index], guide.new_zeros(1)])
+    room = rooms(vertex.position[index].numpy(), guide[index].numpy(), in_elbow, d, precision, problem.rounding)
+    flipped = np.concatenate([np.arange(d), d + np.flatnonzero(in_elbow)])
+    one = np.ones(1)
+    path = Paths(part.tableau_columns, drive.numpy()[None], one, room[:, None], one, flipped[None], d, precision).run()
+    if path.status[0] != Status.ARRIVED:
+        return None
+    position, in_elbow = map(torch.from_numpy, read_rooms(path.final_room[:, 0, d:-1]))
+    return Vertex(
+        vertex.position.index_put((index,), position),
+        vertex.in_elbow.index_put((index,), in_elbow),
+        vertex.eta + torch.from_numpy(path.final_moved[0]),
+        vertex.residual,
+    )
+
+
+def _first_vertex(problem: Problem) -> Vertex:
+    """Each group's own quantile; for large n, the exact fit of a subsample."""
+    n, design = len(problem), problem.design
+    rank, size = design.rank_in_group(problem.q)
+    level = problem.alpha.new_zeros(max(design.n_groups, 1)).index_add_(0, design.group, 1 - problem.alpha)
+    middle = (rank == level[design.group].long().minimum(size - 1)).nonzero()[:, 0]
+    middle = middle[design.group[middle].argsort()][: design.n_groups]
+    elbow = design.independent_rows(middle)
+    eta = torch.cat([problem.q[middle], problem.q.new_zeros(design.dense.shape[1])])
+    residual, inside = problem.q - design.times(eta), problem.q.new_full((len(elbow),), 0.5)
+    above = rank > rank[middle][design.group] if design.n_groups else residual > 0
+
+    if n > max(_WHOLE_UP_TO, _SUBSAMPLE * _ROWS_PER_COLUMN * design.width):
+        chosen = torch.from_numpy(np.random.default_rng(0).random(n) < 1 / _SUBSAMPLE).index_fill_(0, elbow, True)
+        index = chosen.nonzero()[:, 0]
+        # λ in proportion to n gives about the same function.
+        share, sample = len(index) / n, problem.take(index)
+        small = solve(sample.scaled(share))
+        elbow, inside, eta = index[small.in_elbow], small.position[small.in_elbow], small.eta / share
+        kernel_part = sample.gram.times(problem.gram.x, small.position - sample.alpha) / share
+        residual = problem.q - kernel_part - design.times(eta)
+        above = (residual > 0).index_put_((index,), small.position > 0.5)
+    in_elbow = torch.zeros_like(above).index_fill_(0, elbow, True)
+    return Vertex(above.double().index_put_((elbow,), inside), in_elbow, eta, residual)

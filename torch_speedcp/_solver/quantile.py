@@ -1,0 +1,91 @@
+"""Kernel quantile regression in the user's units: the fit, and the conformal cutoffs that follow from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_speedcp._solver.design import Basis
+from torch_speedcp._solver.fit import solve
+from torch_speedcp._solver.kernels import KernelFunction, gram_of
+from torch_speedcp._solver.problem import TOLERANCE, Problem, Vertex, centre_and_scale
+from torch_speedcp._solver.s_path import CutoffSolver, Queries
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Float64 ``z`` (n, k), ``scores`` (n,) and ``features`` (n, f); ``groups`` are labels (n,) or memberships (n, g)."""
+
+    z: Tensor
+    scores: Tensor
+    groups: Tensor | None
+    features: Tensor | None
+    intercept: bool
+
+
+class Regression:
+    """A sample in the solver's units: scores centred, Φ of full rank, and a kernel whose diagonal is near 1."""
+
+    def __init__(
+        self, sample: Sample, alpha: Tensor, kernel: KernelFunction | None, gamma: float | None, lam: float | None
+    ) -> None:
+        n = len(sample.scores)
+        self.sample = sample
+        self.basis = Basis(n, sample.groups, sample.features, sample.intercept)
+        gram, self.chart = gram_of(kernel, sample.z, gamma or 1.0)
+        self.centre, self.scale = centre_and_scale(sample.scores, float(alpha.median()), self.basis.n_groups > 0)
+        #: What turns a centred score into q. Without a kernel any value gives the same answer.
+        self.factor = 1 / self.scale if kernel is None or lam is None else lam * gram.weight
+        design, _ = self.basis(n, sample.groups, sample.features)
+        self.problem = Problem(gram, design, (sample.scores - self.centre) * self.factor, alpha)
+
+
+class QuantileFit:
+    """The exact minimiser of Σ pinball(Sᵢ − g(zᵢ)) + (λ/2)‖g_kernel‖², at the levels 1 − ``alpha`` (n,).
+
+    ``start`` is the vertex of a nearby fit, or of this one as it was stored; it is verified either way.
+    """
+
+    def __init__(self, regression: Regression, alpha: Tensor, start: Vertex | None = None) -> None:
+        self.regression = regression
+        self.problem = replace(regression.problem, alpha=alpha)
+        self.vertex = solve(self.problem, start)
+
+    @property
+    def duals(self) -> Tensor:
+        return self.vertex.position - self.problem.alpha
+
+    @torch.inference_mode()
+    def cutoffs(self, z: Tensor, groups: Tensor | None, features: Tensor | None, u: Tensor) -> Tensor:
+        """sup{S : v_test(S) < u} for each row, (m,)."""
+        regression = self.regression
+        design, outside = regression.basis(len(z), groups, features)
+        queries = Queries(regression.chart(z), design, u)
+        if outside.any():
+            scaled = torch.full_like(u, torch.inf).copysign(u)
+            if not outside.all():
+                scaled[~outside] = self._solver.cutoffs(queries.take(~outside))
+        else:
+            scaled = self._solver.cutoffs(queries)
+        return self._onto_ties(scaled / regression.factor + regression.centre)
+
+    def _onto_ties(self, cutoffs: Tensor) -> Tensor:
+        """Replace a cutoff that equals a calibration score up to rounding by that score itself.
+
+        Scores tie with positive probability, and a cutoff one rounding error short would miss all that tie with it.
+        """
+        scores = self._sorted_scores
+        slack = cutoffs.abs().mul_(2e-15).add_(TOLERANCE * self._solver.unit / self.regression.factor)
+        below = scores[torch.searchsorted(scores, cutoffs + slack, right=True).sub_(1).clamp_(min=0)]
+        return torch.where(((cutoffs - below).abs() <= slack) & cutoffs.isfinite(), below, cutoffs)
+
+    @cached_property
+    def _sorted_scores(self) -> Tensor:
+        return self.regression.sample.scores.sort().values
+
+    @cached_property
+    def _solver(self) -> CutoffSolver:
+        return CutoffSolver(self.problem, self.vertex)
