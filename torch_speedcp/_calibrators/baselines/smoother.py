@@ -1,0 +1,75 @@
+"""A small nonlinear regression that tunes itself, for the baselines that learn how scores vary."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_speedcp._calibrators.clusters import distances
+
+_N_BUMPS = 64
+# Multiples of the median distance between bumps.
+_WIDTHS = (1.0, 0.5, 0.25)
+# Multiples of the design's largest squared singular value; the first gives a constant.
+_PENALTIES = (math.inf, *(10 ** (-step / 2) for step in range(-2, 11)))
+_BLOCK_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """Ridge regression on the covariates and on Gaussian bumps placed at some of the rows."""
+
+    origin: Tensor
+    units: Tensor
+    bumps: Tensor
+    width: float
+    coefficients: Tensor
+    intercept: Tensor
+
+    def __call__(self, covariates: Tensor) -> Tensor:
+        """Predictions (m, t)."""
+        blocks = ((block - self.origin) / self.units for block in covariates.split(_BLOCK_ROWS))
+        return torch.cat([_design(x, self.bumps, self.width) @ self.coefficients for x in blocks]) + self.intercept
+
+
+def fit_smoother(
+    covariates: Tensor, units: Tensor, targets: Tensor, generator: np.random.Generator
+) -> tuple[Smoother, Tensor]:
+    """The smoother of ``targets`` (n, t) with the least leave-one-out error, and its leave-one-out residuals."""
+    origin = covariates.mean(0)
+    x = (covariates - origin) / units
+    bumps = x[generator.permutation(len(x))[:_N_BUMPS].tolist()]
+    gaps = torch.pdist(bumps)
+    spacing = float(gaps[gaps > 0].median()) if gaps.any() else 1.0
+    fits = []
+    for used, width in [(bumps[:0], spacing), *((bumps, factor * spacing) for factor in _WIDTHS)]:
+        coefficients, intercept, residuals = _ridge(_design(x, used, width), targets)
+        fits.append((Smoother(origin, units, used, width, coefficients, intercept), residuals))
+    return min(fits, key=lambda fit: float(fit[1].square().sum()))
+
+
+def _design(x: Tensor, bumps: Tensor, width: float) -> Tensor:
+    return torch.cat([x, (-0.5 * (distances(x, bumps) / width).square()).exp()], 1)
+
+
+def _ridge(design: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Coefficients, intercept and leave-one-out residuals at the best penalty, all from one SVD."""
+    design_mean, target_mean = design.mean(0), targets.mean(0)
+    left, values, right = torch.linalg.svd(design - design_mean, full_matrices=False)
+    centred, squares = targets - target_mean, left.square()
+    loadings = left.T @ centred
+    # Covariates have unit spread, so a design much smaller than 1 is constant and must not be magnified.
+    top = max(float(values[0]) ** 2, 1.0)
+
+    def residuals(penalty: float) -> Tensor:
+        kept = values.square() / (values.square() + penalty * top)
+        leverage = squares @ kept + 1 / len(design)
+        return (centred - left @ (kept[:, None] * loadings)) / (1 - leverage[:, None])
+
+    penalty = min(_PENALTIES, key=lambda penalty: float(residuals(penalty).square().sum()))
+    coefficients = right.T @ ((values / (values.square() + penalty * top))[:, None] * loadings)
+    return coefficients, target_mean - design_mean @ coefficients, residuals(penalty)
