@@ -1,0 +1,1 @@
+"""Torchmetrics classes that judge what ``predict_set`` returns."""

@@ -1,0 +1,97 @@
+"""Metrics that average over all rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_speedcp._calibrators.inputs import check_number
+from torch_speedcp._lightning.metrics.outcomes import Result, by_row, judge, read_target, sizes
+from torch_speedcp._lightning.metrics.states import SumMetric
+from torch_speedcp._model.results import Intervals
+
+
+class Coverage(SumMetric):
+    """The fraction of sets that hold their target, as a scalar; NaN if there were none.
+
+    Targets equal to ``ignore_index`` are skipped. With several targets to a row, ``joint=True`` counts a row as covered
+    when all of them are, and ``joint=False`` counts each by itself. The default follows the calibration: joint when
+    the targets share one cutoff.
+    """
+
+    higher_is_better = None
+    plot_lower_bound = 0.0
+    plot_upper_bound = 1.0
+
+    def __init__(self, *, joint: bool | None = None, ignore_index: int | None = None, **kwargs: Any) -> None:
+        super().__init__(2, ignore_index, joint, **kwargs)
+        self.joint = joint
+
+    def update(self, result: Result, target: Any) -> None:
+        outcomes = judge(result, target, self.ignore_index, self.joint)
+        self._add(outcomes.covered, outcomes.counted)
+
+    def compute(self) -> Tensor:
+        covered, counted = self._totals()
+        return covered / counted
+
+
+class SetSize(SumMetric):
+    """The width of intervals or the number of labels in sets.
+
+    ``compute`` gives ``mean_size``, over the finite sets with an empty one as 0, and ``infinite_fraction`` and
+    ``empty_fraction``, over all. Each target's interval counts by itself. The target is read only for ``ignore_index``.
+    """
+
+    higher_is_better = False
+
+    def __init__(self, *, ignore_index: int | None = None, **kwargs: Any) -> None:
+        super().__init__(4, ignore_index, **kwargs)
+
+    def update(self, result: Result, target: Any = None) -> None:
+        size = sizes(result)
+        empty = by_row(result.lower > result.upper).cpu() if isinstance(result, Intervals) else size == 0
+        if self.ignore_index is not None:
+            if target is None:
+                raise ValueError("SetSize needs the target to apply ignore_index; call update(result, target)")
+            _, counted = read_target(result, target, self.ignore_index)
+            size, empty = size[counted], empty[counted]
+        self._add(size[size.isfinite()], size.isfinite(), size.isinf(), empty)
+
+    def compute(self) -> dict[str, Tensor]:
+        total, finite, infinite, empty = self._totals()
+        return {
+            "mean_size": total / finite,
+            "infinite_fraction": infinite / (finite + infinite),
+            "empty_fraction": empty / (finite + infinite),
+        }
+
+
+class IntervalScore(SumMetric):
+    """The mean interval (Winkler) score, upper − lower + (2/α)·((lower − y)₊ + (y − upper)₊), as a scalar.
+
+    Each target's interval counts by itself. The formula is applied as it stands to crossed bounds, and one infinite
+    bound makes the mean infinite.
+    """
+
+    higher_is_better = False
+
+    def __init__(self, *, alpha: float = 0.1, ignore_index: int | None = None, **kwargs: Any) -> None:
+        alpha = check_number(alpha, "alpha", 0, 1)
+        super().__init__(2, ignore_index, alpha, **kwargs)
+        self.alpha = alpha
+
+    def update(self, result: Result, target: Any) -> None:
+        sizes(result)
+        if not isinstance(result, Intervals):
+            raise ValueError("IntervalScore judges Intervals; for LabelSets, use Coverage and SetSize")
+        target, counted = read_target(result, target, self.ignore_index)
+        lower, upper = by_row(result.lower).cpu().double(), by_row(result.upper).cpu().double()
+        score = upper - lower + 2 / self.alpha * ((lower - target).relu() + (target - upper).relu())
+        self._add(score.where(lower.isfinite() & upper.isfinite(), torch.inf)[counted], counted)
+
+    def compute(self) -> Tensor:
+        total, counted = self._totals()
+        return total / counted

@@ -1,0 +1,15 @@
+"""Torchmetrics classes for what ``predict_set`` returns. Each is updated with ``(result, target)``."""
+
+from torch_speedcp._lightning.metrics.conditional import CellCoverage, GroupCoverage, SizeStratifiedCoverage
+from torch_speedcp._lightning.metrics.marginal import Coverage, IntervalScore, SetSize
+from torch_speedcp._lightning.metrics.slabs import WorstSlabCoverage
+
+__all__ = [
+    "CellCoverage",
+    "Coverage",
+    "GroupCoverage",
+    "IntervalScore",
+    "SetSize",
+    "SizeStratifiedCoverage",
+    "WorstSlabCoverage",
+]
