@@ -1,0 +1,5 @@
+"""Pictures of a calibration. They need matplotlib, the ``plot`` extra. Each takes ``ax=`` and returns the Axes."""
+
+from torch_speedcp._lightning.plots import plot_cell_coverage, plot_cross_validation, plot_intervals, plot_latent_map
+
+__all__ = ["plot_cell_coverage", "plot_cross_validation", "plot_intervals", "plot_latent_map"]
