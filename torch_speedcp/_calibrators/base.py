@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from torch import Tensor
 from torch_speedcp._calibrators.draws import Draws, fitting_generator
 from torch_speedcp._calibrators.embeddings import Embedding, as_embedding, embedding_from_state, embedding_state
 from torch_speedcp._calibrators.inputs import Rows, check_count, check_number, check_points, check_rows
+from torch_speedcp._calibrators.levels import rows_needed
 
 FORMAT_VERSION = 1
 MAX_ROWS = 1_000_000
@@ -190,6 +192,14 @@ class Calibrator(ABC):
     def _from_settings(cls, settings: dict[str, Any], kernel: Any) -> Self:
         return cls(**settings)
 
+    def _replaced(self, changes: dict[str, Any]) -> Self:
+        """An unfitted calibrator of this kind, with some settings changed."""
+        names = inspect.signature(type(self)).parameters.keys()
+        settings = self._settings() | ({"embedding": self.embedding} if "embedding" in names else {})
+        if unknown := sorted(changes.keys() - names):
+            raise ValueError(f"{type(self).__name__} has no setting {unknown[0]}; leave it out, or use SpeedCP")
+        return self._from_settings(settings | changes, getattr(self, "kernel", None))
+
     def _describe(self) -> list[str]:
         return []
 
@@ -212,6 +222,8 @@ class Calibrator(ABC):
         n_tuning = len(rows if own is None else own)
         if own is None and self.tune_fraction > 0:
             n_tuning = min(round(self.tune_fraction * len(rows)), len(rows) - 1)
+            if len(rows) >= rows_needed(self.alpha):  # then never hold out rows that a finite cutoff needs
+                n_tuning = min(n_tuning, len(rows) - rows_needed(self.alpha))
         if n_tuning < MIN_TUNING_ROWS:
             warnings.warn(
                 f"{n_tuning} rows are too few to tune on ({MIN_TUNING_ROWS} are needed), so none are held out and the "

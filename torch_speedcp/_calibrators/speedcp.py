@@ -192,8 +192,10 @@ class SpeedCP(Calibrator, kind="speedcp"):
         fit, level = self._fit_at(alpha), levels(alpha, self.group_alpha, groups, len(z))
         if u is not None:
             u = _check_duals(u, level)
+        elif randomize:
+            u = self._draws.uniform(len(z)) - level
         else:
-            u = self._draws.uniform(len(z)) - level if randomize else 1 - level
+            u = 1 - level
         parts = []
         for start in range(0, len(z), _TEST_BLOCK):
             rows = Rows(z, u, groups, features)

@@ -113,7 +113,7 @@ class Paths:
         self.room, self.ids = room, np.arange(count)
         self.time, self.moved = np.zeros(count), np.zeros((count, n_watched))
         self.status, self.final_room = np.empty(count, dtype=np.int8), np.empty_like(room)
-        self.final_moved, self.final_rate = np.empty_like(self.moved), np.empty_like(self.moved)
+        self.final_moved, self.final_rate = np.empty_like(self.moved), np.empty_like(drive)
         self._sign, self._blocker = np.ones(count), np.zeros(count, dtype=np.intp)
         self._stopped = np.zeros(count, dtype=bool)
         self._checkpoint = np.zeros((count, 0), dtype=np.int8)
@@ -234,7 +234,7 @@ class Paths:
         status[urgency <= 0] = Status.RAY.value
         status[np.isnan(urgency)] = Status.LOST.value
         self.status[ids], self.final_room[:, ids] = status, self.room[:, ended]
-        self.final_moved[ids], self.final_rate[ids] = self.moved[ended], self.rate[ended, : self.moved.shape[1]]
+        self.final_moved[ids], self.final_rate[ids] = self.moved[ended], self.rate[ended]
 
         count = len(over) - len(ended)
         if count == 0:

@@ -89,10 +89,10 @@ def _follow(
     path = Paths(part.tableau_columns, drive.numpy()[None], one, room[:, None], one, flipped[None], d, precision).run()
     if path.status[0] != Status.ARRIVED:
         return None
-    position, in_elbow = map(torch.from_numpy, read_rooms(path.final_room[:, 0, d:-1]))
+    position, in_elbow = read_rooms(path.final_room[:, 0, d:-1])
     return Vertex(
-        vertex.position.index_put((index,), position),
-        vertex.in_elbow.index_put((index,), in_elbow),
+        vertex.position.index_put((index,), torch.from_numpy(position)),
+        vertex.in_elbow.index_put((index,), torch.from_numpy(in_elbow)),
         vertex.eta + torch.from_numpy(path.final_moved[0]),
         vertex.residual,
     )

@@ -111,7 +111,7 @@ def violations(position: Floats, residual: Floats, tolerance: float | Floats) ->
 
 
 def centre_and_scale(scores: Tensor, alpha: float, centred: bool) -> tuple[float, float]:
-    """The scores' 1−α quantile (0 unless ``centred``), and their typical distance from it, which outliers cannot move."""
+    """The scores' 1−α quantile (0 unless ``centred``), and their median distance from it."""
     centre = float(scores.kthvalue(min(len(scores), int((1 - alpha) * len(scores)) + 1)).values) if centred else 0.0
     distances = (scores - centre).abs()
     distances = distances[distances > 1e-14 * abs(centre)]

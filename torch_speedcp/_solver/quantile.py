@@ -17,7 +17,7 @@ from torch_speedcp._solver.s_path import CutoffSolver, Queries
 
 @dataclass(frozen=True)
 class Sample:
-    """Float64 ``z`` (n, k), ``scores`` (n,) and ``features`` (n, f); ``groups`` are labels (n,) or memberships (n, g)."""
+    """Float64 ``z`` (n, k), ``scores`` (n,) and ``features`` (n, f); ``groups`` is (n,) or (n, g)."""
 
     z: Tensor
     scores: Tensor
@@ -73,14 +73,18 @@ class QuantileFit:
         return self._onto_ties(scaled / regression.factor + regression.centre)
 
     def _onto_ties(self, cutoffs: Tensor) -> Tensor:
-        """Replace a cutoff that equals a calibration score up to rounding by that score itself.
+        """Round up by the solver's tolerance, or onto a calibration score that lies within it.
 
-        Scores tie with positive probability, and a cutoff one rounding error short would miss all that tie with it.
+        Scores can tie with the exact cutoff, and a cutoff one rounding error short would miss them all.
         """
         scores = self._sorted_scores
-        slack = cutoffs.abs().mul_(2e-15).add_(TOLERANCE * self._solver.unit / self.regression.factor)
-        below = scores[torch.searchsorted(scores, cutoffs + slack, right=True).sub_(1).clamp_(min=0)]
-        return torch.where(((cutoffs - below).abs() <= slack) & cutoffs.isfinite(), below, cutoffs)
+        slack = TOLERANCE * self._solver.unit / self.regression.factor + 2e-15 * abs(self.regression.centre)
+        raised = cutoffs + slack
+        below = scores[torch.searchsorted(scores, raised, right=True).sub_(1).clamp_(min=0)]
+        return torch.where((cutoffs - below).abs_() <= slack, below, raised)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_solver"}
 
     @cached_property
     def _sorted_scores(self) -> Tensor:

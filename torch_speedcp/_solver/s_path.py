@@ -150,7 +150,7 @@ class CutoffSolver:
     def _attempt(
         self, queries: Queries, rows: Indices, width: int, eliminated: bool, precision: Precision, change: Tensor
     ) -> np.ndarray:
-        """Trace ``rows`` on one working set, write their ``change`` from the plug-in estimate, and say how each went."""
+        """Trace ``rows`` on one working set, write their ``change`` from the plug-in estimate, and grade each."""
         if width not in self._working_sets:
             index = self._by_need[: self._n_elbow + width]
             outside_margin = self._margin.index_fill(0, index, torch.inf)
@@ -173,7 +173,7 @@ class CutoffSolver:
         """Check the ends of ``paths`` from the kernel itself, trusting nothing that the tableau gave."""
         problem, part, u = self._problem, working.part, queries.u
         d = problem.design.width
-        position, _ = read_rooms(paths.final_room[:, :, d:-1])
+        position, in_elbow = read_rooms(paths.final_room[:, :, d:-1])
         dv, d_eta = torch.from_numpy(position) - working.position, torch.from_numpy(paths.final_moved)
         phi, k = couplings[:, :d], couplings[:, d:-1]
         touched = torch.from_numpy(np.flatnonzero((dv.numpy() != 0).any(0)))
@@ -182,10 +182,10 @@ class CutoffSolver:
         def kernel_change(target: Problem, rows: Tensor | slice, k: Tensor) -> Tensor:
             return torch.addmm(k * u[rows, None], weights[rows], target.gram.rows(sources))
 
-        at_points, at_test = torch.zeros_like(dv), torch.zeros_like(u)
+        at_points, at_test, own = torch.zeros_like(dv), torch.zeros_like(u), problem.gram.diagonal(queries.x)
         if problem.gram.kernel is not None:
             at_points = kernel_change(part, slice(None), k)
-            at_test = (k * dv).sum(1) + u * problem.gram.diagonal(queries.x)
+            at_test = (k * dv).sum(1) + u * own
         linear_bound = problem.design.bound(d_eta, problem.column_sizes)
         tolerance = TOLERANCE * (self.unit + linear_bound)
         residual = working.residual - at_points - part.design.times(d_eta)
@@ -208,11 +208,15 @@ class CutoffSolver:
             least = torch.addcmul(outside_margin[index], shift, self._side[index], value=-1).amin(1)
             outcome[near[~(least >= -tolerance[rows]).numpy()]] = _TOO_NARROW
 
-        change = at_test + (phi * d_eta).sum(1)
+        # The path ended just below u, so follow its last segment the rest of the way.
+        rate = torch.from_numpy(paths.final_rate)
+        rate[:, d:-1] *= torch.from_numpy(in_elbow)  # elsewhere it is the rate of ρ
+        slope = own + (couplings * rate).sum(1) / (rate[:, -1] * u.sign())
+        change = at_test + (phi * d_eta).sum(1) + self._left_limit * slope.nan_to_num_()
         rays = np.flatnonzero(paths.status == Status.RAY)
         if len(rays):
             change[rays] = torch.inf
-            infeasible = self._infeasible(torch.from_numpy(paths.final_rate[rays]), u[rays, None] * phi[rays])
+            infeasible = self._infeasible(torch.from_numpy(paths.final_rate[rays, :d]), u[rays, None] * phi[rays])
             outcome[rays] = np.where(infeasible.numpy(), _EXACT, _TOO_NARROW)
         return change, outcome
 

@@ -1,0 +1,111 @@
+"""What the callback needs from a Trainer: its loaders, its device and a safe place for the weights."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_speedcp._calibrators.base import CalibrationWarning
+from torch_speedcp._model.storage import replacing
+
+_SHARDED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAFSDPStrategy"}
+
+
+def require_supported(trainer: Any, heads: list[Any]) -> None:
+    if len(heads) > 1:
+        raise ValueError("a Trainer takes one ConformalHead; for other levels, pass alpha= to predict_set")
+    if _SHARDED_STRATEGIES & {kind.__name__ for kind in type(trainer.strategy).__mro__}:
+        raise ValueError(
+            f"ConformalHead needs whole weights on each rank, which {type(trainer.strategy).__name__} does not keep; "
+            "train without the callback, load the checkpoint in one process, and call head.calibrate(model)"
+        )
+
+
+def is_spawned(trainer: Any) -> bool:
+    return hasattr(trainer.strategy.launcher, "_start_method")
+
+
+def find_loaders(calibration: Any, tuning: Any, owners: list[Any], trainer: Any, warn: bool) -> tuple[Any, Any]:
+    """The calibration loader and any tuning loader, from names or conventional methods of ``owners``."""
+
+    def called(name: str) -> Any:
+        methods = [getattr(owner, name) for owner in owners if hasattr(owner, name)]
+        methods = [method for method in methods if "DataHooks" not in getattr(method, "__qualname__", "")]
+        return methods[0]() if methods else None
+
+    def resolved(given: Any, default: str) -> Any:
+        if given is not None and not isinstance(given, str):
+            return given
+        loader = called(given or default)
+        if given and loader is None:
+            raise ValueError(f"neither the datamodule nor the model has a method {given!r}; pass a loader or its name")
+        return loader
+
+    loader = resolved(calibration, "calibration_dataloader")
+    if loader is None:
+        loader = getattr(trainer, "val_dataloaders", None)
+        loader = called("val_dataloader") if loader is None else loader
+        if isinstance(loader, list | tuple) and len(loader) == 1 and isinstance(loader[0], torch.utils.data.DataLoader):
+            loader = loader[0]
+        if loader is None or isinstance(loader, list | tuple | dict):
+            raise ValueError(
+                "there is no calibration data: pass ConformalHead(calibration_loader), or give the datamodule a "
+                "calibration_dataloader() or a single validation loader"
+            )
+        if warn:
+            warnings.warn(
+                "ConformalHead calibrates on the validation loader. If that data also chose the checkpoint or stopped "
+                "training, coverage is a little optimistic. Pass a loader of its own, or accept this with "
+                'calibration_loader="val_dataloader".',
+                CalibrationWarning,
+                stacklevel=1,
+            )
+    return loader, resolved(tuning, "tuning_dataloader")
+
+
+@contextmanager
+def between_stages(trainer: Any) -> Iterator[None]:
+    """Batch hooks ask ``trainer.training`` whether to augment. They must get the answer that prediction gets."""
+    if trainer is None:
+        yield
+        return
+    stage, trainer.state.stage = trainer.state.stage, None
+    try:
+        yield
+    finally:
+        trainer.state.stage = stage
+
+
+@contextmanager
+def on_accelerator(trainer: Any) -> Iterator[None]:
+    """By the end of fit the strategy has moved the model to the CPU."""
+    model = trainer.lightning_module
+    device = model.device
+    try:
+        model.to(trainer.strategy.root_device)
+        yield
+    finally:
+        model.to(device)
+
+
+@contextmanager
+def rescuing_weights(trainer: Any) -> Iterator[None]:
+    """An error here ends the user's script before it can save anything, so save the trained weights first."""
+    try:
+        yield
+    except Exception as error:
+        if trainer.is_global_zero:
+            path = Path(trainer.default_root_dir) / f"uncalibrated-weights-{time.strftime('%Y%m%d-%H%M%S')}.pt"
+            try:
+                with replacing(path) as draft:
+                    torch.save(trainer.lightning_module.state_dict(), draft)
+                error.add_note(f"Training finished. The model keeps its weights, and its state dict is in {path}.")
+            except (OSError, RuntimeError) as failure:
+                error.add_note(f"Training finished. The model keeps its weights, but saving them failed: {failure}")
+        raise

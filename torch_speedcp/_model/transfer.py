@@ -1,0 +1,72 @@
+"""Moving a batch to the model's device, through Lightning's batch hooks where the user has any."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_speedcp._model.batches import is_graph
+
+_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+
+
+def map_tensors(value: Any, function: Callable[[Tensor], Tensor]) -> Any:
+    """A copy of ``value`` with ``function`` applied to its tensors. The original is left as it is."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return function(torch.tensor(value))
+    if is_graph(value):
+        return copy.copy(value).apply(lambda item: function(item) if isinstance(item, Tensor) else item)
+    if isinstance(value, Mapping):
+        return {key: map_tensors(item, function) for key, item in value.items()}
+    if type(value) in (tuple, list) or (isinstance(value, tuple) and hasattr(value, "_fields")):
+        items = [map_tensors(item, function) for item in value]
+        return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
+    if hasattr(value, "__dataclass_fields__") and hasattr(value, "__dict__"):
+        value = copy.copy(value)
+        vars(value).update(map_tensors(vars(value), function))
+    return value
+
+
+def own_hooks(owner: Any) -> list[str]:
+    """The batch hooks that a module or datamodule overrides."""
+    return [
+        name
+        for name in _HOOKS
+        if hasattr(type(owner), name) and "DataHooks" not in getattr(type(owner), name).__qualname__
+    ]
+
+
+class Transfer:
+    """Gives a batch the treatment that a Trainer would. The datamodule's hooks win over the model's."""
+
+    def __init__(self, datamodule: Any = None) -> None:
+        self.datamodule_hooks = own_hooks(datamodule)
+        self._datamodule = datamodule if self.datamodule_hooks else None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Transfer:
+        return self  # a copy of the model should not copy the data
+
+    def hooks(self, model: nn.Module) -> dict[str, Callable[..., Any]]:
+        # Inside one of the Trainer's steps the batch has been through them already.
+        running = getattr(model, "_current_fx_name", None) or ""
+        if running.endswith("_step") or "_batch_" in running:
+            return {}
+        hooks = {name: getattr(model, name) for name in own_hooks(model)}
+        return hooks | {name: getattr(self._datamodule, name) for name in self.datamodule_hooks}
+
+    def __call__(self, batch: Any, model: nn.Module, device: torch.device) -> Any:
+        hooks = self.hooks(model)
+        before, move, after = (hooks.get(name) for name in _HOOKS)
+        if hooks:  # they may write to the batch, which the caller still holds
+            batch = map_tensors(batch, torch.clone)
+        if before:
+            batch = before(batch, 0)
+        batch = move(batch, device, 0) if move else map_tensors(batch, lambda tensor: tensor.to(device))
+        return after(batch, 0) if after else batch
