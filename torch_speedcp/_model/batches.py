@@ -31,8 +31,12 @@ class Signature:
     takes_kwargs: bool
 
 
+def _signature(module: Any) -> Signature:
+    return _class_signature(type(module))
+
+
 @lru_cache(maxsize=64)
-def _signature(kind: Any) -> Signature:
+def _class_signature(kind: Any) -> Signature:
     try:
         parameters = list(inspect.signature(kind.forward).parameters.values())[1:]
     except (TypeError, ValueError, AttributeError):
@@ -77,7 +81,7 @@ class BatchForm:
             return BatchForm(target_key=keys[0], input_key=inputs[0] if len(inputs) == 1 else None)
         if not isinstance(batch, tuple | list) or len(batch) < 2:
             _ask(f"a calibration batch needs inputs and a target, but this one is a lone {type(batch).__name__}")
-        signature, n_inputs = _signature(module.__class__), len(batch) - 1
+        signature, n_inputs = _signature(module), len(batch) - 1
         fits = len(signature.required) <= n_inputs and (n_inputs <= len(signature.fillable) or signature.takes_args)
         if n_inputs > 1 and not fits:
             _ask(f"the batch has {len(batch)} items and forward takes {signature.fillable}, so the target is unclear")
@@ -125,7 +129,7 @@ def own_split(batch: Any, split_batch: Callable[[Any], Any], module: nn.Module) 
 
 
 def _call(inputs: Any, module: nn.Module, only_key: str | None = None) -> Call:
-    signature = _signature(module.__class__)
+    signature = _signature(module)
     if is_graph(inputs):
         return _graph_call(inputs, signature)
     if isinstance(inputs, Mapping):

@@ -11,8 +11,10 @@ from torch import Tensor
 from torch_speedcp._solver.design import Basis
 from torch_speedcp._solver.fit import solve
 from torch_speedcp._solver.kernels import KernelFunction, gram_of
-from torch_speedcp._solver.problem import TOLERANCE, Problem, Vertex, centre_and_scale
+from torch_speedcp._solver.problem import Problem, Vertex, centre_and_scale
 from torch_speedcp._solver.s_path import CutoffSolver, Queries
+
+_TIE_TOLERANCE = 2e-12
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ class QuantileFit:
         Scores can tie with the exact cutoff, and a cutoff one rounding error short would miss them all.
         """
         scores = self._sorted_scores
-        slack = TOLERANCE * self._solver.unit / self.regression.factor + 2e-15 * abs(self.regression.centre)
+        slack = _TIE_TOLERANCE * self._solver.unit / self.regression.factor + 2e-15 * abs(self.regression.centre)
         raised = cutoffs + slack
         below = scores[torch.searchsorted(scores, raised, right=True).sub_(1).clamp_(min=0)]
         return torch.where((cutoffs - below).abs_() <= slack, below, raised)

@@ -1,0 +1,79 @@
+"""Tell brain images with a tumour from healthy ones, with a small convolutional network.
+
+--data takes Masoud Nickparvar's Brain Tumor MRI Dataset, compiled from the figshare, SARTAJ and Br35H sets:
+https://www.kaggle.com/datasets/masoudnickparvar/brain-tumor-mri-dataset
+Give the zip, the folder that holds Training/ and Testing/, or an npz with `images` (n, 64, 64; uint8) and
+`labels` (0 healthy, 1 tumour). The folders are pooled, and one image is kept from each group of near duplicates.
+
+Do not read the accuracy as a medical result. The two classes differ in origin, contrast and framing, which a
+network can learn in place of the disease, and slices of one patient may be both trained on and held out.
+"""
+
+from pathlib import Path
+
+import lightning as L
+import torch
+from common import argument_parser, fit, one_cycle_adamw, run, split_rows
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from readers.brain_mri import SIDE, Scans, read_scans
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, TensorDataset
+
+EPOCHS = 8
+MAX_TRAINING = 2000
+
+
+def halving_block(n_in: int, n_out: int) -> nn.Module:
+    return nn.Sequential(nn.Conv2d(n_in, n_out, 3, stride=2, padding=1), nn.BatchNorm2d(n_out), nn.ReLU())
+
+
+class CNN(L.LightningModule):
+    def __init__(self, n_features: int = 256) -> None:
+        super().__init__()
+        self.blocks = nn.Sequential(halving_block(1, 16), halving_block(16, 32), halving_block(32, 64))
+        self.dense = nn.Sequential(nn.Flatten(), nn.Dropout(), nn.Linear(64 * (SIDE // 8) ** 2, n_features), nn.ReLU())
+        self.head = nn.Linear(n_features, 2)
+
+    def embed(self, images: Tensor) -> Tensor:
+        return self.dense(self.blocks(images))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.head(self.embed(images))
+
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        images, labels = batch
+        return nn.functional.cross_entropy(self(images), labels)
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        return one_cycle_adamw(self, peak_rate=1e-3, weight_decay=0.05)
+
+
+def split(scans: Scans) -> tuple[TensorDataset, TensorDataset]:
+    images, labels = torch.tensor(scans.images).unsqueeze(1) / 255, torch.tensor(scans.labels)
+    training, held_out = split_rows(len(labels), max_training=MAX_TRAINING)
+    return TensorDataset(images[training], labels[training]), TensorDataset(images[held_out], labels[held_out])
+
+
+def train(training: TensorDataset, epochs: int) -> CNN:
+    model = CNN()
+    fit(model, DataLoader(training, batch_size=32, shuffle=True), epochs)
+    return model
+
+
+def main() -> None:
+    parser = argument_parser(__doc__, epochs=EPOCHS)
+    parser.add_argument("--data", type=Path, required=True, help="the zip, the folder of images, or an npz")
+    args = parser.parse_args()
+    L.seed_everything(args.seed, verbose=False)
+
+    training, held_out = split(read_scans(args.data))
+    model = train(training, args.epochs)
+
+    images, labels = held_out.tensors
+    with torch.no_grad():
+        logits = torch.cat([model(batch) for batch in images.split(256)])
+    print(f"Error rate {(logits.argmax(1) != labels).float().mean():.1%} on {len(labels):,} held-out images")
+
+
+if __name__ == "__main__":
+    run(main)
