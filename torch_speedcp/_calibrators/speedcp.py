@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -279,11 +280,10 @@ class SpeedCP(Calibrator, kind="speedcp"):
 def _check_duals(u: Any, alpha: Tensor) -> Tensor:
     u = as_vector(u, "u")
     require_length(u, "u", len(alpha))
+    u, low, high = u.numpy(), -alpha.numpy(), 1 - alpha.numpy()
     # A float32 0.9 is not quite 1 − 0.1, and yet means it.
-    for end in (-alpha, 1 - alpha):
-        u = torch.where(u == end.float(), end, u)
-    outside = ((u < -alpha - 1e-12) | (u > 1 - alpha + 1e-12)).nonzero()
-    if len(outside):
-        row = int(outside[0])
-        raise ValueError(f"u must lie in [{-alpha[row]:g}, {1 - alpha[row]:g}], but is {float(u[row])} in row {row}")
-    return u
+    for end in (low, high):
+        u = np.where(u == end.astype(np.float32), end, u)
+    for row in np.flatnonzero((u < low - 1e-12) | (u > high + 1e-12)):
+        raise ValueError(f"u must lie in [{low[row]:g}, {high[row]:g}], but is {u[row]} in row {row}")
+    return torch.from_numpy(u)

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torch_speedcp._solver.slots import Floats
 
 _DEAD_COLUMN = 2e-15
 _RANK_TOLERANCE = 1e-10
@@ -31,6 +35,13 @@ class Design:
         return Design(self.group[index], self.n_groups, self.dense[index])
 
     def matrix(self) -> Tensor:
+        return self._narrow_matrix if self.n_groups <= 1 else self._matrix()
+
+    @cached_property
+    def _narrow_matrix(self) -> Tensor:
+        return self._matrix()
+
+    def _matrix(self) -> Tensor:
         if self.n_groups == 0:
             return self.dense
         matrix = self.dense.new_zeros(len(self.group), self.width)
@@ -51,15 +62,15 @@ class Design:
         sums = v.new_zeros(*v.shape[:-1], self.n_groups).index_add_(-1, self.group, v)
         return torch.cat([sums, v @ self.dense], -1)
 
-    def column_sizes(self) -> Tensor:
-        """The largest absolute entry of each dense column."""
-        return self.dense.abs().amax(0)
-
-    def bound(self, eta: Tensor, column_sizes: Tensor) -> Tensor:
+    def bound(self, eta: Floats) -> Floats:
         """An upper bound on |φᵢᵀη| over all rows: (..., d) to (...)."""
-        size = eta.abs()
-        bound = size[..., self.n_groups :] @ column_sizes
-        return bound + size[..., : self.n_groups].amax(-1) if self.n_groups else bound
+        size = np.abs(eta)
+        bound = (size[..., self.n_groups :] * self._column_sizes).sum(-1)
+        return bound + size[..., : self.n_groups].max(-1, initial=0)
+
+    @cached_property
+    def _column_sizes(self) -> Floats:
+        return self.dense.abs().amax(0).numpy()
 
     def rank_in_group(self, key: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's rank by ``key`` within its group, from 0, and the size of that group."""

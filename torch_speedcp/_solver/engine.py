@@ -9,7 +9,8 @@ other is free within its bounds: x is held, unless the index is *flipped*. When 
 held there, and its partner drives the next step while dt is solved for, as in Lemke's method. That system stays
 non-singular where the elbow's matrix is singular, and the step then has dt = 0.
 
-The products and solves are torch; indexing and ratio tests work on NumPy views, whose calls cost a fraction.
+Solves and large products are torch. Indexing, ratio tests and tiny products work on NumPy views of the same memory,
+whose calls cost a fraction.
 """
 
 from __future__ import annotations
@@ -27,6 +28,7 @@ from torch_speedcp._solver.slots import Floats, Indices, Mask, SlotSystems, comb
 _SHORT = 1 - 2.0**-50
 _NO_ROOM = 1e-40
 _CYCLE_CHECK_EVERY = 32
+_SPARE_SLOTS = 20
 
 
 class SolverError(ArithmeticError):
@@ -120,11 +122,11 @@ class Paths:
 
         # Slot 0 is the clock's; a slot that points at the clock is otherwise free.
         size = 1 + flipped.shape[1]
-        self.slots = np.full((count, size + 8), self._clock)
+        self.slots = np.full((count, size + _SPARE_SLOTS), self._clock)
         self.slots[:, 1:size] = flipped
-        self._weights = np.zeros((count, size + 8))
+        self._weights = np.zeros((count, size + _SPARE_SLOTS))
         self._weights[:, 0] = drive_size
-        self._columns = np.empty((size + 8, count, width))
+        self._columns = np.empty((size + _SPARE_SLOTS, count, width))
         self._columns[0], self._columns[1:size] = drive, 0
         self._slot_of = np.zeros((count, width), dtype=np.int32)
         matrices = np.tile(np.eye(size), (count, 1, 1))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -168,11 +169,13 @@ class Gram:
 
     def times(self, points: Tensor, v: Tensor) -> Tensor:
         """``rows(points) @ v`` for ``v`` (n,) or (n, c), in blocks that fit the cache."""
+        size = max(8, _BLOCK_ENTRIES // max(1, len(v)))
+        if len(points) <= size:
+            return self.rows(points) @ v
         product = points.new_zeros(len(points), *v.shape[1:])
         if self.kernel is None or len(v) == 0:
             return product
         expanded, far = self._expand(points)
-        size = max(8, _BLOCK_ENTRIES // len(v))
         for start in range(0, len(points), size):
             block = slice(start, start + size)
             rows = self._rows(
@@ -191,9 +194,11 @@ class Gram:
         """The left factor of the squared distances, and a mask of the points too far out for it (None if none)."""
         if self._expansion is None or len(points) == 0:
             return None, None
-        norms = points.square().sum(1, keepdim=True)
-        far = norms[:, 0] > _EXPANSION_LIMIT if float(norms.max()) > _EXPANSION_LIMIT else None
-        return torch.cat([points, norms, torch.ones_like(norms)], 1), far
+        values = points.numpy()
+        expanded = np.ones((len(values), values.shape[1] + 2))
+        expanded[:, :-2], expanded[:, -2] = values, np.einsum("ij,ij->i", values, values)
+        far = expanded[:, -2] > _EXPANSION_LIMIT
+        return torch.from_numpy(expanded), torch.from_numpy(far) if far.any() else None
 
     def _rows(self, points: Tensor, expanded: Tensor | None, far: Tensor | None) -> Tensor:
         kernel = self.kernel

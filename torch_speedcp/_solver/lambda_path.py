@@ -106,7 +106,7 @@ class LambdaPath:
         residual = factors[:, None] * self._scores - kernel_part - problem.design.times(self._etas)
         self._losses = (residual.clamp(min=0) - problem.alpha * residual).mean(1) / factors
         unit = problem.rounding + factors + kernel_part.abs().amax(1)
-        unit += problem.design.bound(self._etas, problem.column_sizes)
+        unit += torch.from_numpy(problem.design.bound(self._etas.numpy()))
         wrong = violations(self._positions.numpy(), residual.numpy(), _PATH_TOLERANCE * unit.numpy()[:, None])
         balanced = problem.design.transposed_times(v).abs() <= _PATH_TOLERANCE * problem.rounding
         return not wrong.any() and bool(balanced.all())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -50,10 +49,6 @@ class Problem:
         """The same problem at ``factor`` times λ."""
         return replace(self, q=self.q * factor)
 
-    @cached_property
-    def column_sizes(self) -> Tensor:
-        return self.design.column_sizes()
-
     @property
     def rounding(self) -> float:
         """How much a sum over all points magnifies rounding."""
@@ -61,7 +56,7 @@ class Problem:
 
     def unit(self, eta: Tensor, kernel_part: Tensor) -> float:
         """The size of the terms of ρ, where ``kernel_part`` is Kv."""
-        return self.rounding + float(kernel_part.abs().max()) + float(self.design.bound(eta, self.column_sizes))
+        return self.rounding + float(kernel_part.abs().max()) + float(self.design.bound(eta.numpy()))
 
     def couplings(self, x: Tensor, design: Design) -> Tensor:
         """How points with kernel coordinates ``x`` and features ``design`` act here: (m, d + n + 1), as [φ, k, 0]."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +13,9 @@ from torch_speedcp._solver.design import Basis
 from torch_speedcp._solver.fit import solve
 from torch_speedcp._solver.kernels import KernelFunction, gram_of
 from torch_speedcp._solver.problem import Problem, Vertex, centre_and_scale
-from torch_speedcp._solver.s_path import CutoffSolver, Queries
+from torch_speedcp._solver.s_path import CutoffSolver
+from torch_speedcp._solver.slots import Floats
+from torch_speedcp._solver.working_set import Queries
 
 _TIE_TOLERANCE = 2e-12
 
@@ -60,21 +63,17 @@ class QuantileFit:
     def duals(self) -> Tensor:
         return self.vertex.position - self.problem.alpha
 
-    @torch.inference_mode()
     def cutoffs(self, z: Tensor, groups: Tensor | None, features: Tensor | None, u: Tensor) -> Tensor:
         """sup{S : v_test(S) < u} for each row, (m,)."""
         regression = self.regression
         design, outside = regression.basis(len(z), groups, features)
-        queries = Queries(regression.chart(z), design, u)
-        if outside.any():
-            scaled = torch.full_like(u, torch.inf).copysign(u)
-            if not outside.all():
-                scaled[~outside] = self._solver.cutoffs(queries.take(~outside))
-        else:
-            scaled = self._solver.cutoffs(queries)
-        return self._onto_ties(scaled / regression.factor + regression.centre)
+        queries = Queries(regression.chart(z), design, u.numpy())
+        scaled, inside = np.copysign(np.inf, queries.u), np.flatnonzero(~outside.numpy())
+        if len(inside):
+            scaled[inside] = self._solver.cutoffs(queries.take(inside))
+        return torch.from_numpy(self._onto_ties(scaled / regression.factor + regression.centre))
 
-    def _onto_ties(self, cutoffs: Tensor) -> Tensor:
+    def _onto_ties(self, cutoffs: Floats) -> Floats:
         """Round up by the solver's tolerance, or onto a calibration score that lies within it.
 
         Scores can tie with the exact cutoff, and a cutoff one rounding error short would miss them all.
@@ -82,15 +81,15 @@ class QuantileFit:
         scores = self._sorted_scores
         slack = _TIE_TOLERANCE * self._solver.unit / self.regression.factor + 2e-15 * abs(self.regression.centre)
         raised = cutoffs + slack
-        below = scores[torch.searchsorted(scores, raised, right=True).sub_(1).clamp_(min=0)]
-        return torch.where((cutoffs - below).abs_() <= slack, below, raised)
+        below = scores[np.maximum(scores.searchsorted(raised, "right") - 1, 0)]
+        return np.where(np.abs(cutoffs - below) <= slack, below, raised)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_solver"}
 
     @cached_property
-    def _sorted_scores(self) -> Tensor:
-        return self.regression.sample.scores.sort().values
+    def _sorted_scores(self) -> Floats:
+        return np.sort(self.regression.sample.scores.numpy())
 
     @cached_property
     def _solver(self) -> CutoffSolver:

@@ -14,10 +14,14 @@ Mask = NDArray[np.bool_]
 _FACTOR_UP_TO = 14
 _RESIDUAL_TOLERANCE = 2e-15
 _INVERT_EVERY = 8
+# Torch takes up to six times as long on products this small, and NumPy starts no threads of its own for them.
+_SMALL_PRODUCT = 8192
 
 
 def combine(weights: Floats, rows: Floats) -> Floats:
     """Σₛ weights[b, s] · rows[b, s, :], of shape (B, W)."""
+    if rows[0].size <= _SMALL_PRODUCT:
+        return (weights[:, None] @ rows)[:, 0]
     if len(weights) == 1:
         return (torch.from_numpy(weights) @ torch.from_numpy(rows[0])).numpy()
     return torch.bmm(torch.from_numpy(weights[:, None]), torch.from_numpy(rows)).numpy()[:, 0]
@@ -112,6 +116,8 @@ class SlotSystems:
 
     def _solve(self, matrices: Floats) -> Floats:
         count, size, _ = matrices.shape
+        if size == 1:
+            return np.ones((count, 1))
         unit = torch.from_numpy(self._identity[:size, :1]).expand(count, size, 1)
         return torch.linalg.solve_ex(torch.from_numpy(matrices), unit).result.numpy()[:, :, 0]
 

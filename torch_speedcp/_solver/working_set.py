@@ -1,0 +1,93 @@
+"""The few calibration points that a test point's path touches, and the tableau that all such paths share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_speedcp._solver.design import Design
+from torch_speedcp._solver.engine import Paths, Precision, rooms
+from torch_speedcp._solver.problem import Problem, Vertex, with_sizes
+from torch_speedcp._solver.slots import Floats, Indices
+
+_STORED_TABLEAU_UP_TO = 1500
+
+
+@dataclass(frozen=True)
+class Queries:
+    """Test points: kernel coordinates ``x`` (m, k), features, and duals ``u`` (m,)."""
+
+    x: Tensor
+    design: Design
+    u: Floats
+
+    def take(self, rows: Indices) -> Queries:
+        """``rows`` must ascend."""
+        if len(rows) == len(self.u):
+            return self
+        index = torch.from_numpy(rows)
+        return Queries(self.x[index], self.design.take(index), self.u[rows])
+
+
+class WorkingSet:
+    """The points ``index`` of a problem, which begin with the elbow of ``vertex``.
+
+    The elbow's system is factored once and eliminated, which leaves a tableau that all test points share, and each
+    path carries only the few indices that it flips. Where that system is too ill-conditioned for this, a path runs
+    without the elimination and carries the whole elbow. W = d + len(index) + 1.
+    """
+
+    def __init__(self, problem: Problem, vertex: Vertex, index: Tensor) -> None:
+        self.part, self.holds = problem.take(index), np.zeros(len(problem), dtype=bool)
+        self.holds[index.numpy()] = True
+        self.position, self.residual = vertex.position[index].numpy(), vertex.residual[index].numpy()
+        self._in_elbow, self._rounding = vertex.in_elbow[index].numpy(), problem.rounding
+        self.n_basic = problem.design.width + int(self._in_elbow.sum())
+        self.width = problem.design.width + len(index) + 1
+        basic = self.part.saddle_columns(torch.arange(self.n_basic, device="cpu"))
+        self._factors = torch.linalg.lu_factor_ex(basic[:, : self.n_basic].T)[:2]
+        self._coupling = basic[:, self.n_basic :]
+        self._rooms: dict[Precision, Floats] = {}
+        self._tableau = self._kernel = None
+        if self.width <= _STORED_TABLEAU_UP_TO:
+            self._tableau = self._columns(np.empty(0, dtype=np.intp), np.arange(self.width - 1))
+            self._kernel = self.part.gram.rows(self.part.gram.x).numpy()
+
+    def trace(self, couplings: Floats, u: Floats, eliminated: bool, precision: Precision) -> Paths:
+        """Run the paths of test points with ``couplings`` (m, W), from ``Problem.couplings``."""
+        count, d = len(u), self.part.design.width
+        if precision not in self._rooms:
+            self._rooms[precision] = rooms(self.position, self.residual, self._in_elbow, d, precision, self._rounding)
+        room = self._rooms[precision][:, None].repeat(count, axis=1)
+        push = couplings * np.sign(u)[:, None]
+        drive, size = with_sizes(self._response(push) if eliminated else -push)
+        flipped = np.arange(0 if eliminated else self.n_basic)[None].repeat(count, axis=0)
+        columns = self._columns if eliminated else self.part.tableau_columns
+        return Paths(columns, drive, size, room, np.abs(u), flipped, d, precision).run()
+
+    def kernel_rows(self, points: Indices) -> Tensor:
+        """The kernel between some of the points here and all of them."""
+        if self._kernel is not None:
+            return torch.from_numpy(self._kernel[points])
+        return self.part.gram.rows(self.part.gram.x[torch.from_numpy(points)])
+
+    def _columns(self, _: Indices, index: Indices) -> tuple[Floats, Floats]:
+        if self._tableau is not None:
+            return self._tableau[0][index], self._tableau[1][index]
+        # In the elbow the held variable is ρ, which acts on its own equation alone.
+        push = np.zeros((len(index), self.width))
+        outside = index >= self.n_basic
+        push[outside] = self.part.saddle_columns(torch.from_numpy(index[outside])).numpy()
+        push[~outside, index[~outside]] = 1
+        return with_sizes(self._response(push))
+
+    def _response(self, push: Floats) -> Floats:
+        """The change in η, the elbow's v and the others' ρ when ``push`` (m, W) is taken from every equation."""
+        basic = torch.linalg.lu_solve(*self._factors, torch.from_numpy(push[:, : self.n_basic].T)).T
+        response = np.negative(push)
+        np.negative(basic.numpy(), out=response[:, : self.n_basic])
+        response[:, self.n_basic :] += (basic @ self._coupling).numpy()
+        return response
