@@ -1,5 +1,6 @@
 """Random problems that mix every kind of degeneracy, for the property tests and the long campaign."""
 
+import contextlib
 import warnings
 from dataclasses import dataclass
 
@@ -117,11 +118,19 @@ class Problem:
             u = self.u[tests] if u is None else u
             return model.cutoff(self.z[self.n + tests], u=u, **self.rows(self.n + tests), **settings).numpy()
 
-    def exact(self, test, alpha=None, gram=None):
+    def exact(self, test, alpha=None, gram=None, solver=oracle.dual):
         index = np.append(np.arange(self.n), self.n + test)
         gram = (self.gram if gram is None else gram)[np.ix_(index, index)]
         alpha = self.alpha if alpha is None else alpha
-        return oracle.cutoff(gram, self.scores[: self.n], self.phi[index], alpha=alpha, lam=self.lam, u=self.u[test])
+        settings = {"alpha": alpha, "lam": self.lam, "u": self.u[test], "solver": solver}
+        return oracle.cutoff(gram, self.scores[: self.n], self.phi[index], **settings)
+
+    def refereed_error(self, got, test, **settings):
+        """The error by Clarabel; where that stalls or disagrees, by the solver in extended precision."""
+        with contextlib.suppress(ArithmeticError):
+            if (error := self.error(got, self.exact(test, **settings))) <= TOLERANCE:
+                return error
+        return self.error(got, self.exact(test, solver=oracle.precise_dual, **settings))
 
     def error(self, got, want):
         """The largest difference, relative to the scores' spread; equal infinities agree."""

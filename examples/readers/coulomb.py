@@ -26,4 +26,4 @@ def smiles_from_coulomb(matrix: np.ndarray) -> str:
         molecule.AddAtom(atom)
     for first, second in np.argwhere(np.triu(bonded, 1)).tolist():
         molecule.AddBond(first, second, Chem.BondType.SINGLE)
-    return Chem.MolToSmiles(molecule)
+    return Chem.MolToSmiles(molecule, allHsExplicit=True)  # without brackets, a reader would add hydrogens

@@ -25,7 +25,7 @@ import torch
 from torch_speedcp._solver.slots import Floats, Indices, Mask, SlotSystems, combine
 
 # A step stops this much short of its bound, so that no room ever reaches zero or changes sign.
-_SHORT = 1 - 2.0**-50
+SHORT = 1 - 2.0**-50
 _NO_ROOM = 1e-40
 _CYCLE_CHECK_EVERY = 32
 _SPARE_SLOTS = 20
@@ -53,6 +53,21 @@ class Precision:
     zero_rate: float = 3e-15
     widening: float = 1e-13
     seed: int = 0
+
+
+@dataclass(frozen=True)
+class Ends:
+    """Where B paths over d columns of Φ and w points ended.
+
+    ``status`` is (B,), ``position`` and ``in_elbow`` are (B, w), and ``d_eta`` (B, d) is the change in η. ``rate``
+    (B, d + w + 1) is the direction of the last step in the free variables and the clock.
+    """
+
+    status: np.ndarray
+    position: Floats
+    in_elbow: Mask
+    d_eta: Floats
+    rate: Floats
 
 
 def rooms(
@@ -182,7 +197,7 @@ class Paths:
         self._blocker = shares.argmax(1)
         urgency = shares[paths, self._blocker]
         self._sign = np.sign(rate[paths, self._blocker])
-        step = np.where(urgency > 0, _SHORT / urgency, 0.0)
+        step = np.where(urgency > 0, SHORT / urgency, 0.0)
         change = np.multiply(rate, step[:, None], out=shares)
         self.room -= change
         self.moved += change[:, : self.moved.shape[1]]

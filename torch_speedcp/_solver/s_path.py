@@ -14,17 +14,16 @@ import numpy as np
 import torch
 
 from torch_speedcp._solver.engine import Precision, SolverError
+from torch_speedcp._solver.exchange import MAX_EXCHANGE_COLUMNS
 from torch_speedcp._solver.problem import PRECISIONS, TOLERANCE, Problem, Vertex
 from torch_speedcp._solver.slots import Floats, Indices
 from torch_speedcp._solver.verification import Grade, Verifier
-from torch_speedcp._solver.working_set import Queries, WorkingSet
+from torch_speedcp._solver.working_set import Method, Queries, WorkingSet
 
 _FIRST_WIDTH = 48
 _WIDENING = 4
 _BLOCK_ENTRIES = 1 << 17
 _STATE_ENTRIES = 1 << 24
-#: Whether the elbow is eliminated, and the treatment of rounding, in the order in which they are tried.
-_ATTEMPTS = [(True, PRECISIONS[0]), *((False, each) for each in PRECISIONS)]
 
 
 class CutoffSolver:
@@ -49,15 +48,18 @@ class CutoffSolver:
         while self._sizes[-1] < len(problem):
             self._sizes.append(n_elbow + _WIDENING * (self._sizes[-1] - n_elbow))
         self._working_sets: dict[int, WorkingSet] = {}
+        self._attempts = [(Method.ELIMINATED, PRECISIONS[0]), *((Method.DIRECT, each) for each in PRECISIONS)]
+        if problem.gram.kernel is None and 0 < n_elbow == problem.design.width <= MAX_EXCHANGE_COLUMNS:
+            self._attempts.insert(0, (Method.EXCHANGE, PRECISIONS[0]))
 
     def cutoffs(self, queries: Queries) -> Floats:
         """λ times the cutoffs, (m,)."""
         queries = Queries(queries.x, queries.design, queries.u - self._left_limit)
         change, pending = np.empty_like(queries.u), np.arange(len(queries.u))
-        for eliminated, precision in _ATTEMPTS:
+        for method, precision in self._attempts:
             inexact = []
             for size in self._sizes:
-                grade = self._attempt(queries, pending, size, eliminated, precision, change)
+                grade = self._attempt(queries, pending, size, method, precision, change)
                 inexact.append(pending[grade == Grade.INEXACT.value])
                 pending = pending[grade == Grade.TOO_NARROW.value]
                 if len(pending) == 0:
@@ -72,20 +74,20 @@ class CutoffSolver:
         )
 
     def _attempt(
-        self, queries: Queries, rows: Indices, size: int, eliminated: bool, precision: Precision, change: Floats
+        self, queries: Queries, rows: Indices, size: int, method: Method, precision: Precision, change: Floats
     ) -> np.ndarray:
         """Trace ``rows`` on one working set, write their ``change`` from the plug-in estimate, and grade each."""
         if size not in self._working_sets:
             self._working_sets[size] = WorkingSet(self._problem, self._vertex, self._by_need[:size])
         working = self._working_sets[size]
-        slots = min(working.width, 128) + (0 if eliminated else working.n_basic)
+        slots = min(working.width, 128) + (working.n_basic if method is Method.DIRECT else 0)
         at_most = max(1, min(_BLOCK_ENTRIES // working.width, _STATE_ENTRIES // (working.width * slots)))
         grades = []
         for block in [rows] if len(rows) <= at_most else np.array_split(rows, -(-len(rows) // at_most)):
             some = queries.take(block)
             couplings = working.part.couplings(some.x, some.design).numpy()
-            paths = working.trace(couplings, some.u, eliminated, precision)
-            short_of_u, slope, grade = self._verifier.grade(some, couplings, working, paths)
+            ends = working.trace(couplings, some.u, method, precision)
+            short_of_u, slope, grade = self._verifier.grade(some, couplings, working, ends)
             change[block] = short_of_u + self._left_limit * slope
             grades.append(grade)
         return np.concatenate(grades)

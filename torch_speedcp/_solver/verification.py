@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import from_numpy
 
-from torch_speedcp._solver.engine import Paths, Status, read_rooms
+from torch_speedcp._solver.engine import Ends, Status
 from torch_speedcp._solver.problem import TOLERANCE, Problem, Vertex, violations
 from torch_speedcp._solver.slots import Floats, Indices, Mask
 from torch_speedcp._solver.working_set import Queries, WorkingSet
@@ -55,12 +55,11 @@ class Verifier:
             start, size = start + size, min(2 * size, _LAST_RING)
 
     def grade(
-        self, queries: Queries, couplings: Floats, working: WorkingSet, paths: Paths
+        self, queries: Queries, couplings: Floats, working: WorkingSet, ends: Ends
     ) -> tuple[Floats, Floats, np.ndarray]:
         """Each cutoff's change from the plug-in estimate, its slope in u, and its ``Grade``, all (m,)."""
         problem, u, d = self._problem, queries.u, self._problem.design.width
-        position, in_elbow = read_rooms(paths.final_room[:, :, d:-1])
-        dv, d_eta = position - working.position, paths.final_moved
+        position, dv, d_eta = ends.position, ends.position - working.position, ends.d_eta
         phi, k = couplings[:, :d], couplings[:, d:-1]
         residual = working.residual - working.part.design.times(from_numpy(d_eta)).numpy()
         reach = problem.design.bound(d_eta)
@@ -75,7 +74,7 @@ class Verifier:
             # By Cauchy–Schwarz in the kernel's space no residual moves further than this, so the rest need no look.
             reach += self._kernel_size * np.sqrt(np.abs(_dots(at_points, dv) + u * at_test) + TOLERANCE)
         imbalance = working.part.design.transposed_times(from_numpy(dv)).numpy() + u[:, None] * phi
-        exact = (paths.status == Status.ARRIVED.value) & ~violations(position, residual, tolerance[:, None]).any(1)
+        exact = (ends.status == Status.ARRIVED.value) & ~violations(position, residual, tolerance[:, None]).any(1)
         exact &= (np.abs(imbalance) <= TOLERANCE * (problem.rounding + np.abs(phi))).all(1)
         grade = np.where(exact, Grade.EXACT.value, Grade.INEXACT.value)
 
@@ -92,11 +91,11 @@ class Verifier:
             crossed = near[~(self._least_margin(ring, working, shift.numpy()) >= -tolerance[near])]
             grade[crossed], exact[crossed] = Grade.TOO_NARROW.value, False
 
-        rate = paths.final_rate
-        rate[:, d:-1] *= in_elbow  # elsewhere it is the rate of ρ
+        rate = ends.rate
+        rate[:, d:-1] *= ends.in_elbow  # elsewhere it is the rate of ρ
         with np.errstate(all="ignore"):
             slope = own + _dots(couplings, rate) / (rate[:, -1] * np.sign(u))
-        rays = np.flatnonzero(paths.status == Status.RAY.value)
+        rays = np.flatnonzero(ends.status == Status.RAY.value)
         if len(rays):
             change[rays] = np.copysign(np.inf, u[rays])
             infeasible = self._infeasible(rate[rays, :d], u[rays, None] * phi[rays])

@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_speedcp._solver.design import Design
-from torch_speedcp._solver.engine import Paths, Precision, rooms
+from torch_speedcp._solver.engine import Ends, Paths, Precision, read_rooms, rooms
+from torch_speedcp._solver.exchange import exchange_paths
 from torch_speedcp._solver.problem import Problem, Vertex, with_sizes
 from torch_speedcp._solver.slots import Floats, Indices
 
 _STORED_TABLEAU_UP_TO = 1500
+
+
+class Method(Enum):
+    EXCHANGE = auto()  # without a kernel only
+    ELIMINATED = auto()
+    DIRECT = auto()
 
 
 @dataclass(frozen=True)
@@ -56,9 +64,11 @@ class WorkingSet:
             self._tableau = self._columns(np.empty(0, dtype=np.intp), np.arange(self.width - 1))
             self._kernel = self.part.gram.rows(self.part.gram.x).numpy()
 
-    def trace(self, couplings: Floats, u: Floats, eliminated: bool, precision: Precision) -> Paths:
+    def trace(self, couplings: Floats, u: Floats, method: Method, precision: Precision) -> Ends:
         """Run the paths of test points with ``couplings`` (m, W), from ``Problem.couplings``."""
-        count, d = len(u), self.part.design.width
+        count, d, eliminated = len(u), self.part.design.width, method is Method.ELIMINATED
+        if method is Method.EXCHANGE:
+            return exchange_paths(self.part.design.matrix().numpy(), self.position, self.residual, couplings[:, :d], u)
         if precision not in self._rooms:
             self._rooms[precision] = rooms(self.position, self.residual, self._in_elbow, d, precision, self._rounding)
         room = self._rooms[precision][:, None].repeat(count, axis=1)
@@ -66,7 +76,8 @@ class WorkingSet:
         drive, size = with_sizes(self._response(push) if eliminated else -push)
         flipped = np.arange(0 if eliminated else self.n_basic)[None].repeat(count, axis=0)
         columns = self._columns if eliminated else self.part.tableau_columns
-        return Paths(columns, drive, size, room, np.abs(u), flipped, d, precision).run()
+        paths = Paths(columns, drive, size, room, np.abs(u), flipped, d, precision).run()
+        return Ends(paths.status, *read_rooms(paths.final_room[:, :, d:-1]), paths.final_moved, paths.final_rate)
 
     def kernel_rows(self, points: Indices) -> Tensor:
         """The kernel between some of the points here and all of them."""
