@@ -17,8 +17,7 @@ N_CLASSES, WIDTH = 1000, 2048
 def overhead() -> None:
     widths = [1, 16, 32, 64, 64]
     layers = [
-        nn.Sequential(nn.Conv2d(a, b, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2))
-        for a, b in itertools.pairwise(widths)
+        nn.Sequential(nn.Conv2d(a, b, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)) for a, b in itertools.pairwise(widths)
     ]
     model = nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, 10)).eval()
     images = torch.randn(2000, 1, 64, 64) * 20 * torch.rand(2000, 1, 1, 1)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_speedcp._calibrators.inputs import check_number
 
 MAX_COLUMNS = 2000
+_ROWS_FOR_A_SLOPE = 7
 
 
 def check_group_alpha(group_alpha: Mapping[int, float] | None) -> dict[int, float] | None:
@@ -34,6 +35,11 @@ def levels(alpha: float, group_alpha: dict[int, float] | None, groups: Tensor | 
 def rows_needed(alpha: float) -> int:
     """The least n with (n + 1)·α ≥ 1, below which the deterministic cutoff is infinite."""
     return math.ceil(1 / alpha - 1 - 1e-9)
+
+
+def supports_a_slope(n_rows: int, alpha: float) -> bool:
+    """A slope makes cutoffs infinite unless some multiples of 1/α rows lie on each side of the quantile."""
+    return n_rows * min(alpha, 1 - alpha) >= _ROWS_FOR_A_SLOPE - 1e-9
 
 
 def check_width(groups: Tensor | None, features: Tensor | None) -> None:

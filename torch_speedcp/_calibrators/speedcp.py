@@ -13,9 +13,10 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.base import CalibrationWarning, Calibrator
 from torch_speedcp._calibrators.clusters import kmeans, nearest
+from torch_speedcp._calibrators.difficulty import Difficulty, learn_difficulty
 from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._calibrators.inputs import Rows, as_matrix, as_vector, check_count, check_number, require_length
-from torch_speedcp._calibrators.levels import check_group_alpha, check_width, levels, rows_needed
+from torch_speedcp._calibrators.levels import check_group_alpha, check_width, levels, rows_needed, supports_a_slope
 from torch_speedcp._calibrators.tuning import MAX_TUNING_ROWS, CrossValidation, Tuner
 from torch_speedcp._solver.kernels import KernelFunction, as_kernel, kernel_from_state, kernel_state
 from torch_speedcp._solver.problem import Vertex
@@ -43,6 +44,8 @@ class SpeedCP(Calibrator, kind="speedcp"):
         seed: of the tuning split, the folds and the draws.
         embedding: maps z to the kernel's space, see ``torch_speedcp.embeddings``; None takes z as it is.
         selection: "cv" picks (γ, λ) by joint cross-validation; "sic" picks γ so and λ by the Schwarz criterion.
+            "guided", the default of ``ConformalHead``, needs fewer rows: it adds a learned difficulty to Φ, weighs
+            the cross-validation against a prior, and drops the kernel if neither finds anything to adapt to.
         latent_groups: adds groups found in the latent space: a number of k-means clusters, or "dominant" for the
             largest coordinate, which is the dominant topic under pLSI.
         group_alpha: another α for some labels of ``groups``, as ``{label: alpha}``.
@@ -72,8 +75,8 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self.kernel = as_kernel(kernel)
         self.gamma = None if gamma is None else check_number(gamma, "gamma", 0, math.inf)
         self.lam = None if lam is None else check_number(lam, "lam", 0, math.inf)
-        if selection not in ("cv", "sic"):
-            raise ValueError(f'selection must be "cv" or "sic", not {selection!r}')
+        if selection not in ("cv", "sic", "guided"):
+            raise ValueError(f'selection must be "cv", "sic" or "guided", not {selection!r}')
         self.selection = selection
         if latent_groups not in (None, "dominant"):
             latent_groups = check_count(latent_groups, 'latent_groups, unless it is "dominant",', 1)
@@ -84,6 +87,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self.lam_: float | None = None
         self.cross_validation_: CrossValidation | None = None
         self._centres: Tensor | None = None
+        self._difficulty: Difficulty | None = None
 
     def local_coverage(self, z: Any, *, latent: bool = False) -> Tensor:
         """The estimated coverage around each row of ``z``, with the fitted kernel as the weight: (m,).
@@ -117,7 +121,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
         return float(1 - fit.vertex.position @ weights / weights.sum())
 
     def _learns(self) -> bool:
-        return self._tunes_kernel or isinstance(self.latent_groups, int)
+        return self._tunes_kernel or isinstance(self.latent_groups, int) or self.selection == "guided"
 
     @property
     def _tunes_kernel(self) -> bool:
@@ -135,13 +139,14 @@ class SpeedCP(Calibrator, kind="speedcp"):
     def _fit(self, calibration: Rows, tuning: Rows | None) -> None:
         fixed = self.kernel is not None and not self._tunes_kernel and (self.embedding is None or self.embedding_)
         self.gamma_, self.lam_ = (self.gamma, self.lam) if fixed else (None, None)
-        self.cross_validation_ = self._centres = None
+        self.cross_validation_ = self._centres = self._difficulty = None
         if tuning is not None:
             self._tune(tuning)
         latent = self._latent(calibration.z)
         groups = self._all_groups(latent, calibration.groups)
+        features = self._all_features(latent, calibration.features)
         # Copies, so that the caller may go on using the arrays.
-        parts = [None if part is None else part.clone() for part in (groups, calibration.features)]
+        parts = [None if part is None else part.clone() for part in (groups, features)]
         self._start(Sample(latent.clone(), calibration.scores.clone(), parts[0], parts[1], self.intercept))
 
     def _tune(self, rows: Rows) -> None:
@@ -151,11 +156,23 @@ class SpeedCP(Calibrator, kind="speedcp"):
         latent = self._latent(rows.z)
         if isinstance(self.latent_groups, int):
             self._centres = kmeans(latent, self.latent_groups, generator)
+        guided = self.selection == "guided"
+        if guided and supports_a_slope(self.n_calibration_, self.alpha):
+            self._difficulty = learn_difficulty(latent, rows.features, rows.scores, generator)
         if self.kernel is not None and self._tunes_kernel:
+            # The difficulty has seen these rows' scores, so it stays out of their cross-validation.
             sample = Sample(latent, rows.scores, self._all_groups(latent, rows.groups), rows.features, self.intercept)
             tuner = Tuner(sample, levels(self.alpha, self.group_alpha, rows.groups, len(rows)), generator)
             choice = tuner.choose(latent, self.kernel, self.gamma, self.lam, self.selection)
             self.gamma_, self.lam_, self.cross_validation_ = choice.gamma, choice.lam, choice.surface
+            if guided and self._difficulty is None and not tuner.clearly_helps(choice):
+                self.gamma_ = self.lam_ = None
+
+    def _all_features(self, latent: Tensor, features: Tensor | None) -> Tensor | None:
+        if self._difficulty is None:
+            return features
+        learned = self._difficulty(latent, features)
+        return learned if features is None else torch.cat([features, learned], 1)
 
     def _all_groups(self, latent: Tensor, groups: Tensor | None) -> Tensor | None:
         """The caller's groups together with the latent ones."""
@@ -203,7 +220,8 @@ class SpeedCP(Calibrator, kind="speedcp"):
             if len(z) > _TEST_BLOCK:
                 rows = rows.take(torch.arange(start, min(start + _TEST_BLOCK, len(z)), device="cpu"))
             latent = self._latent(rows.z)
-            parts.append(fit.cutoffs(latent, self._all_groups(latent, rows.groups), rows.features, rows.scores))
+            linear = self._all_groups(latent, rows.groups), self._all_features(latent, rows.features)
+            parts.append(fit.cutoffs(latent, *linear, rows.scores))
         cutoffs = torch.cat(parts)
         if alpha not in self._warned and cutoffs.isinf().any():
             row = cutoffs.isinf().nonzero()[0]
@@ -239,7 +257,8 @@ class SpeedCP(Calibrator, kind="speedcp"):
         kernel = "none" if self.gamma_ is None else f"{self.kernel!r}, gamma = {self.gamma_:.4g}, lam = {self.lam_:.4g}"
         return [
             f"kernel: {kernel}; elbow size: {int(fit.vertex.in_elbow.sum())}",
-            f"linear part: {design.n_groups} level(s), {design.dense.shape[1]} slope(s)",
+            f"linear part: {design.n_groups} level(s), {design.dense.shape[1]} slope(s)"
+            + ("" if self._difficulty is None else ", one of them on a learned difficulty"),
         ]
 
     def _guarantee(self) -> str:
@@ -266,6 +285,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
             "gamma": self.gamma_,
             "lam": self.lam_,
             "centres": self._centres,
+            "difficulty": self._difficulty and self._difficulty.state_dict(),
             "cross_validation": None if self.cross_validation_ is None else dict(vars(self.cross_validation_)),
             "sample": dict(vars(fit.regression.sample)),
             "vertex": dict(vars(fit.vertex)),
@@ -273,6 +293,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
 
     def _restore(self, state: dict[str, Any]) -> None:
         self.gamma_, self.lam_, self._centres = state["gamma"], state["lam"], state["centres"]
+        self._difficulty = state["difficulty"] and Difficulty.from_state_dict(state["difficulty"])
         self.cross_validation_ = state["cross_validation"] and CrossValidation(**state["cross_validation"])
         self._start(Sample(**state["sample"]), Vertex(**state["vertex"]))
 

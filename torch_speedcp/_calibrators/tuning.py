@@ -24,6 +24,8 @@ _MAX_ELBOW = 120
 _MAX_COLUMNS = 32
 _MIN_GROUP = 10
 _TIE_BREAK = 1e-3
+#: The guided rule's log-normal prior: its centre in the units above, its deviation, and the weight of a row against it.
+_PRIOR_BANDWIDTH, _PRIOR_PENALTY, _PRIOR_DEVIATION, _ROW_WEIGHT = 0.4, 1.0, 1.5, 0.3
 
 
 @dataclass(frozen=True)
@@ -93,14 +95,24 @@ class Tuner:
         surface = CrossValidation(gammas, lams, loss, float(self.without_kernel.losses.mean()))
         if not loss.isfinite().any():
             return replace(self.without_kernel, surface=surface)
+        cost = loss / self._scale
+        if selection == "guided":
+            off_centre = (gammas[:, None] * distance / _PRIOR_BANDWIDTH).log().square()
+            off_centre = off_centre + (lams * self._scale * weight / _PRIOR_PENALTY).log().square()
+            cost = _ROW_WEIGHT * n * (cost + 1e-12).log() + off_centre / (2 * _PRIOR_DEVIATION**2)
         # Of pairs that tie up to rounding, take the smoothest.
-        row, column = (loss <= loss.min() + 1e-9 * self._scale).nonzero()[0].tolist()
-        if selection == "cv" or lam:
+        row, column = (cost <= cost.min() + 1e-9).nonzero()[0].tolist()
+        if selection != "sic" or lam:
             return Choice(float(gammas[row]), float(lams[column]), losses[row, column], surface)
         row = int(self._paths.fold_sums(losses).amin(1).sum(1).argmin())
         gamma, lam_min = float(gammas[row]), float(lams[loss[row].isfinite()][-1])
         path = LambdaPath(Regression(replace(self._sample, z=z), self._alpha, kernel, gamma, lam_min), lam_min)
         return Choice(gamma, path._schwarz_choice(), losses[row, loss[row].argmin()], surface)
+
+    def clearly_helps(self, choice: Choice) -> bool:
+        """Whether ``choice`` beats the fit without a kernel by two standard errors."""
+        gains = self.without_kernel.losses - choice.losses
+        return bool(gains.mean() > 2 * gains.std() / len(gains) ** 0.5)
 
 
 def _median_squared_distance(z: Tensor) -> float:

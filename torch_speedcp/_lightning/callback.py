@@ -33,6 +33,8 @@ class ConformalHead(lightning.pytorch.Callback, pytorch_lightning.Callback):  # 
         alpha: the share of misses allowed; 0.1 unless ``calibrator`` has another.
         task: "regression" or "classification"; inferred if None.
         tuning_loader: other held-out batches to learn on, in place of a fraction of the calibration rows.
+        recipe: "paper" takes the paper's PCA, plain cross-validation and score 1 − p, with no learned difficulty or
+            confidence feature.
         calibrator: an unfitted ``SpeedCP`` or baseline, in place of the default.
         embedding, tune_fraction, randomize, seed: replace the calibrator's own.
         score: "absolute", "scaled", "cqr", "lac", "aps", "raps", or an object of ``torch_speedcp.scores``.
@@ -60,6 +62,7 @@ class ConformalHead(lightning.pytorch.Callback, pytorch_lightning.Callback):  # 
         alpha: float | None = None,
         task: str | None = None,
         tuning_loader: str | Iterable[Any] | None = None,
+        recipe: str = "default",
         calibrator: Calibrator | None = None,
         embedding: Any = None,
         tune_fraction: float | None = None,
@@ -95,7 +98,8 @@ class ConformalHead(lightning.pytorch.Callback, pytorch_lightning.Callback):  # 
             "seed": seed,
         }
         self._options = Options(
-            calibrator=chosen_calibrator(calibrator, named_groups, changes),
+            calibrator=chosen_calibrator(calibrator, recipe, named_groups, changes),
+            recipe=recipe,
             code=Code(split_batch, reading, embed, own_groups, features),
             task=task,
             score=as_score(score),

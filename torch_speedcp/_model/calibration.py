@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from torch_speedcp._calibrators.base import MIN_TUNING_ROWS, CalibrationWarning, Calibrator
 from torch_speedcp._calibrators.draws import Draws, fitting_generator
-from torch_speedcp._calibrators.levels import rows_needed
+from torch_speedcp._calibrators.levels import rows_needed, supports_a_slope
 from torch_speedcp._model import inference
 from torch_speedcp._model.collection import Collected, collect
 from torch_speedcp._model.fingerprint import digest
@@ -30,8 +30,6 @@ from torch_speedcp._model.tasks import Classification, Regression, Task
 from torch_speedcp._model.transfer import Transfer
 
 MAX_SEPARATE_TARGETS = 256
-# A slope on confidence makes cutoffs infinite unless some multiples of 1/α rows support it.
-_ROWS_FOR_CONFIDENCE = 10
 _SLOW_FIT_ROWS = 10_000
 _CALIBRATION, _TUNING = "the calibration loader", "the tuning loader"
 
@@ -178,13 +176,14 @@ def _score_labels(collected: list[Collected], options: Options, ignore_index: in
             raise ValueError(f"every label of {part.name} is the ignore_index {ignore_index}; pass labelled rows")
         labelled.append((part, labels) if len(kept) == len(labels) else (part.take(kept), labels[kept]))
     part, labels = labelled[0]
+    n_calibrating = len(labels) - (0 if labelled[1:] else round(options.calibrator.tune_fraction * len(labels)))
     task = Classification(
-        options.score if isinstance(options.score, ClassificationScore) else LAC(),
+        options.score if isinstance(options.score, ClassificationScore) else LAC(options.recipe == "default"),
         inference.are_probabilities(part, options.outputs),
         inference.infer_first_label(part, labels) if options.first_label is None else options.first_label,
         ignore_index,
         options.allow_empty,
-        len(labels) * options.calibrator.alpha >= _ROWS_FOR_CONFIDENCE,
+        options.recipe == "default" and supports_a_slope(n_calibrating, options.calibrator.alpha),
     )
     draws, scored = Draws(_score_seed(options, "calibration")) if options.calibrator.randomize else None, []
     for part, labels in labelled:

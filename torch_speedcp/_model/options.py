@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch_speedcp._calibrators.base import Calibrator
+from torch_speedcp._calibrators.projections import PCA
 from torch_speedcp._calibrators.speedcp import SpeedCP
 from torch_speedcp._model.reader import Code
 from torch_speedcp._model.scores import RegressionScore, Score
@@ -19,6 +20,7 @@ class Options:
     """See ``ConformalHead`` for the meaning of each."""
 
     calibrator: Calibrator
+    recipe: str
     code: Code
     task: str | None
     score: Score | None
@@ -60,10 +62,11 @@ class Options:
             )
 
 
-def chosen_calibrator(calibrator: Any, groups: str | None, changes: dict[str, Any]) -> Calibrator:
+def chosen_calibrator(calibrator: Any, recipe: str, groups: str | None, changes: dict[str, Any]) -> Calibrator:
     """The default or given calibrator, with the ``changes`` that are not None and any latent ``groups``."""
+    require_choice("recipe", recipe, ("default", "paper"))
     if calibrator is None:
-        calibrator = SpeedCP(embedding="pca")
+        calibrator = SpeedCP(embedding="pca") if recipe == "paper" else SpeedCP(embedding=PCA(16), selection="guided")
     if not isinstance(calibrator, Calibrator):
         raise ValueError(f"calibrator must be an instance of SpeedCP or of a baseline, not {calibrator!r}")
     require_choice("groups, unless it is a function,", groups, (None, "predicted_label", *_LATENT_GROUPS))

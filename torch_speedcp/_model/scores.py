@@ -122,9 +122,13 @@ class ClassificationScore(ABC):
 
 @dataclass(frozen=True)
 class LAC(ClassificationScore):
-    """The log-odds of 1 − p (Sadinle et al., 2019), which gives the smallest sets."""
+    """1 − p (Sadinle et al., 2019), which gives the smallest sets. Its ``log_odds`` never saturate."""
+
+    log_odds: bool = True
 
     def scores(self, log_probabilities: Tensor, uniform: Tensor) -> Tensor:
+        if not self.log_odds:
+            return -log_probabilities.expm1()
         # 1 − p rounds to zero for a confident top label, so there it is summed from the others.
         top = log_probabilities.argmax(1, keepdim=True)
         others = log_probabilities.scatter(1, top, -math.inf).logsumexp(1, keepdim=True)

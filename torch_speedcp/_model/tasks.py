@@ -108,7 +108,7 @@ class Classification:
         return scores.double()
 
     def scores(self, collected: Collected, labels: Tensor, draws: Draws | None) -> tuple[Tensor, Tensor, Tensor]:
-        """The true labels' scores (n, 1), the log-confidence (n, 1) and the predicted labels (n,)."""
+        """The true labels' scores (n, 1), the confidence (n, 1) and the predicted labels (n,)."""
         size, parts = max(1, _BLOCK_ENTRIES // collected.rows.output[0].numel()), []
         for start in range(0, len(labels), size):
             rows = slice(start, start + size)
@@ -121,8 +121,14 @@ class Classification:
         return scores, confidence, predicted
 
     def confidence_and_label(self, log_probabilities: Tensor) -> tuple[Tensor, Tensor]:
-        confidence, top = log_probabilities.max(1)
-        return confidence[:, None], top + self.first_label
+        """The confidence is asinh of the top label's log-odds.
+
+        The log-odds themselves would equal the score of every correct prediction, so that most cutoffs tie. The log of
+        the probability is nearly 0 for a good model, and its few large values then make cutoffs erratic.
+        """
+        largest, top = log_probabilities.max(1, keepdim=True)
+        others = log_probabilities.scatter(1, top, -math.inf).logsumexp(1, keepdim=True)
+        return (largest - others).asinh(), top[:, 0] + self.first_label
 
     def sets(self, like: Tensor, scores: Tensor, predicted: Tensor, cutoff: Tensor, latent: Tensor) -> LabelSets:
         mask = scores <= cutoff[:, None]

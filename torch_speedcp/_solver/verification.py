@@ -15,6 +15,8 @@ from torch_speedcp._solver.slots import Floats, Indices, Mask
 from torch_speedcp._solver.working_set import Queries, WorkingSet
 
 _FIRST_RING, _LAST_RING = 128, 2048
+# Each dual that a path moves ends up to one widening of its bounds from where it is recorded, in units of TOLERANCE.
+_DRIFT_PER_POINT = 0.05
 
 
 class Grade(IntEnum):
@@ -44,6 +46,7 @@ class Verifier:
         self._problem = problem
         self.unit = problem.unit(vertex.eta, problem.q - vertex.residual - problem.design.times(vertex.eta))
         self._kernel_size = float(problem.gram.diagonal(problem.gram.x).max().sqrt())
+        self._imbalance = problem.design.transposed_times(vertex.position - problem.alpha).numpy()
         side = np.where(vertex.position.numpy() > 0.5, 1.0, -1.0)
         self.margin = np.where(vertex.in_elbow.numpy(), -np.inf, side * vertex.residual.numpy())
         order = self.margin.argsort(kind="stable")
@@ -63,7 +66,8 @@ class Verifier:
         phi, k = couplings[:, :d], couplings[:, d:-1]
         residual = working.residual - working.part.design.times(from_numpy(d_eta)).numpy()
         reach = problem.design.bound(d_eta)
-        tolerance = TOLERANCE * (self.unit + reach)
+        drift = _DRIFT_PER_POINT * np.count_nonzero(dv, axis=1)
+        tolerance = TOLERANCE * (self.unit + reach + drift)
         change, own, touched = _dots(phi, d_eta), problem.gram.diagonal(queries.x).numpy(), np.arange(0)
         if problem.gram.kernel is not None:
             touched = np.flatnonzero(dv.any(0))
@@ -75,7 +79,7 @@ class Verifier:
             reach += self._kernel_size * np.sqrt(np.abs(_dots(at_points, dv) + u * at_test) + TOLERANCE)
         imbalance = working.part.design.transposed_times(from_numpy(dv)).numpy() + u[:, None] * phi
         exact = (ends.status == Status.ARRIVED.value) & ~violations(position, residual, tolerance[:, None]).any(1)
-        exact &= (np.abs(imbalance) <= TOLERANCE * (problem.rounding + np.abs(phi))).all(1)
+        exact &= (np.abs(imbalance) <= TOLERANCE * (problem.rounding + drift[:, None] + np.abs(phi))).all(1)
         grade = np.where(exact, Grade.EXACT.value, Grade.INEXACT.value)
 
         for ring in self._rings:
@@ -94,7 +98,11 @@ class Verifier:
         rate = ends.rate
         rate[:, d:-1] *= ends.in_elbow  # elsewhere it is the rate of ρ
         with np.errstate(all="ignore"):
-            slope = own + _dots(couplings, rate) / (rate[:, -1] * np.sign(u))
+            du = rate[:, -1] * np.sign(u)
+            slope = own + _dots(couplings, rate) / du
+            # The elbow's system is symmetric, so the last direction also says what its remaining errors cost.
+            refinement = (_dots(rate[:, :d], imbalance + self._imbalance) - _dots(rate[:, d:-1], residual)) / du
+        change += np.where(np.isfinite(refinement), refinement, 0.0)
         rays = np.flatnonzero(ends.status == Status.RAY.value)
         if len(rays):
             change[rays] = np.copysign(np.inf, u[rays])

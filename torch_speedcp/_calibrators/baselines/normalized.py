@@ -7,13 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.baselines.smoother import Smoother, fit_smoother
 from torch_speedcp._calibrators.baselines.split import Baseline
 from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._calibrators.inputs import Rows
+from torch_speedcp._calibrators.smoother import Smoother, fit_smoother, pull_in_tails
 
 _FLOOR = 0.2
-_TAIL = 0.01
 # Dividing and multiplying back must not round a cutoff to just below a score that ties with it.
 _TIE_MARGIN = 1e-10
 
@@ -56,8 +55,8 @@ class NormalizedSplitCP(Baseline, kind="normalized_split"):
         generator = fitting_generator(self.seed, "scale")
         errors = tuning.scores[:, None]
         if errors.min() < 0:
-            self._location, errors = fit_smoother(covariates, units, _pull_in_tails(errors), generator)
-        sizes = _pull_in_tails(errors.abs())
+            self._location, errors = fit_smoother(covariates, units, pull_in_tails(errors), generator)
+        sizes = pull_in_tails(errors.abs())
         self._scale, _ = fit_smoother(covariates, units, sizes, generator)
         self._floor = _FLOOR * float(sizes.mean()) or 1.0
         location, scale = self._location_and_scale(self._scale, calibration.z, calibration.features)
@@ -94,7 +93,3 @@ class NormalizedSplitCP(Baseline, kind="normalized_split"):
         super()._restore(state)
         self._location, self._scale = (None if part is None else Smoother(**part) for part in state["smoothers"])
         self._floor = state["floor"]
-
-
-def _pull_in_tails(values: Tensor) -> Tensor:
-    return values.clamp(values.quantile(_TAIL), values.quantile(1 - _TAIL))

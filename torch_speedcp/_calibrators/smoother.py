@@ -1,4 +1,4 @@
-"""A small nonlinear regression that tunes itself, for the baselines that learn how scores vary."""
+"""A small nonlinear regression that tunes itself, for learning how scores vary."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ _WIDTHS = (1.0, 0.5, 0.25)
 # Multiples of the design's largest squared singular value; the first gives a constant.
 _PENALTIES = (math.inf, *(10 ** (-step / 2) for step in range(-2, 11)))
 _BLOCK_ROWS = 2048
+_TAIL = 0.01
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,11 @@ def fit_smoother(
         coefficients, intercept, residuals = _ridge(_design(x, used, width), targets)
         fits.append((Smoother(origin, units, used, width, coefficients, intercept), residuals))
     return min(fits, key=lambda fit: float(fit[1].square().sum()))
+
+
+def pull_in_tails(values: Tensor) -> Tensor:
+    """Keeps a few extreme targets from deciding a least-squares fit."""
+    return values.clamp(values.quantile(_TAIL), values.quantile(1 - _TAIL))
 
 
 def _design(x: Tensor, bumps: Tensor, width: float) -> Tensor:
