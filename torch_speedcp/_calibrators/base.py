@@ -160,7 +160,8 @@ class Calibrator(ABC):
         return calibrator
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self._settings().items())})"
+        settings = (f"{name}={getattr(self, name)!r}" for name in inspect.signature(type(self)).parameters)
+        return f"{type(self).__name__}({', '.join(settings)})"
 
     @abstractmethod
     def _learns(self) -> bool:

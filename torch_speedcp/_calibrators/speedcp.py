@@ -159,7 +159,8 @@ class SpeedCP(Calibrator, kind="speedcp"):
         guided = self.selection == "guided"
         if guided and supports_a_slope(self.n_calibration_, self.alpha):
             self._difficulty = learn_difficulty(latent, rows.features, rows.scores, generator)
-        if self.kernel is not None and self._tunes_kernel:
+        # Equal scores leave a kernel nothing to fit, and would put every point into the elbow.
+        if self.kernel is not None and self._tunes_kernel and rows.scores.min() < rows.scores.max():
             # The difficulty has seen these rows' scores, so it stays out of their cross-validation.
             sample = Sample(latent, rows.scores, self._all_groups(latent, rows.groups), rows.features, self.intercept)
             tuner = Tuner(sample, levels(self.alpha, self.group_alpha, rows.groups, len(rows)), generator)

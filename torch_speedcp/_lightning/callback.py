@@ -206,7 +206,7 @@ class ConformalHead(lightning.pytorch.Callback, pytorch_lightning.Callback):  # 
         self._summary = predictor.summary()
 
     def _sources(self, model: nn.Module, trainer: Any, datamodule: Any = None, warn: bool = True) -> Sources:
-        datamodule = datamodule or getattr(trainer, "datamodule", None)
+        datamodule = getattr(trainer, "datamodule", None) if datamodule is None else datamodule
         calibration, tuning = trainers.find_loaders(
             self._loaders[0], self._loaders[1], [datamodule, model], trainer, warn
         )

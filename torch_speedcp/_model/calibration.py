@@ -64,9 +64,10 @@ def calibrate(model: nn.Module, sources: Sources, options: Options, ranks: Ranks
     """Every rank embeds its share, rank 0 fits, and all get the same result. Nothing is attached yet."""
     progress = progress and ranks.rank == 0
     with torch.inference_mode(False), torch.no_grad(), random_state_kept(device_and_dtype(model)[0]):
-        weights = _agreed_weights(model, ranks)
+        _share_buffers(model, ranks)
         ranks.each(lambda: _warn_of_reused_rows(sources, options))
         reader, collected = _read_all(model, sources, options, ranks, progress)
+        weights = _agreed_weights(model, ranks)  # only now do lazy layers have theirs
         task, scored = ranks.each(lambda: _score(model, collected, options))
         collected.clear()  # the outputs of a wide classifier are as large as its embeddings
         fitted: list[Any] = []
@@ -108,13 +109,16 @@ def _probe(model: nn.Module, batch: Any, options: Options, datamodule: Any) -> R
     return Reader.probe(model, batch, options.code, Transfer(datamodule), options.layer, options.output_key, stacked)
 
 
-def _agreed_weights(model: nn.Module, ranks: Ranks) -> str:
+def _share_buffers(model: nn.Module, ranks: Ranks) -> None:
     if ranks.size > 1:
         # Batch-norm statistics differ between ranks, and rank 0's are those in the checkpoint.
         stored = model.state_dict().keys()
         buffers = [buffer for name, buffer in model.named_buffers() if name in stored]
         for buffer, value in zip(buffers, ranks.first(lambda: [each.cpu() for each in buffers]), strict=True):
             buffer.copy_(value)
+
+
+def _agreed_weights(model: nn.Module, ranks: Ranks) -> str:
     digests = ranks.all(lambda: digest(model))
     if len(set(digests)) > 1:
         raise ValueError("the ranks hold different weights; load the same on each, or calibrate with distributed=False")

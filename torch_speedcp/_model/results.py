@@ -9,7 +9,8 @@ from torch import Tensor
 _ROWS_SHOWN = 4
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+# Neither is frozen, since trainer.predict moves results to the CPU field by field.
+@dataclass(eq=False, repr=False)
 class Intervals:
     """Prediction intervals. ``lower > upper`` marks an empty interval; a bound may be infinite.
 
@@ -39,7 +40,7 @@ class Intervals:
         return f"Intervals(shape {tuple(self.lower.shape)}, {_preview(shown, self.size, 'width')})"
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(eq=False, repr=False)
 class LabelSets:
     """Prediction sets. ``mask`` (m, n_classes) is True for the labels in each set.
 

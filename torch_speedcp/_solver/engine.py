@@ -69,6 +69,9 @@ class Ends:
     d_eta: Floats
     rate: Floats
 
+    def take(self, rows: Indices) -> Ends:
+        return Ends(*(part[rows] for part in vars(self).values()))
+
 
 def rooms(
     position: Floats, residual: Floats, in_elbow: Mask, n_linear: int, precision: Precision, unit: float

@@ -38,7 +38,9 @@ def solve(problem: Problem, start: Vertex | None = None) -> Vertex:
         # Half the tolerance is left for the paths that start here.
         wrong = _wrong_points(vertex, TOLERANCE * unit / 2)
         if not wrong.any() and (imbalance.abs() <= TOLERANCE * problem.rounding).all():
-            return vertex
+            # A stored optimum comes back bit for bit, and so gives the very same cutoffs.
+            unchanged = start is not None and not has_run and (start.residual - residual).abs().max() <= 1e-12 * unit
+            return start if start is not None and unchanged else vertex
         if has_run and not (wrong & ~working).any():
             precision = next(precisions, None) or _give_up(vertex, wrong, imbalance)
         guide = _right_signed(vertex, residual if has_run else guide, precision)

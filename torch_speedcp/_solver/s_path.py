@@ -13,7 +13,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from torch_speedcp._solver.engine import Precision, SolverError
+from torch_speedcp._solver.engine import Precision, SolverError, Status
 from torch_speedcp._solver.exchange import MAX_EXCHANGE_COLUMNS
 from torch_speedcp._solver.problem import PRECISIONS, TOLERANCE, Problem, Vertex
 from torch_speedcp._solver.slots import Floats, Indices
@@ -87,7 +87,14 @@ class CutoffSolver:
             some = queries.take(block)
             couplings = working.part.couplings(some.x, some.design).numpy()
             ends = working.trace(couplings, some.u, method, precision)
-            short_of_u, slope, grade = self._verifier.grade(some, couplings, working, ends)
-            change[block] = short_of_u + self._left_limit * slope
-            grades.append(grade)
+            verdict = self._verifier.check(some, couplings, working, ends)
+            drifted = np.flatnonzero((verdict.grade == Grade.INEXACT.value) & (ends.status == Status.ARRIVED.value))
+            if len(drifted) and method is Method.ELIMINATED:
+                ends = working.repair(
+                    ends.take(drifted), verdict.residual[drifted], verdict.imbalance[drifted], precision
+                )
+                second = self._verifier.check(some.take(drifted), couplings[drifted], working, ends)
+                verdict.grade[drifted], verdict.change[drifted] = second.grade, second.change
+            change[block] = verdict.change + self._left_limit * verdict.slope
+            grades.append(verdict.grade)
         return np.concatenate(grades)

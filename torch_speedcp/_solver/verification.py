@@ -26,6 +26,20 @@ class Grade(IntEnum):
 
 
 @dataclass(frozen=True)
+class Verdict:
+    """Each path's ``Grade``, its cutoff's ``change`` from the plug-in estimate and that cutoff's ``slope`` in u.
+
+    ``residual`` (m, w) is the true ρ of the working set, and ``imbalance`` (m, d) the true Φᵀv + u·φ.
+    """
+
+    grade: np.ndarray
+    change: Floats
+    slope: Floats
+    residual: Floats
+    imbalance: Floats
+
+
+@dataclass(frozen=True)
 class _Ring:
     """Points whose residuals, of sign ``side``, lie ``nearest`` or further from zero."""
 
@@ -57,10 +71,7 @@ class Verifier:
             self._rings.append(_Ring(self.margin[index[0]], index, side[index], problem.take(from_numpy(index))))
             start, size = start + size, min(2 * size, _LAST_RING)
 
-    def grade(
-        self, queries: Queries, couplings: Floats, working: WorkingSet, ends: Ends
-    ) -> tuple[Floats, Floats, np.ndarray]:
-        """Each cutoff's change from the plug-in estimate, its slope in u, and its ``Grade``, all (m,)."""
+    def check(self, queries: Queries, couplings: Floats, working: WorkingSet, ends: Ends) -> Verdict:
         problem, u, d = self._problem, queries.u, self._problem.design.width
         position, dv, d_eta = ends.position, ends.position - working.position, ends.d_eta
         phi, k = couplings[:, :d], couplings[:, d:-1]
@@ -108,7 +119,7 @@ class Verifier:
             change[rays] = np.copysign(np.inf, u[rays])
             infeasible = self._infeasible(rate[rays, :d], u[rays, None] * phi[rays])
             grade[rays] = np.where(infeasible, Grade.EXACT.value, Grade.TOO_NARROW.value)
-        return change, np.where(np.isfinite(slope), slope, 0.0), grade
+        return Verdict(grade, change, np.where(np.isfinite(slope), slope, 0.0), residual, imbalance)
 
     def _least_margin(self, ring: _Ring, working: WorkingSet, shift: Floats) -> Floats:
         """Among the ring's points outside the working set, after the fit has risen by ``shift``, which is consumed."""

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._solver.design import Design
-from torch_speedcp._solver.engine import Ends, Paths, Precision, read_rooms, rooms
+from torch_speedcp._solver.engine import Ends, Paths, Precision, Status, read_rooms, rooms
 from torch_speedcp._solver.exchange import exchange_paths
 from torch_speedcp._solver.problem import Problem, Vertex, with_sizes
 from torch_speedcp._solver.slots import Floats, Indices
@@ -78,6 +78,24 @@ class WorkingSet:
         columns = self._columns if eliminated else self.part.tableau_columns
         paths = Paths(columns, drive, size, room, np.abs(u), flipped, d, precision).run()
         return Ends(paths.status, *read_rooms(paths.final_room[:, :, d:-1]), paths.final_moved, paths.final_rate)
+
+    def repair(self, ends: Ends, residual: Floats, imbalance: Floats, precision: Precision) -> Ends:
+        """Carry on from ``ends`` that have drifted, until their true ``residual`` and ``imbalance`` are gone.
+
+        Each end is optimal for residuals of the right sign, and the clock moves those to the true ones.
+        """
+        count, d = imbalance.shape
+        guide = np.where(ends.position > 0.5, 1, -1) * np.abs(residual) * ~ends.in_elbow
+        push = np.hstack([imbalance, guide - residual, np.zeros((count, 1))])
+        length = np.abs(push).max(1) + 1e-300
+        drive, size = with_sizes(self._response(push / length[:, None]))
+        room = rooms(ends.position, guide, ends.in_elbow, d, precision, self._rounding)
+        changed = ends.in_elbow != self._in_elbow
+        flipped = np.sort(np.where(changed, np.arange(d, self.width - 1), self.width - 1))[:, : changed.sum(1).max()]
+        paths = Paths(self._columns, drive, size, room, length, flipped, d, precision).run()
+        status = np.where(paths.status == Status.ARRIVED.value, paths.status, Status.LOST.value)
+        position, in_elbow = read_rooms(paths.final_room[:, :, d:-1])
+        return Ends(status, position, in_elbow, ends.d_eta + paths.final_moved, np.zeros_like(ends.rate))
 
     def kernel_rows(self, points: Indices) -> Tensor:
         """The kernel between some of the points here and all of them."""
