@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, TensorDataset
 
 from benchmarks.common import peak_gib, seconds
-from torch_speedcp import ConformalHead, SpeedCP
+from torch_speedcp import ConformalHead
 
 N_CLASSES, WIDTH = 1000, 2048
 
@@ -23,9 +23,9 @@ def overhead() -> None:
     images = torch.randn(2000, 1, 64, 64) * 20 * torch.rand(2000, 1, 1, 1)
     with torch.no_grad():
         labels = torch.cat([model(part).softmax(1).multinomial(1)[:, 0] for part in images.split(250)])
-    # Tuning on the calibration rows keeps all 2,000 of them, and the kernel is never dropped.
-    calibrator = SpeedCP(embedding="pca", tune_fraction=0)
-    ConformalHead(DataLoader(TensorDataset(images, labels), 250), calibrator=calibrator).calibrate(model)
+    # Tuning on the calibration rows keeps all 2,000 of them.
+    ConformalHead(DataLoader(TensorDataset(images, labels), 250), tune_fraction=0).calibrate(model)
+    print(model.predict_set.summary())
     batch = images[:256].flip(-1)
     bare, sets = seconds(torch.no_grad()(lambda: model(batch)), lambda: model.predict_set(batch), repeats=21)
     print(f"forward {bare * 1e3:.0f} ms, predict_set {sets * 1e3:.0f} ms: {sets / bare:.2f} times")

@@ -44,6 +44,12 @@ def with_a_kernel() -> None:
     )
     print("RBF kernel, randomised")
     row("conditionalconformal", peer_time, np.abs(theirs - exact).max())
+    # Its last step leaves 1/λ off the kernel term, which does no harm in units of the scores that make λ = 1.
+    peer = CondConf(lambda x, y: y, lambda x: np.ones((len(x), 1)), infinite_params={**settings, "lambda": 1 / (N + 1)})
+    peer.setup_problem(z.numpy(), LAM * scores.numpy())
+    theirs.clear()
+    (rescaled_time,) = seconds(ask_the_peer, repeats=N_CHECKED)
+    row("conditionalconformal, rescaled to λ = 1", rescaled_time, np.abs(np.divide(theirs, LAM) - exact).max())
     row("SpeedCP, in a batch", batch / BATCH, error, peer_time)
     row("SpeedCP, one point per call", single / N_SINGLE, error, peer_time)
 

@@ -11,103 +11,90 @@ The paper does not give the size of the vocabulary or the network's width; those
 
 import argparse
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import replace
 
 import lightning as L
 import numpy as np
 import torch
-from common import argument_parser, fit, one_cycle_adamw, positive_int, run
-from lightning.pytorch.utilities.types import OptimizerLRScheduler
-from sklearn.linear_model import LinearRegression
-from torch import Tensor, nn
-from torch.utils.data import DataLoader, TensorDataset
+from common import argument_parser, positive_int, run
+from comparison import ALPHA, HeldOut, Trial, baselines, measure_all, paper_recipe
+from matplotlib.figure import Figure
+from mixtures import Simulation, train
+from report import publish, save, with_error
+from sklearn.cluster import KMeans
+
+from torch_speedcp import SpeedCP, lambda_path
+from torch_speedcp.embeddings import CLR, PLSI, Chain, dominant_topic
 
 EPOCHS = 15
 PREDICTORS = ("linear", "neural")
+SIZES = (500, 2000, 5000)
+N_CELLS = 10
+PAPER = paper_recipe("identity", groups="dominant_topic")
 
 
-class Documents(NamedTuple):
-    counts: Tensor  # (n, n_words)
-    responses: Tensor  # (n, 1)
-    topic_weights: Tensor  # (n, n_topics); the truth, for judging coverage only
-
-    @property
-    def frequencies(self) -> Tensor:
-        return self.counts / self.counts.sum(1, keepdim=True)
-
-
-@dataclass(frozen=True)
-class Simulation:
-    n_training: int = 600
-    n_calibration: int = 300
-    n_test: int = 100
-    n_words: int = 1000
-    document_length: int = 1000
-    dirichlet: tuple[float, ...] = (2.0, 1.0, 1.0)
-    noise: tuple[float, ...] = (0.1,)  # one standard deviation, or one for each leading topic
-
-    def draw(self, rng: np.random.Generator) -> tuple[Documents, Documents, Documents]:
-        """Draw new topics and slopes, and from them the training, calibration and test documents."""
-        n_topics = len(self.dirichlet)
-        topics = rng.uniform(size=(n_topics, self.n_words))
-        topics /= topics.sum(1, keepdims=True)
-        slopes = rng.uniform(1, 10, n_topics)
-        slopes /= slopes.sum()
-
-        def documents(n: int, *, shifted: bool) -> Documents:
-            weights = rng.dirichlet(self.dirichlet, n)
-            if not shifted:
-                weights = rng.permuted(weights, axis=1)
-            counts = rng.multinomial(self.document_length, weights @ topics)
-            means = np.sin(2 * np.pi * weights[:, 0]) + weights[:, 1] ** 2 + weights @ slopes
-            responses = rng.normal(means, np.broadcast_to(self.noise, n_topics)[weights.argmax(1)])
-            return Documents(*(torch.tensor(array).float() for array in (counts, responses[:, None], weights)))
-
-        return (
-            documents(self.n_training, shifted=False),
-            documents(self.n_calibration, shifted=False),
-            documents(self.n_test, shifted=True),
-        )
+def trials(simulation: Simulation, predictor: str, args: argparse.Namespace) -> Iterator[Trial]:
+    """New data and a new model in each run. The cells divide the true topic weights, which no method sees."""
+    rng, n_topics = np.random.default_rng(args.seed), len(simulation.dirichlet)
+    cells = KMeans(N_CELLS, n_init=1, random_state=0).fit(rng.dirichlet(simulation.dirichlet, 5000))
+    for _ in range(args.runs):
+        training, *held_out = simulation.draw(rng)
+        model, topics = train(predictor, training, args.epochs), Chain(PLSI(n_topics), CLR()).fit(training.counts)
+        calibration, test = (HeldOut(topics.transform(d.counts), model(d.frequencies), d.responses) for d in held_out)
+        yield Trial(calibration, test, torch.from_numpy(cells.predict(held_out[1].topic_weights.double().numpy())))
 
 
-class TwoLayerNetwork(L.LightningModule):
-    def __init__(self, n_words: int, width: int = 32) -> None:
-        super().__init__()
-        # Dropping words keeps a network with more inputs than documents from learning their sampling noise.
-        self.hidden = nn.Sequential(nn.Dropout(0.5), nn.Linear(n_words, width), nn.Tanh())
-        self.head = nn.Linear(width, 1)
-
-    def embed(self, frequencies: Tensor) -> Tensor:
-        return self.hidden(frequencies * frequencies.shape[1] - 1)  # centred, and of order one
-
-    def forward(self, frequencies: Tensor) -> Tensor:
-        return self.head(self.embed(frequencies))
-
-    def training_step(self, batch: list[Tensor]) -> Tensor:
-        frequencies, responses = batch
-        return nn.functional.mse_loss(self(frequencies), responses)
-
-    def configure_optimizers(self) -> OptimizerLRScheduler:
-        return one_cycle_adamw(self, peak_rate=1e-2, weight_decay=1.0)
+def study_methods(name: str, simulation: Simulation, predictor: str, args: argparse.Namespace) -> None:
+    methods = {"SpeedCP": {}, "SpeedCP, paper": PAPER, **baselines("identity")}
+    publish(name, measure_all(trials(simulation, predictor, args), methods), ALPHA, args.output)
 
 
-def train(predictor: str, training: Documents, epochs: int) -> Callable[[Tensor], Tensor]:
-    """Fit the named predictor. It maps word frequencies to responses."""
-    if predictor == "linear":
-        regression = LinearRegression().fit(training.frequencies.double().numpy(), training.responses.numpy())
-        return lambda frequencies: torch.tensor(regression.predict(frequencies.numpy())).float()
-    network = TwoLayerNetwork(n_words=training.counts.shape[1])
-    loader = DataLoader(TensorDataset(training.frequencies, training.responses), batch_size=64, shuffle=True)
-    fit(network, loader, epochs, quiet=True)
-    return network.requires_grad_(False)
+def study_kernels(name: str, simulation: Simulation, predictor: str, args: argparse.Namespace) -> None:
+    methods = {kernel: {**PAPER, "calibrator": SpeedCP(kernel=kernel)} for kernel in ("rbf", "matern", "imq")}
+    publish(name, measure_all(trials(simulation, predictor, args), methods), ALPHA, args.output)
+
+
+def study_size(name: str, simulation: Simulation, predictor: str, args: argparse.Namespace) -> None:
+    found = {}
+    for n in args.sizes:
+        found |= measure_all(trials(replace(simulation, n_calibration=n), predictor, args), {f"n = {n:,}": PAPER})
+    publish(name, found, ALPHA, args.output)
+
+
+def study_elbow(name: str, simulation: Simulation, predictor: str, args: argparse.Namespace) -> None:
+    """The λ-path at the tuned γ, down to the tuned λ."""
+    middle = replace(simulation, n_calibration=sorted(args.sizes)[len(args.sizes) // 2])
+    cases = {f"n = {n:,}": replace(simulation, n_calibration=n) for n in args.sizes}
+    for first in (1.0, 5.0):
+        cases[f"Dirichlet({first:g}, 1, 1)"] = replace(middle, dirichlet=(first, 1.0, 1.0), noise=middle.noise[:1])
+    for noise in ((0.05, 0.05, 0.05), (0.1, 0.1, 0.3), (0.5, 0.5, 1.0)):
+        cases[f"noise {noise}"] = replace(middle, dirichlet=Simulation.dirichlet, noise=noise)
+    figure, rows = Figure(figsize=(7, 4), layout="constrained"), []
+    axes = figure.subplots()
+    for case, changed in cases.items():
+        found = []
+        for trial in trials(changed, predictor, args):
+            data = trial.calibration.embedding, trial.calibration.scores, dominant_topic(trial.calibration.embedding)
+            tuned = SpeedCP(alpha=ALPHA, tune_fraction=0).fit(*data)
+            path = lambda_path(*data, alpha=ALPHA, gamma=tuned.gamma_, lam_min=tuned.lam_)
+            found.append([float(path.elbow_sizes.double().mean()), int(path.elbow_sizes[-1]), len(path.knots)])
+        rows.append([case, *map(with_error, np.mean(found, 0), np.std(found, 0) / math.sqrt(args.runs))])
+        axes.semilogx(path.knots, path.elbow_sizes, label=case, linewidth=1)
+    axes.set(xlabel="λ", ylabel="points in the elbow", title="The last run of each case")
+    axes.legend(fontsize="small")
+    save(name, ["case", "mean elbow on the path", "elbow at the tuned λ", "knots"], rows, figure, args.output)
+
+
+STUDIES = {"methods": study_methods, "kernels": study_kernels, "size": study_size, "elbow": study_elbow}
 
 
 def parse_arguments() -> tuple[argparse.Namespace, Simulation]:
     parser = argument_parser(__doc__, epochs=EPOCHS, splits=False)
     parser.add_argument("--runs", type=positive_int, default=50, help="independent simulations (default: 50)")
     parser.add_argument("--predictors", nargs="+", choices=PREDICTORS, default=PREDICTORS, help="(default: both)")
+    parser.add_argument("--study", choices=STUDIES, default="methods", help="what to compare (default: methods)")
+    parser.add_argument("--sizes", type=positive_int, nargs="+", default=SIZES, help="n, for the size and elbow")
     sizes = {
         "n_training": "training documents",
         "n_calibration": "calibration documents",
@@ -133,23 +120,17 @@ def parse_arguments() -> tuple[argparse.Namespace, Simulation]:
         parser.error("--dirichlet needs two or more positive numbers")
     if len(args.noise) not in (1, len(args.dirichlet)) or not all(0 <= value < math.inf for value in args.noise):
         parser.error(f"--noise needs 1 or {len(args.dirichlet)} numbers, none negative")
+    if min(args.sizes) < 30 or (args.study == "elbow" and max(args.sizes) > 5000):
+        parser.error("--sizes must be at least 30, and at most 5000 for the elbow")
     chosen_sizes = {name: getattr(args, name) for name in sizes}
     return args, Simulation(**chosen_sizes, dirichlet=tuple(args.dirichlet), noise=tuple(args.noise))
 
 
 def main() -> None:
     args, simulation = parse_arguments()
-    L.seed_everything(args.seed, verbose=False)
-    rng = np.random.default_rng(args.seed)
-
-    errors: dict[str, list[float]] = {predictor: [] for predictor in args.predictors}
-    for _ in range(args.runs):
-        training, _calibration, test = simulation.draw(rng)
-        for predictor in errors:
-            model = train(predictor, training, args.epochs)
-            errors[predictor].append((model(test.frequencies) - test.responses).abs().mean().item())
-    for predictor, values in errors.items():
-        print(f"{predictor}: mean absolute error {np.mean(values):.3f} on the shifted test sets of {args.runs} runs")
+    for predictor in args.predictors:
+        L.seed_everything(args.seed, verbose=False)
+        STUDIES[args.study](f"admixture_{args.study}_{predictor}", simulation, predictor, args)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,9 @@ from typing import NamedTuple
 
 import lightning as L
 import numpy as np
+import torch
 from common import argument_parser, run, split_rows
+from comparison import HeldOut, baselines, compare, paper_recipe
 from readers.arxiv import Papers, read_papers
 from readers.messages import DataError, report_left_out
 from scipy.sparse import csr_matrix
@@ -22,6 +24,9 @@ from sklearn.linear_model import RidgeCV
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import Normalizer
 
+from torch_speedcp.embeddings import CLR, PLSI
+
+N_TOPICS = 5
 MAX_TRAINING = 2500
 MIN_PAPERS_PER_WORD = 3
 
@@ -64,8 +69,20 @@ def main() -> None:
     training, held_out, vocabulary = split(read_papers(*args.data))
     model = train(training)
 
-    errors = np.abs(model.predict(held_out.counts) - held_out.citations)
-    print(f"Mean absolute error {errors.mean():.1f} on {len(errors):,} held-out papers, with {len(vocabulary):,} words")
+    # The topics come from the training papers, so no held-out row is spent on them.
+    topics = PLSI(N_TOPICS).fit(training.counts)
+    for number, frequencies in enumerate(topics.topics_):
+        print(f"Topic {number}:", *vocabulary[frequencies.argsort(descending=True)[:8].numpy()])
+    latent = CLR().transform(topics.transform(held_out.counts))
+    rows = HeldOut(latent, torch.tensor(model.predict(held_out.counts))[:, None], torch.tensor(held_out.citations))
+    print(f"Mean absolute error {rows.scores.mean():.1f} on {len(latent):,} papers, with {len(vocabulary):,} words")
+
+    methods = {
+        "SpeedCP": {},
+        "SpeedCP, by topic": {"embedding": "identity", "groups": "dominant_topic"},
+        "SpeedCP, paper": paper_recipe("identity", groups="dominant_topic"),
+    }
+    compare("arxiv", rows, methods | baselines("identity"), args, space=latent)
 
 
 if __name__ == "__main__":

@@ -38,12 +38,14 @@ def argument_parser(description: str, *, epochs: int | None = None, splits: bool
         parser.add_argument("--epochs", type=positive_int, default=epochs, help=f"training epochs (default: {epochs})")
     if splits:
         parser.add_argument("--splits", type=positive_int, default=30, help="splits of the held-out data (default: 30)")
+        parser.add_argument("--peer-points", type=positive_int, help="also give conditionalconformal this many points")
     return parser
 
 
 def run(main: Callable[[], None]) -> None:
     """Run a script with Lightning's hints silenced, and end with a plain message if its data is unusable."""
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    for name in ("lightning.pytorch", "pytorch_lightning", "lightning.fabric", "lightning_fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", message=".*does not have many workers")  # the data is already in memory
     warnings.filterwarnings("ignore", message=".*LeafSpec")  # a deprecation inside Lightning
     try:
@@ -77,10 +79,13 @@ def one_cycle_adamw(model: L.LightningModule, *, peak_rate: float, weight_decay:
     return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
-def fit(model: L.LightningModule, loader: Iterable, epochs: int, *, quiet: bool = False) -> L.Trainer:
+def fit(
+    model: L.LightningModule, loader: Iterable, epochs: int, *callbacks: L.Callback, quiet: bool = False
+) -> L.Trainer:
     """Train on the CPU, write no files, and leave the model in evaluation mode."""
     trainer = L.Trainer(
         max_epochs=epochs,
+        callbacks=list(callbacks),
         accelerator="cpu",
         logger=False,
         enable_checkpointing=False,

@@ -12,6 +12,7 @@ from pathlib import Path
 import lightning as L
 import torch
 from common import argument_parser, fit, one_cycle_adamw, run, split_rows
+from comparison import HeldOut, baselines, compare, paper_recipe
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from readers.cora import CitationGraph, read_cora
 from torch import Tensor, nn
@@ -19,6 +20,9 @@ from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader
 from torch_geometric.nn import GCNConv
 from torch_geometric.utils import index_to_mask, to_undirected
+
+from torch_speedcp import ConformalHead
+from torch_speedcp.embeddings import PCA
 
 EPOCHS = 60
 
@@ -74,9 +78,15 @@ def main() -> None:
     graph = split(cora)
     model = train(graph, len(cora.classes), args.epochs)
 
+    # A node task needs only a mask of the nodes that calibrate. The sets are those of every node.
+    head = ConformalHead(graph, alpha=0.1, mask="held_out_mask")
+    head.calibrate(model)
+    print(head.summary(), model.predict_set(graph), sep="\n")
+
     with torch.no_grad():
-        wrong = (model(graph).argmax(1) != graph.y)[graph.held_out_mask]
-    print(f"Error rate {wrong.float().mean():.1%} on {len(wrong):,} held-out papers")
+        rows = HeldOut(model.embed(graph), model(graph), graph.y).take(graph.held_out_mask)
+    print(f"Error rate {(rows.output.argmax(1) != rows.target).float().mean():.1%} on {len(rows.target):,} papers")
+    compare("cora", rows, {"SpeedCP": {}, "SpeedCP, paper": paper_recipe(PCA(8)), **baselines()}, args)
 
 
 if __name__ == "__main__":

@@ -12,11 +12,14 @@ from pathlib import Path
 import lightning as L
 import torch
 from common import argument_parser, fit, one_cycle_adamw, run, split_rows
+from comparison import HeldOut, baselines, compare, paper_recipe
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from readers.crime import Communities, read_communities
 from sklearn.preprocessing import StandardScaler
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
+
+from torch_speedcp.embeddings import PCA
 
 EPOCHS = 20
 
@@ -68,8 +71,9 @@ def main() -> None:
 
     predictors, rates = held_out.tensors
     with torch.no_grad():
-        error = (model(predictors) - rates).abs().mean()
-    print(f"Mean absolute error {error:.3f} on {len(rates):,} held-out communities")
+        rows = HeldOut(model.embed(predictors), model(predictors), rates)
+    print(f"Mean absolute error {rows.scores.mean():.3f} on {len(rates):,} held-out communities")
+    compare("crime", rows, {"SpeedCP": {}, "SpeedCP, paper": paper_recipe(PCA(3)), **baselines()}, args)
 
 
 if __name__ == "__main__":

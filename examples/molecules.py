@@ -18,6 +18,7 @@ from pathlib import Path
 import lightning as L
 import torch
 from common import argument_parser, fit, make_folder, one_cycle_adamw, run, split_rows
+from comparison import HeldOut, baselines, compare, paper_recipe
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from readers.messages import report_left_out
 from readers.molecules import Molecules, read_molecules
@@ -26,6 +27,9 @@ from torch_geometric.data import Batch, Data
 from torch_geometric.loader import DataLoader
 from torch_geometric.nn import GINConv, global_add_pool
 from torch_geometric.utils.smiles import from_smiles, x_map
+
+from torch_speedcp import ConformalHead
+from torch_speedcp.embeddings import PCA
 
 EPOCHS = 60
 MAX_TRAINING = 2500
@@ -95,10 +99,16 @@ def main() -> None:
     train(training, args.epochs, checkpoint)
     model = GIN.load_from_checkpoint(checkpoint, map_location="cpu", weights_only=True).eval()
 
+    # All that a trained checkpoint needs:
+    head = ConformalHead(DataLoader(held_out[1::2], batch_size=256), alpha=0.1, task="regression")
+    head.calibrate(model)
+    print(head.summary(), model.predict_set(Batch.from_data_list(held_out[::2])), sep="\n")
+
     graphs = Batch.from_data_list(held_out)
     with torch.no_grad():
-        error = (model(graphs) - graphs.y).abs().mean()
-    print(f"{molecules.name}: mean absolute error {error:.3f} {molecules.unit} on {len(held_out):,} held-out molecules")
+        rows = HeldOut(model.embed(graphs), model(graphs), graphs.y)
+    print(f"Mean absolute error {rows.scores.mean():.3f} {molecules.unit} on {len(held_out):,} held-out molecules")
+    compare(molecules.name, rows, {"SpeedCP": {}, "SpeedCP, paper": paper_recipe(PCA(3)), **baselines()}, args)
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ from torch_speedcp._model.tasks import Classification, Regression, Task
 from torch_speedcp._model.transfer import Transfer
 
 MAX_SEPARATE_TARGETS = 256
-_SLOW_FIT_ROWS = 10_000
+_SLOW_FIT_SCORES = 4000
 _CALIBRATION, _TUNING = "the calibration loader", "the tuning loader"
 
 
@@ -209,8 +209,8 @@ def _fit(task: Task, scored: list[_Scored], options: Options, progress: bool) ->
             f"{n_targets:,} targets are past the limit of {MAX_SEPARATE_TARGETS} that are calibrated one by one; "
             'pass multi_target="joint"'
         )
-    delay = 0 if len(scored[0].scores) > _SLOW_FIT_ROWS else 1
-    columns = tqdm(range(scored[0].scores.shape[1]), desc="Fitting", delay=delay, leave=False, disable=not progress)
+    is_long = progress and scored[0].scores.numel() > _SLOW_FIT_SCORES
+    columns = tqdm(range(scored[0].scores.shape[1]), desc="Tuning and fitting", leave=False, disable=not is_long)
     return task, [
         copy.copy(template).fit(*scored[0].column(number), tuning=scored[1].column(number) if scored[1:] else None)
         for number in columns
