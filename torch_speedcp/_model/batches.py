@@ -32,7 +32,8 @@ class Signature:
 
 
 def _signature(module: Any) -> Signature:
-    return _class_signature(type(module))
+    kind: Any = type(module)
+    return _class_signature(kind)
 
 
 @lru_cache(maxsize=64)

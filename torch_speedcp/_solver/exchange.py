@@ -36,8 +36,9 @@ def exchange_paths(phi: Floats, position: Floats, residual: Floats, features: Fl
     )
     # Row r of ``turns`` is the change in η that lifts the fit by 1 at elbow point r and holds it at the others.
     turns = torch.linalg.inv_ex(torch.from_numpy(phi[:d].T)).inverse.numpy()
-    turns, rho, elbow, inside = (each[None].repeat(count, 0) for each in (turns, start, np.arange(d), position[:d]))
-    ids, push, left, d_eta = np.arange(count), -np.sign(u)[:, None] * features, np.abs(u), np.zeros((count, d))
+    turns, rho, inside = (each[None].repeat(count, 0) for each in (turns, start, position[:d]))
+    ids, elbow = np.arange(count), np.tile(np.arange(d), (count, 1))
+    push, left, d_eta = -np.sign(u)[:, None] * features, np.abs(u), np.zeros((count, d))
     across = torch.from_numpy(phi.T.copy())
     with np.errstate(all="ignore"):
         # A path that rounding keeps going for longer stays LOST, and so passes to the engine.
@@ -54,8 +55,9 @@ def exchange_paths(phi: Floats, position: Floats, residual: Floats, features: Fl
             if len(going) == 0:
                 break
             leaving, side, paths = leaving[going], np.sign(rate[going, leaving[going]]), paths[: len(going)]
-            ids, push, left, d_eta, turns, rho, elbow, inside = (
-                each.take(going, 0) for each in (ids, push, left, d_eta, turns, rho, elbow, inside)
+            ids, elbow = ids[going], elbow.take(going, 0)
+            push, left, d_eta, turns, rho, inside = (
+                each.take(going, 0) for each in (push, left, d_eta, turns, rho, inside)
             )
 
             turn = turns[paths, leaving]
