@@ -1,0 +1,29 @@
+"""What a release stored opens in every later one, and gives the same sets."""
+
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+
+from torch_speedcp import load_calibration
+from torch_speedcp._model.predictor import FORMAT_VERSION
+
+FILES = sorted(Path(__file__).parent.glob("version_*/*.pt"))
+
+
+def test_every_version_has_fixtures():
+    assert {path.parent.name for path in FILES} == {f"version_{number + 1}" for number in range(FORMAT_VERSION)}
+
+
+@pytest.mark.filterwarnings("ignore:.*cutoffs are infinite")
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_stored_calibration_gives_the_sets_that_it_gave(path):
+    stored = torch.load(path, weights_only=True)
+    model = nn.Sequential(nn.Linear(4, 12), nn.Softplus(), nn.Linear(12, len(stored["state_dict"]["2.bias"]))).double()
+    model.load_state_dict(stored["state_dict"])
+    load_calibration(model, path)
+    sets = model.predict_set(stored["inputs"])
+    torch.testing.assert_close(
+        {name: getattr(sets, name) for name in stored["sets"]}, stored["sets"], rtol=0, atol=1e-8
+    )
