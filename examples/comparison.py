@@ -127,12 +127,13 @@ def ask_the_peer(z: Tensor, scores: Tensor, n_points: int) -> None:
     ours = SpeedCP(alpha=ALPHA, tune_fraction=0, randomize=False).fit(z, scores)
     if ours.lam_ is None:
         raise SystemExit("error: --peer-points needs enough held-out rows to tune a kernel on")
-    settings = {"kernel": "rbf", "gamma": ours.gamma_, "lambda": ours.lam_ / (len(z) + 1)}
+    # It is accurate only at λ = 1, so it gets the scores in the unit that makes this the same problem.
+    settings = {"kernel": "rbf", "gamma": ours.gamma_, "lambda": 1 / (len(z) + 1)}
     peer = CondConf(lambda x, y: y, lambda x: torch.ones(len(x), 1).double().numpy(), infinite_params=settings)
     with warnings.catch_warnings(action="ignore"):
-        peer.setup_problem(z.numpy(), scores.numpy())
+        peer.setup_problem(z.numpy(), ours.lam_ * scores.numpy())
         start = time.perf_counter()
         theirs = [peer.predict(1 - ALPHA, point[None].numpy(), lambda s, x: s, exact=False).item() for point in points]
     seconds, exact = (time.perf_counter() - start) / n_points, ours.cutoff(points)
-    error = (torch.tensor(theirs) - exact).abs().mean() / scores.std()
-    print(f"conditionalconformal, {len(z)} rows: {seconds:.1f} s a point, off by {error:.2f} deviations of the scores")
+    error = (torch.tensor(theirs) / ours.lam_ - exact).abs().max() / scores.std()
+    print(f"conditionalconformal, {len(z)} rows: {seconds:.1f} s a point, off by {error:.0e} deviations of the scores")
