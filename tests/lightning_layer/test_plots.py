@@ -92,7 +92,7 @@ def test_intervals_show_infinite_and_empty_ones(ax):
 
 def test_a_missing_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"torch_speedcp\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         plot_latent_map([[0, 0]], [1])
 
 

@@ -194,7 +194,7 @@ def _axes(ax: Axes | None) -> Axes:
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError('plots need matplotlib; install it with: pip install "torch_speedcp[plot]"') from error
+        raise ImportError("plots need matplotlib, the plot extra; run `pip install matplotlib`") from error
     return pyplot.subplots(layout="constrained")[1]
 
 
