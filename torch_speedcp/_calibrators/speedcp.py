@@ -302,6 +302,8 @@ class SpeedCP(Calibrator, kind="speedcp"):
 def _check_duals(u: Any, alpha: Tensor) -> Tensor:
     u = as_vector(u, "u")
     require_length(u, "u", len(alpha))
+    if (np.abs(u.numpy() + alpha.numpy() - 0.5) < 0.5 - 1e-6).all():
+        return u
     u, low, high = u.numpy(), -alpha.numpy(), 1 - alpha.numpy()
     # A float32 0.9 is not quite 1 − 0.1, and yet means it.
     for end in (low, high):

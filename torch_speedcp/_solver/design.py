@@ -44,16 +44,17 @@ class Design:
     def _matrix(self) -> Tensor:
         if self.n_groups == 0:
             return self.dense
+        if self.n_groups == 1:
+            return torch.constant_pad_nd(self.dense, (1, 0), 1.0)
         matrix = self.dense.new_zeros(len(self.group), self.width)
         matrix[:, self.n_groups :] = self.dense
         return matrix.scatter_(1, self.group[:, None], 1.0)
 
     def times(self, eta: Tensor) -> Tensor:
         """Φη: (..., d) to (..., n)."""
-        if self.n_groups <= 1 and eta.ndim == 2:
-            return eta @ self.matrix().T
-        product = eta[..., self.n_groups :] @ self.dense.T
-        return product.add_(eta[..., self.group]) if self.n_groups else product
+        if self.n_groups <= 1:
+            return torch.nn.functional.linear(eta, self.matrix())
+        return (eta[..., self.n_groups :] @ self.dense.T).add_(eta[..., self.group])
 
     def transposed_times(self, v: Tensor) -> Tensor:
         """Φᵀv: (..., n) to (..., d)."""

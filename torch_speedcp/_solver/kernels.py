@@ -169,8 +169,8 @@ class Gram:
 
     def times(self, points: Tensor, v: Tensor) -> Tensor:
         """``rows(points) @ v`` for ``v`` (n,) or (n, c), in blocks that fit the cache."""
-        size = max(8, _BLOCK_ENTRIES // max(1, len(v)))
-        if len(points) <= size:
+        size = max(8, _BLOCK_ENTRIES // max(1, v.shape[0]))
+        if points.shape[0] <= size:
             return self.rows(points) @ v
         product = points.new_zeros(len(points), *v.shape[1:])
         if self.kernel is None or len(v) == 0:
@@ -192,17 +192,17 @@ class Gram:
 
     def _expand(self, points: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """The left factor of the squared distances, and a mask of the points too far out for it (None if none)."""
-        if self._expansion is None or len(points) == 0:
+        if self._expansion is None:
             return None, None
         values = points.numpy()
-        expanded = np.ones((len(values), values.shape[1] + 2))
-        expanded[:, :-2], expanded[:, -2] = values, np.einsum("ij,ij->i", values, values)
-        far = expanded[:, -2] > _EXPANSION_LIMIT
+        expanded, norms = np.empty((len(values), values.shape[1] + 2)), np.einsum("ij,ij->i", values, values)
+        expanded[:, :-2], expanded[:, -2], expanded[:, -1] = values, norms, 1
+        far = norms > _EXPANSION_LIMIT
         return torch.from_numpy(expanded), torch.from_numpy(far) if far.any() else None
 
     def _rows(self, points: Tensor, expanded: Tensor | None, far: Tensor | None) -> Tensor:
         kernel = self.kernel
-        if kernel is None or len(points) == 0 or len(self.x) == 0:
+        if kernel is None or points.shape[0] == 0 or self.x.shape[0] == 0:
             return points.new_zeros(len(points), len(self.x))
         if not isinstance(kernel, RadialKernel):
             return self._own_rows(kernel, points)

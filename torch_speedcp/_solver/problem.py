@@ -91,6 +91,11 @@ class Vertex:
     eta: Tensor
     residual: Tensor
 
+    def margin(self) -> Floats:
+        """Each residual's distance from changing its sign, and −∞ in the elbow."""
+        signed = self.residual.where(self.position > 0.5, -self.residual)
+        return signed.masked_fill_(self.in_elbow, -np.inf).numpy()
+
 
 def with_sizes(columns: Floats) -> tuple[Floats, Floats]:
     return columns, np.maximum(np.abs(columns).max(1), 1.0)

@@ -52,8 +52,7 @@ class _Ring:
 class Verifier:
     """Grades paths that start from ``vertex``, the optimum of ``problem``.
 
-    ``margin`` (n,) is each residual's distance from changing its sign, and −∞ in the elbow. ``unit`` is the size of
-    the terms of a residual.
+    ``unit`` is the size of the terms of a residual.
     """
 
     def __init__(self, problem: Problem, vertex: Vertex) -> None:
@@ -62,7 +61,7 @@ class Verifier:
         self._kernel_size = float(problem.gram.diagonal(problem.gram.x).max().sqrt())
         self._imbalance = problem.design.transposed_times(vertex.position - problem.alpha).numpy()
         side = np.where(vertex.position.numpy() > 0.5, 1.0, -1.0)
-        self.margin = np.where(vertex.in_elbow.numpy(), -np.inf, side * vertex.residual.numpy())
+        self.margin = vertex.margin()
         order = self.margin.argsort(kind="stable")
         self._rings: list[_Ring] = []
         start, size = int(vertex.in_elbow.sum()), _FIRST_RING
@@ -94,7 +93,7 @@ class Verifier:
         grade = np.where(exact, Grade.EXACT.value, Grade.INEXACT.value)
 
         for ring in self._rings:
-            near = np.flatnonzero(exact & (reach >= ring.nearest))
+            near = np.flatnonzero(exact & (reach >= max(ring.nearest, working.clearance)))
             if len(near) == 0:
                 break
             shift = ring.part.design.times(from_numpy(d_eta[near]))

@@ -51,6 +51,8 @@ class WorkingSet:
     def __init__(self, problem: Problem, vertex: Vertex, index: Tensor) -> None:
         self.part, self.holds = problem.take(index), np.zeros(len(problem), dtype=bool)
         self.holds[index.numpy()] = True
+        #: How far the fit may move before it crosses a point that is not held here.
+        self.clearance = float(vertex.margin()[~self.holds].min(initial=np.inf))
         self.position, self.residual = vertex.position[index].numpy(), vertex.residual[index].numpy()
         self._in_elbow, self._rounding = vertex.in_elbow[index].numpy(), problem.rounding
         self.n_basic = problem.design.width + int(self._in_elbow.sum())
