@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_speedcp._solver.design import Design
 from torch_speedcp._solver.engine import Paths, Precision, SolverError, Status, read_rooms, rooms
 from torch_speedcp._solver.problem import PRECISIONS, TOLERANCE, Problem, Vertex, violations
 
 _WHOLE_UP_TO = 2500
 _SUBSAMPLE = 4
 _ROWS_PER_COLUMN = 50
+_MANY_GROUPS = 64
 
 
 def solve(problem: Problem, start: Vertex | None = None) -> Vertex:
@@ -101,26 +103,46 @@ def _follow(
 
 
 def _first_vertex(problem: Problem) -> Vertex:
-    """Each group's own quantile; for large n, the exact fit of a subsample."""
+    """A start: the nearer it is to the answer, the shorter the path."""
     n, design = len(problem), problem.design
-    rank, size = design.rank_in_group(problem.q)
+    slopes, kernel_part = problem.q.new_zeros(design.dense.shape[1]), torch.zeros_like(problem.q)
+    if n > max(_WHOLE_UP_TO, _SUBSAMPLE * _ROWS_PER_COLUMN * design.width):
+        return _from_a_subsample(problem, _group_quantiles(problem, slopes, kernel_part))
+    if design.n_groups >= _MANY_GROUPS:
+        # One level for all groups, after each has lost its median, is a far smaller problem with much the same rest.
+        rank, size = design.rank_in_group(problem.q)
+        medians = problem.q.new_zeros(design.n_groups).index_add_(0, design.group, problem.q * (rank == size // 2))
+        one_level = Design(torch.zeros_like(design.group), 1, design.dense)
+        pooled = solve(replace(problem, design=one_level, q=problem.q - medians[design.group]))
+        slopes, kernel_part = pooled.eta[1:], problem.gram.times(problem.gram.x, pooled.position - problem.alpha)
+    return _group_quantiles(problem, slopes, kernel_part)
+
+
+def _group_quantiles(problem: Problem, slopes: Tensor, kernel_part: Tensor) -> Vertex:
+    """Each group's own quantile of what ``slopes`` and ``kernel_part`` leave."""
+    design = problem.design
+    rest = problem.q - kernel_part - design.dense @ slopes
+    rank, size = design.rank_in_group(rest)
     level = problem.alpha.new_zeros(max(design.n_groups, 1)).index_add_(0, design.group, 1 - problem.alpha)
     middle = (rank == level[design.group].long().minimum(size - 1)).nonzero()[:, 0]
     middle = middle[design.group[middle].argsort()][: design.n_groups]
-    elbow = design.independent_rows(middle)
-    eta = torch.cat([problem.q[middle], problem.q.new_zeros(design.dense.shape[1])])
-    residual, inside = problem.q - design.times(eta), problem.q.new_full((len(elbow),), 0.5)
-    above = rank > rank[middle][design.group] if design.n_groups else residual > 0
+    elbow, eta = design.independent_rows(middle), torch.cat([rest[middle], slopes])
+    residual = problem.q - kernel_part - design.times(eta)
+    position = (rank > rank[middle][design.group] if design.n_groups else residual > 0).double()
+    position[elbow] = 0.5
+    if design.n_groups >= _MANY_GROUPS:
+        position[middle] = (rank[middle] + 1 - level).clamp(0, 1)  # what balances the group
+    return Vertex(position, torch.zeros_like(rank, dtype=torch.bool).index_fill_(0, elbow, True), eta, residual)
 
-    if n > max(_WHOLE_UP_TO, _SUBSAMPLE * _ROWS_PER_COLUMN * design.width):
-        chosen = torch.from_numpy(np.random.default_rng(0).random(n) < 1 / _SUBSAMPLE).index_fill_(0, elbow, True)
-        index = chosen.nonzero()[:, 0]
-        # λ in proportion to n gives about the same function.
-        share, sample = len(index) / n, problem.take(index)
-        small = solve(sample.scaled(share))
-        elbow, inside, eta = index[small.in_elbow], small.position[small.in_elbow], small.eta / share
-        kernel_part = sample.gram.times(problem.gram.x, small.position - sample.alpha) / share
-        residual = problem.q - kernel_part - design.times(eta)
-        above = (residual > 0).index_put_((index,), small.position > 0.5)
-    in_elbow = torch.zeros_like(above).index_fill_(0, elbow, True)
-    return Vertex(above.double().index_put_((elbow,), inside), in_elbow, eta, residual)
+
+def _from_a_subsample(problem: Problem, rough: Vertex) -> Vertex:
+    """The exact fit of a random part of the points, with the elbow of ``rough`` so that Φ keeps its rank."""
+    n = len(problem)
+    index = (torch.from_numpy(np.random.default_rng(0).random(n) < 1 / _SUBSAMPLE) | rough.in_elbow).nonzero()[:, 0]
+    # λ in proportion to n gives about the same function.
+    share, sample = len(index) / n, problem.take(index)
+    small = solve(sample.scaled(share))
+    kernel_part, eta = sample.gram.times(problem.gram.x, small.position - sample.alpha) / share, small.eta / share
+    residual = problem.q - kernel_part - problem.design.times(eta)
+    position = (residual > 0).double().index_put_((index,), small.position)
+    return Vertex(position, torch.zeros_like(rough.in_elbow).index_put_((index,), small.in_elbow), eta, residual)
