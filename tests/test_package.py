@@ -45,3 +45,16 @@ def test_the_core_dependencies_suffice_and_a_missing_extra_is_named():
     done = subprocess.run([sys.executable, "-c", CORE_ALONE], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert all(part in done.stdout for part in ("tensor(True)", "pip install matplotlib", "pip install scipy"))
+
+
+@pytest.mark.parametrize("package", ["lightning.pytorch", "pytorch_lightning"])
+def test_importing_the_callback_keeps_the_users_log_settings(package):
+    script = f"""
+import logging, {package} as L
+logging.getLogger("{package}").setLevel(logging.WARNING)
+from torch_speedcp import ConformalHead
+L.Trainer(callbacks=[ConformalHead()], logger=False)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "GPU available" not in done.stdout + done.stderr

@@ -7,13 +7,12 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import lightning.pytorch
-import pytorch_lightning
 from torch import nn
 
 from torch_speedcp._calibrators.base import CalibrationWarning, Calibrator
 from torch_speedcp._lightning import checkpoints, trainers
 from torch_speedcp._lightning.evaluation import TestLog
+from torch_speedcp._lightning.flavours import Callback
 from torch_speedcp._model import storage
 from torch_speedcp._model.calibration import Sources, calibrate, rehearse
 from torch_speedcp._model.modules import unwrapped
@@ -24,7 +23,7 @@ from torch_speedcp._model.reader import Code
 from torch_speedcp._model.scores import ClassificationScore, RegressionScore, as_score
 
 
-class ConformalHead(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
+class ConformalHead(Callback):
     """Calibrates a model at the end of ``fit``, or through ``calibrate``, and gives it ``predict_set(batch)``.
 
     Args:
