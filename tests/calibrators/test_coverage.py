@@ -67,3 +67,14 @@ def test_estimated_coverage_under_a_tilt_and_around_a_point(intercept):
     estimated, true = np.swapaxes(runs, 0, 1)
     assert (true.mean(0) < 0.865).all()  # so that answering 1 − α would fail
     assert_mean(estimated - true, 0.0, resolution=0.03)
+
+
+def test_the_guided_rule_costs_little_where_there_is_nothing_to_adapt_to():
+    ratios = []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        z, scores = rng.standard_normal((1200, 16)), np.abs(rng.standard_normal(1000))
+        ours = SpeedCP(selection="guided", embedding="pca", seed=seed).fit(z[:1000], scores).cutoff(z[1000:])
+        ratios.append(float(ours[ours.isfinite()].mean()) / np.sort(scores)[900])  # split conformal, on all the rows
+    error = np.std(ratios) / len(ratios) ** 0.5
+    assert np.mean(ratios) + 3 * error < 1.02
