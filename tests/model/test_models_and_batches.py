@@ -62,6 +62,24 @@ def test_several_inputs(plain, pack):
     assert_same(model.predict_set(pack(x[:20], y[:20])), result)
 
 
+class Masked(TwoInputs):
+    def forward(self, x, mask=None):
+        return self.inner(x if mask is None else x * mask.reshape(len(x), -1))
+
+
+def test_an_optional_input_is_neither_guessed_nor_dropped(plain):
+    model, x, y, result = plain
+    model, mask = Masked(model), torch.ones_like(x)
+    assert_same(calibrated(model, loader(x, mask, y)).predict_set((x[:20], mask[:20])), result)
+    with pytest.raises(ValueError, match=r"could be the target.*split_batch="):
+        calibrated(model, loader(x, y, torch.rand(300)))
+    with pytest.raises(ValueError, match=r"'attention_mask'.*'mask'.*split_batch="):
+        calibrated(model, [{"x": x, "attention_mask": mask, "y": y}])
+    calibrated(model, [{"x": x, "mask": mask, "y": y}])
+    with pytest.raises(ValueError, match=r"gave the model \['mask'\]"):
+        model.predict_set({"x": x})
+
+
 def test_a_dict_with_one_input_and_then_a_bare_tensor(plain):
     model, x, y, result = plain
     calibrated(model, DataLoader([{"image": a, "target": b} for a, b in zip(x, y, strict=True)], 50))

@@ -227,3 +227,15 @@ def test_a_class_absent_from_calibration(absent):
 def test_bad_options_are_refused_before_any_training(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         ConformalHead([], **options)
+
+
+def test_covers_takes_targets_as_calibration_does():
+    model, x, y = classification()
+    sets = calibrated(model, loader(x, y)).predict_set(x)
+    for same in (y.numpy(), y[:, None].float(), torch.nn.functional.one_hot(y)):
+        assert torch.equal(sets.covers(same), sets.mask[range(len(y)), y])
+    with pytest.raises(ValueError, match="-100 in row 3"):
+        sets.covers(y.index_fill(0, torch.tensor(3), -100))
+    model, x, y = regression(n_outputs=3)
+    with pytest.raises(ValueError, match=r"shape \(3, 300\)"):
+        calibrated(model, loader(x, y)).predict_set(x).covers(y.T)

@@ -93,6 +93,27 @@ def test_changed_weights_raise_until_they_are_back(saved, change):
     assert_same(model.predict_set(x), before, tolerance=0)
 
 
+def test_a_write_through_data_to_any_tensor_is_noticed():
+    model = torch.nn.Sequential(*(torch.nn.Linear(4, 4) for _ in range(20)), torch.nn.BatchNorm1d(4), network())
+    x = torch.randn(50, 4)
+    calibrated(model.requires_grad_(False), [(x, x[:, :1])])
+    for tensor in (*model.parameters(), *model.buffers()):
+        model.predict_set(x[:1])
+        before = tensor.clone()
+        tensor.data.add_(1)
+        with pytest.raises(StaleCalibrationError):
+            model.predict_set(x[:1])
+        tensor.data.copy_(before)
+
+
+def test_saving_spares_weights_in_another_format(saved, tmp_path):
+    model, path = saved[0], tmp_path / "old.pt"
+    torch.save(model.state_dict(), path, _use_new_zipfile_serialization=False)
+    with pytest.raises(FileExistsError):
+        save_calibration(model, path)
+    torch.testing.assert_close(torch.load(path, weights_only=True), model.state_dict())
+
+
 def test_unchanged_weights_are_not_hashed_on_each_call(saved, monkeypatch):
     model, x, _ = saved
     before = model.predict_set(x)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,6 +57,10 @@ def as_tensor(value: Any, name: str) -> Tensor:
         raise ValueError(f"{name} must be real, not {value.dtype}")
     value = value.detach().cpu()
     return value if value.layout == torch.strided else value.to_sparse_coo().coalesce()
+
+
+def squeezed(shape: Sequence[int]) -> list[int]:
+    return [size for size in shape if size != 1]
 
 
 def require_finite(value: Tensor, name: str) -> None:

@@ -4,6 +4,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,14 @@ from torch_speedcp._lightning.evaluation import TestLog
 from torch_speedcp._lightning.flavours import Callback
 from torch_speedcp._model import storage
 from torch_speedcp._model.calibration import Sources, calibrate, rehearse
+from torch_speedcp._model.fingerprint import digest
 from torch_speedcp._model.modules import unwrapped
 from torch_speedcp._model.options import Options, chosen_calibrator
-from torch_speedcp._model.predictor import SetPredictor, predictor_of
+from torch_speedcp._model.predictor import FORMAT_VERSION, SetPredictor, predictor_of
 from torch_speedcp._model.ranks import Ranks
 from torch_speedcp._model.reader import Code
 from torch_speedcp._model.scores import ClassificationScore, RegressionScore, as_score
+from torch_speedcp._model.transfer import outside_any_stage
 
 
 class ConformalHead(Callback):
@@ -125,7 +128,7 @@ class ConformalHead(Callback):
         """
         inner, ranks = unwrapped(model), Ranks.current() if distributed else Ranks()
         trainer = getattr(inner, "_trainer", None)
-        with trainers.between_stages(trainer):
+        with outside_any_stage(inner) if trainer else nullcontext():
             sources = ranks.each(lambda: self._sources(inner, trainer, datamodule))
             self._adopt(calibrate(inner, sources, self._options, ranks, self._progress), model)
 
@@ -141,7 +144,7 @@ class ConformalHead(Callback):
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         """Say now, and not after hours of training, if the calibration cannot work."""
-        with trainers.between_stages(trainer):
+        with outside_any_stage(pl_module):
             sources = self._sources(pl_module, trainer, warn=False)
             try:
                 rehearse(pl_module, sources, self._options)
@@ -154,7 +157,7 @@ class ConformalHead(Callback):
         # Only now have weight averaging and the checkpoint callbacks all finished.
         ranks = Ranks.current()
         progress = self._progress and trainer.progress_bar_callback is not None
-        with trainers.rescuing_weights(trainer), trainers.between_stages(trainer), trainers.on_accelerator(trainer):
+        with trainers.rescuing_weights(trainer), outside_any_stage(pl_module), trainers.on_accelerator(trainer):
             sources = ranks.each(lambda: self._sources(pl_module, trainer))
 
             def calibrated() -> SetPredictor:
@@ -217,17 +220,19 @@ class ConformalHead(Callback):
             return
         # A weights-only checkpoint calls no callback's hook.
         state = checkpoints.stored_calibration(trainer, trainer.ckpt_path) if self._restored is None else self._restored
-        if not state:
+        # Another callback may have put other weights in place, as WeightAveraging does.
+        if not state or (state.get("format_version") == FORMAT_VERSION and state.get("weights") != digest(model)):
             return
         options, own = self._options, self._options.calibrator
         predictor = storage.restore(
             model, state, options.code, trainer.datamodule, options.score, getattr(own, "kernel", None), own.embedding
         )
         self._adopt(predictor, model)
-        if predictor.calibrators[0].alpha != own.alpha:
+        if unmet := checkpoints.unmet_options(options, predictor):
             warnings.warn(
-                f"the checkpoint's calibration is at alpha = {predictor.calibrators[0].alpha:g} and is kept, not "
-                f"at this callback's {own.alpha:g}; pass alpha= to predict_set, or call head.calibrate(model).",
+                f"the checkpoint's calibration, at alpha = {predictor.calibrators[0].alpha:g}, is kept although this "
+                f"callback differs from it in {', '.join(unmet)}; for a new one, load the weights and call "
+                "head.calibrate(model).",
                 CalibrationWarning,
                 stacklevel=1,
             )

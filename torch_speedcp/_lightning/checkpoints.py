@@ -14,12 +14,32 @@ import torch
 from torch_speedcp._calibrators.base import CalibrationWarning
 from torch_speedcp._model import storage
 from torch_speedcp._model.fingerprint import digest
+from torch_speedcp._model.options import Options
 from torch_speedcp._model.predictor import SetPredictor
 from torch_speedcp._model.ranks import Ranks
 
 
 def stored_calibration(trainer: Any, path: Any) -> dict[str, Any] | None:
     return (_read(trainer, path) or {}).get(storage.KEY)
+
+
+def unmet_options(options: Options, stored: SetPredictor) -> list[str]:
+    """Which of the options that shape the guarantee or the sets a stored calibration does not follow."""
+    own, theirs, task, code = options.calibrator, stored.calibrators[0], stored._task, stored._reader.code
+    groups = [(options.code.groups, code.groups), (options.by_predicted_label, stored._by_predicted_label)]
+    groups += [(getattr(own, name, None), getattr(theirs, name, None)) for name in ("latent_groups", "group_alpha")]
+    unmet = {
+        "alpha": own.alpha != theirs.alpha,
+        "calibrator": type(own) is not type(theirs),
+        "randomize": theirs.randomize and not own.randomize,
+        "groups": any(wanted and wanted != found for wanted, found in groups),
+        "features": options.code.features and not code.features,
+        "score": options.score not in (None, task.score),
+        "bounds": options.bounds not in (None, getattr(task, "bounds", None)),
+        "allow_empty": task.allow_empty and not options.allow_empty,
+        "multi_target": options.multi_target == "joint" and len(stored.calibrators) > 1,
+    }
+    return [name for name, differs in unmet.items() if differs]
 
 
 def add_calibrations(trainer: Any, live: SetPredictor, calibrated: Callable[[], SetPredictor], ranks: Ranks) -> None:
@@ -40,7 +60,15 @@ def add_calibrations(trainer: Any, live: SetPredictor, calibrated: Callable[[], 
             if weights is None:
                 continue
             # A module may leave frozen weights out of its checkpoints.
-            ranks.each(partial(model.load_state_dict, weights, strict=False))
+            missing, unexpected = ranks.each(partial(model.load_state_dict, weights, strict=False)) or ([], [])
+            if missing and unexpected:
+                warnings.warn(
+                    f"{path} names its weights otherwise than the model ({unexpected[0]!r}), so it gets no "
+                    "calibration; load it, and call head.calibrate(model) and save_calibration.",
+                    CalibrationWarning,
+                    stacklevel=1,
+                )
+                continue
             key = ranks.first(lambda: digest(model))
             if key not in states:
                 with warnings.catch_warnings():

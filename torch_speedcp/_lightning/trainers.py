@@ -13,6 +13,7 @@ import torch
 
 from torch_speedcp._calibrators.base import CalibrationWarning
 from torch_speedcp._model.storage import replacing
+from torch_speedcp._model.transfer import defines
 
 _SHARDED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAFSDPStrategy"}
 
@@ -35,8 +36,7 @@ def find_loaders(calibration: Any, tuning: Any, owners: list[Any], trainer: Any,
     """The calibration loader and any tuning loader, from names or conventional methods of ``owners``."""
 
     def called(name: str) -> Any:
-        methods = [getattr(owner, name) for owner in owners if hasattr(owner, name)]
-        methods = [method for method in methods if "DataHooks" not in getattr(method, "__qualname__", "")]
+        methods = [getattr(owner, name) for owner in owners if defines(owner, name)]
         return methods[0]() if methods else None
 
     def resolved(given: Any, default: str) -> Any:
@@ -67,19 +67,6 @@ def find_loaders(calibration: Any, tuning: Any, owners: list[Any], trainer: Any,
                 stacklevel=1,
             )
     return loader, resolved(tuning, "tuning_dataloader")
-
-
-@contextmanager
-def between_stages(trainer: Any) -> Iterator[None]:
-    """Batch hooks ask ``trainer.training`` whether to augment. They must get the answer that prediction gets."""
-    if trainer is None:
-        yield
-        return
-    stage, trainer.state.stage = trainer.state.stage, None
-    try:
-        yield
-    finally:
-        trainer.state.stage = stage
 
 
 @contextmanager

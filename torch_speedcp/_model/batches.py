@@ -109,14 +109,26 @@ class BatchForm:
             return {**batch, self.target_key: make()}
         return batch
 
+    def without_target(self, batch: Any) -> Any:
+        if self.n_items:
+            return batch[: self.n_items - 1]
+        return {key: value for key, value in batch.items() if key != self.target_key}
+
+    def require_one_target(self, batch: Any, module: nn.Module, output: Tensor) -> None:
+        """In (x, y, weight), y would fit an optional parameter of ``forward`` as well as a mask does."""
+        for position in range(max(1, len(_signature(module).required)), self.n_items - 1):
+            item = batch[position]
+            has_rows = isinstance(item, Tensor) and item.shape[:1] == output.shape[:1] and item.numel() > 0
+            if has_rows and output.numel() % item.numel() == 0:
+                _ask(f"item {position} of the batch, of shape {tuple(item.shape)}, could be the target or an input")
+
     def split(self, batch: Any, module: nn.Module) -> tuple[Call, Any]:
         """The call and the target, which is None if the batch has none."""
         if self.n_items:
             inputs, target = batch[: self.n_items - 1], batch[-1] if len(batch) == self.n_items else None
             return _call(inputs[0], module) if len(inputs) == 1 else (tuple(inputs), {}), target
         if isinstance(batch, Mapping) and not is_graph(batch):
-            inputs = {key: value for key, value in batch.items() if key != self.target_key}
-            return _call(inputs, module, self.input_key), batch.get(self.target_key)
+            return _call(self.without_target(batch), module, self.input_key), batch.get(self.target_key)
         return _call(batch, module), getattr(batch, "y", None)
 
 
@@ -146,6 +158,7 @@ def _dict_call(inputs: Mapping[str, Any], signature: Signature, only_key: str | 
     named = {key: value for key, value in inputs.items() if key in signature.required + signature.optional}
     if set(signature.required) <= set(named):
         if named or signature.takes_kwargs:
+            _require_no_near_miss(inputs, signature)
             return (), dict(inputs) if signature.takes_kwargs else named
     elif len(signature.required) == 1:
         if only_key is None or signature.required[0] in ("batch", "sample"):
@@ -154,6 +167,21 @@ def _dict_call(inputs: Mapping[str, Any], signature: Signature, only_key: str | 
         else:
             return (inputs[only_key],), {}
     _ask(f"forward takes {signature.required + signature.optional}, which does not match the keys {list(inputs)}")
+
+
+def _require_no_near_miss(inputs: Mapping[str, Any], signature: Signature) -> None:
+    """A tensor under ``attention_mask`` is probably meant for an optional ``mask``, and must not be dropped."""
+    unused = [key for key in inputs.keys() - {*signature.required, *signature.optional} if isinstance(key, str)]
+    for key in unused:
+        for name in sorted(set(signature.optional) - inputs.keys() - set(TARGET_KEYS)):
+            words, wanted = set(key.split("_")), set(name.split("_"))
+            if isinstance(inputs[key], Tensor) and (words <= wanted or wanted <= words):
+                _ask(f"the batch's {key!r} may or may not be meant for forward's {name!r}")
+
+
+def named_inputs(call: Call) -> list[str]:
+    """The tensors passed by name, apart from the assignment of nodes to graphs, which a lone graph lacks."""
+    return [name for name, value in call[1].items() if isinstance(value, Tensor) and not name.startswith("batch")]
 
 
 def _graph_call(graph: Any, signature: Signature) -> Call:

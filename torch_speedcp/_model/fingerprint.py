@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections import defaultdict
 from functools import lru_cache
 from typing import Any
 
@@ -11,8 +12,8 @@ from torch import Tensor, nn
 
 from torch_speedcp._model.modules import plain_name
 
-_SAMPLED_TENSORS = 16
-_SAMPLED_VALUES = 256
+_SAMPLED_VALUES = 64
+_SAMPLED_DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16, torch.int64, torch.int32, torch.bool)
 
 
 class StaleCalibrationError(RuntimeError, ValueError):
@@ -41,7 +42,7 @@ class Fingerprint:
     """The digest of the calibrated weights, and a cheap stamp that says when to compute it again.
 
     The stamp holds every tensor's address and version counter. Fused optimisers and writes through ``.data`` leave
-    those alone, so it also holds a sample of the values.
+    those alone, so it also holds a sample of each one's values.
     """
 
     def __init__(self, value: str) -> None:
@@ -62,22 +63,17 @@ class Fingerprint:
 
 
 def _stamp(model: nn.Module) -> tuple[list[tuple[int, int]], list[Tensor]]:
-    modules = list(model.modules())
-    weights = [tensor for module in modules for tensor in module._parameters.values() if _is_plain(tensor)]
-    buffers = [
-        tensor
-        for module in modules
-        for name, tensor in module._buffers.items()
-        if _is_plain(tensor) and name not in module._non_persistent_buffers_set
-    ]
-    versions = [(t.data_ptr(), 0 if t.is_inference() else t._version) for t in weights + buffers]  # type: ignore[union-attr]
-    trained = [tensor for tensor in weights if tensor is not None and tensor.requires_grad] or weights
-    chosen = trained[:: -(len(trained) // _SAMPLED_TENSORS + 1)]
-    return versions, [t.detach().take(_sample_index(t.numel(), t.device)) for t in chosen if t is not None]
-
-
-def _is_plain(tensor: Tensor | None) -> bool:
-    return tensor is not None and tensor.layout == torch.strided and not nn.parameter.is_lazy(tensor)
+    versions, samples = [], defaultdict(list)
+    with torch.no_grad():
+        for module in model.modules():
+            for name, tensor in (*module._parameters.items(), *module._buffers.items()):
+                if tensor is None or name in module._non_persistent_buffers_set or nn.parameter.is_lazy(tensor):
+                    continue
+                if tensor.layout == torch.strided:
+                    versions.append((tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version))
+                    if tensor.dtype in _SAMPLED_DTYPES and (size := tensor.numel()):
+                        samples[tensor.device].append(tensor.take(_sample_index(size, tensor.device)))
+    return versions, [torch.cat(each) for each in samples.values()]
 
 
 @lru_cache(maxsize=256)

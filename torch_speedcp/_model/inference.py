@@ -73,7 +73,7 @@ def labels_of(output: Tensor, target: Tensor) -> Tensor:
     target = target.reshape(len(target), math.prod(target.shape[1:])).double()
     if target.shape[1] == 1:
         return target[:, 0]
-    if target.shape[1] != output[0].numel() or not _is_one_hot(target):
+    if target.shape[1] != math.prod(output.shape[1:]) or not _is_one_hot(target):
         raise ValueError(
             f"classification needs one label or a one-hot row, but the target has shape {tuple(target.shape)}"
         )

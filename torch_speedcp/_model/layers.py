@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_speedcp._calibrators.inputs import squeezed
 from torch_speedcp._model.modules import layers_by_name
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
@@ -44,7 +45,7 @@ def has_rows(value: Tensor, n_rows: int) -> bool:
     """Whether ``value`` is one vector per row, allowing for axes of length 1 and for a squeezed single row."""
     if value.is_nested:
         return False
-    sizes = [size for size in value.shape if size != 1]
+    sizes = squeezed(value.shape)
     return len(sizes) <= 1 if n_rows == 1 else sizes[:1] == [n_rows] and len(sizes) <= 2
 
 

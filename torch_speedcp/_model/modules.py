@@ -67,8 +67,10 @@ def evaluating(model: nn.Module, device: torch.device) -> Iterator[None]:
                 model.eval()
             yield
         finally:
+            # Through train(), since a module may do more there, as an adapter does that merges its weights.
             for module, flag in flags:
                 if module.training != flag:
+                    module.train(flag)
                     module.training = flag
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_speedcp._calibrators.inputs import as_tensor
-from torch_speedcp._model.batches import BatchForm, Call, own_split
+from torch_speedcp._calibrators.inputs import as_tensor, squeezed
+from torch_speedcp._model.batches import BatchForm, Call, named_inputs, own_split
 from torch_speedcp._model.layers import Tap, candidates, embedding_tap, first_tensor, logits_tap, recording
 from torch_speedcp._model.modules import device_and_dtype, entry_point, evaluating
 from torch_speedcp._model.outputs import OutputKey, find_key, select
@@ -54,6 +54,7 @@ class Plan:
     """What a first batch showed about the model. The shapes leave out the axis of rows."""
 
     form: BatchForm
+    named_inputs: list[str]
     output_key: OutputKey
     output_shape: list[int]
     target_shape: list[int]
@@ -106,10 +107,19 @@ class Reader:
                     f"the output has shape {tuple(output.shape)} and the target {tuple(target.shape)}, so their rows "
                     "do not pair up; line them up with read_output= or split_batch="
                 )
+            form.require_one_target(batch, module, output)
             embedding = None if code.embed else embedding_tap(model, calls, output, n_rows, layer)
             logits = logits_tap(model, calls, output, n_rows)
         shapes = list(output.shape[1:]), list(target.shape[1:])
-        plan = Plan(form, output_key, *shapes, str(target.dtype).removeprefix("torch."), embedding, logits)
+        plan = Plan(
+            form,
+            named_inputs((args, kwargs)),
+            output_key,
+            *shapes,
+            str(target.dtype).removeprefix("torch."),
+            embedding,
+            logits,
+        )
         return Reader(plan, code, transfer)
 
     def read(self, model: nn.Module, batch: Any) -> tuple[Observation, Any]:
@@ -122,7 +132,10 @@ class Reader:
                 complete = plan.form.with_target(batch, lambda: self._stand_in_target(batch))
                 batch, stand_in = complete, complete is not batch
             batch = self.transfer(batch, model, device)
+            batch = plan.form.without_target(batch) if stand_in else batch
             (args, kwargs), target = _split(batch, plan.form, code, module, dtype)
+            if missing := [name for name in plan.named_inputs if kwargs.get(name) is None]:
+                raise ValueError(f"the calibration batches gave the model {missing}, so this batch must have that too")
             with recording(model, [tap.layer for tap in (plan.embedding, plan.logits) if tap]) as calls:
                 output = self._with_rows(select(module(*args, **kwargs), code.read_output or plan.output_key))
             n_rows = len(output)
@@ -135,7 +148,7 @@ class Reader:
                 output,
                 plan.logits.read(calls, n_rows) if plan.logits else None,
                 plan.embedding.read(calls, n_rows) if plan.embedding else own("embed", model, batch),
-                None if target is None or stand_in else target,
+                target,
                 own("groups", batch),
                 own("features", batch),
             )
@@ -162,7 +175,7 @@ class Reader:
         shape = self.plan.output_shape
         if output.ndim == len(shape) + 1 and list(output.shape[1:]) == shape:
             return output
-        if [size for size in output.shape if size != 1] != [size for size in shape if size != 1]:
+        if squeezed(output.shape) != squeezed(shape):
             raise ValueError(
                 f"the output has shape {tuple(output.shape)}, but each row had shape {tuple(shape)} before"
             )

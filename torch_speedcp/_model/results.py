@@ -3,8 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
+import torch
 from torch import Tensor
+
+from torch_speedcp._calibrators.inputs import as_tensor, squeezed
+from torch_speedcp._model.inference import labels_of
 
 _ROWS_SHOWN = 4
 
@@ -29,8 +34,11 @@ class Intervals:
         """Each interval's width, which is 0 where it is empty."""
         return (self.upper - self.lower).where(self.upper > self.lower, 0.0)
 
-    def covers(self, target: Tensor) -> Tensor:
+    def covers(self, target: Any) -> Tensor:
         """Whether each interval holds its target, shaped like ``lower``."""
+        target = as_tensor(target, "target")
+        if squeezed(target.shape) != squeezed(self.lower.shape):
+            raise ValueError(f"target has shape {tuple(target.shape)}; pass the intervals' {tuple(self.lower.shape)}")
         target = target.to(self.lower.device).reshape(self.lower.shape)
         return (self.lower <= target) & (target <= self.upper)
 
@@ -66,10 +74,18 @@ class LabelSets:
         """Each set as a list of its labels."""
         return [(row.nonzero()[:, 0] + self.first_label).tolist() for row in self.mask.cpu()]
 
-    def covers(self, target: Tensor) -> Tensor:
-        """Whether each set holds its label, shape (m,)."""
-        columns = target.to(self.mask.device).long().reshape(len(self.mask), 1) - self.first_label
-        return self.mask.gather(1, columns)[:, 0]
+    def covers(self, target: Any) -> Tensor:
+        """Whether each set holds its label, shape (m,). The labels may be one-hot."""
+        target, (n_rows, n_classes) = torch.atleast_1d(as_tensor(target, "target")), self.mask.shape
+        if len(target) != n_rows:
+            raise ValueError(f"target has {len(target)} rows; pass one for each of the {n_rows} sets")
+        columns = labels_of(self.mask, target) - self.first_label
+        for row in ((columns < 0) | (columns >= n_classes) | (columns != columns.round())).nonzero()[:1, 0].tolist():
+            raise ValueError(
+                f"target is {float(columns[row]) + self.first_label:g} in row {row}, which is not a label of these "
+                "sets; leave such rows out, or use metrics.Coverage(ignore_index=...)"
+            )
+        return self.mask.gather(1, columns.long()[:, None].to(self.mask.device))[:, 0]
 
     def __repr__(self) -> str:
         sets = [(row.nonzero()[:, 0] + self.first_label).tolist() for row in self.mask[:_ROWS_SHOWN]]

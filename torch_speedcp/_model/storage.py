@@ -118,9 +118,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def _holds_something_else(path: Path) -> bool:
-    """Whether ``path`` is a sound torch archive of anything but a calibration."""
-    if not zipfile.is_zipfile(path):
+    """Whether ``path`` holds anything but a calibration, or an archive that is already damaged."""
+    if not path.is_file():
         return False
+    with open(path, "rb") as file:
+        if not b"PK".startswith(file.read(2)):
+            return True
     try:
         content = read_file(path)
     except ValueError as error:

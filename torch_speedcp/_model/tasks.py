@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.draws import Draws
+from torch_speedcp._calibrators.inputs import squeezed
 from torch_speedcp._model.collection import Collected
 from torch_speedcp._model.reader import Observation
 from torch_speedcp._model.results import Intervals, LabelSets
@@ -33,7 +34,7 @@ class Regression:
         """(n, n_targets)."""
         output, target = collected.rows.output.double(), collected.target
         shape = self.score.prediction(output).shape
-        if _squeezed(target.shape) != _squeezed(shape):
+        if squeezed(target.shape) != squeezed(shape):
             raise ValueError(
                 f"the predictions have shape {tuple(shape)} but the targets {tuple(target.shape)};"
                 ' use score="scaled" or "cqr" if the model gives a spread or quantiles, or else set read_output='
@@ -151,10 +152,6 @@ def task_state(task: Task) -> dict[str, Any]:
 def task_from_state(state: dict[str, Any], own_score: Any) -> Task:
     settings = {**state, "score": score_from_state(state["score"], own_score)}
     return {"regression": Regression, "classification": Classification}[settings.pop("kind")](**settings)
-
-
-def _squeezed(shape: torch.Size) -> list[int]:
-    return [size for size in shape if size != 1]
 
 
 def _beside(value: Tensor, like: Tensor) -> Tensor:
