@@ -51,7 +51,7 @@ def outside_any_stage(owner: Any) -> Iterator[None]:
     """Hooks ask ``self.trainer.training`` whether to augment. They get no, even where there is no Trainer."""
     name = "_trainer" if isinstance(owner, nn.Module) else "trainer"
     trainer = getattr(owner, name, False)
-    changes = []
+    changes: list[tuple[Any, str, Any]] = []
     if trainer is None:
         changes = [(owner, name, SimpleNamespace(**dict.fromkeys(_STAGES, False)))]
     elif hasattr(trainer, "state"):

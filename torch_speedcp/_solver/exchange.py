@@ -24,7 +24,7 @@ def exchange_paths(phi: Floats, position: Floats, residual: Floats, features: Fl
     ``phi`` (w, d), ``position`` (w,) and ``residual`` (w,) describe working points, of which the first d are the elbow.
     """
     count, (width, d) = len(u), phi.shape
-    extra = Precision().widening * (1 + np.random.default_rng(0).random(width))
+    extra = Precision().widening * (1 + np.random.default_rng(0).random((width,)))
     start = np.where(position > 0.5, 1, -1) * (np.abs(residual) + extra)
     start[:d] = np.inf
     ends = Ends(
