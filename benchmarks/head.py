@@ -51,13 +51,13 @@ def imagenet(groups: str | None) -> None:
     model = nn.Sequential(nn.Linear(WIDTH, N_CLASSES, bias=False))
     model[0].weight.data = 3 * directions
     head = ConformalHead(DataLoader(Features(directions, 0, 50_000), 500), groups=groups, progress=False)
-    start = time.perf_counter()
+    n_test, start = 250 if groups else 5000, time.perf_counter()
     head.calibrate(model)
     calibrated = time.perf_counter()
-    hits = [model.predict_set(x).covers(y) for x, y in DataLoader(Features(directions, 50_000, 5000), 250)]
+    hits = [model.predict_set(x).covers(y) for x, y in DataLoader(Features(directions, 50_000, n_test), 250)]
     print(head.summary())
     print(
-        f"calibration {calibrated - start:.0f} s; 5,000 sets {time.perf_counter() - calibrated:.1f} s, "
+        f"calibration {calibrated - start:.0f} s; {n_test:,} sets {time.perf_counter() - calibrated:.1f} s, "
         f"covering {torch.cat(hits).float().mean():.3f}; {peak_gib():.2f} GiB"
     )
 
