@@ -43,6 +43,7 @@ def test_ddp(tmp_path):
     assert min(first["reads"], second["reads"]) == 100
     assert not torch.allclose(first["drawn"], second["drawn"])
     assert first["logged"] == second["logged"] > 0.8
+    assert (tmp_path / "group ended").exists()
     best = tmp_path / "best.ckpt"
     assert_file_is_calibrated(Module.load_from_checkpoint(best, weights_only=True), best)
 

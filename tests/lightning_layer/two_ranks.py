@@ -1,5 +1,6 @@
 """Run by test_distributed.py, with a strategy and a folder. Each rank writes what it saw."""
 
+import atexit
 import sys
 from pathlib import Path
 
@@ -22,7 +23,13 @@ class Counting(TensorDataset):
         return super().__getitem__(index)
 
 
+def note_an_ended_group(folder):
+    if not torch.distributed.is_initialized():
+        (folder / "group ended").touch()
+
+
 def main(strategy, folder):
+    atexit.register(note_an_ended_group, folder)  # the first to be registered is the last to run
     model, best = Module(), ModelCheckpoint(folder, "best", monitor="val_loss")
     fitter = trainer(folder, ConformalHead(loader(*CALIBRATION, batch_size=20)), best, strategy=strategy, devices=2)
     fitter.fit(model, loader(*TRAINING), loader(*TEST))

@@ -141,6 +141,7 @@ class ConformalHead(Callback):
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._restored = None
         trainers.require_supported(trainer, [each for each in trainer.callbacks if isinstance(each, ConformalHead)])
+        trainers.end_gloo_at_exit()
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         """Say now, and not after hours of training, if the calibration cannot work."""

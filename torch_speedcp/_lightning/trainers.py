@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import time
 import warnings
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import torch.distributed as dist
 
 from torch_speedcp._calibrators.base import CalibrationWarning
 from torch_speedcp._model.storage import replacing
@@ -30,6 +32,20 @@ def require_supported(trainer: Any, heads: list[Any]) -> None:
 
 def is_spawned(trainer: Any) -> bool:
     return hasattr(trainer.strategy.launcher, "_start_method")
+
+
+def end_gloo_at_exit() -> None:
+    """Have the Trainer's process group ended before the interpreter is, which Lightning does for NCCL alone.
+
+    A gloo thread that still holds a collective's tensors by then aborts the process, and ours come just before it ends.
+    """
+    if dist.is_available() and dist.is_initialized() and dist.get_backend() == "gloo":
+        atexit.register(_end_process_group)
+
+
+def _end_process_group() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
 
 
 def find_loaders(calibration: Any, tuning: Any, owners: list[Any], trainer: Any, warn: bool) -> tuple[Any, Any]:
