@@ -1,5 +1,6 @@
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -78,6 +79,14 @@ def test_ignored_labels_count_nowhere():
     assert Coverage(ignore_index=-100)(result, target) == 0.5
     assert SetSize(ignore_index=-100)(result, target)["mean_size"] == 0.5
     assert "coverage_group_1" not in GroupCoverage(ignore_index=-100)(result, target, [0, 1, 2])
+
+
+def test_labels_that_start_at_one():
+    result = replace(label_sets([[1, 0], [1, 1], [0, 1], [1, 0]]), first_label=1)
+    assert Coverage()(result, [1, 2, 2, 2]) == 3 / 4
+    assert Coverage(ignore_index=0)(result, [1, 0, 2, 2]) == 2 / 3
+    with pytest.raises(ValueError, match="not a label from 1 to 2"):
+        Coverage()(result, [1, 0, 2, 2])
 
 
 def test_groups_may_be_labels_or_overlapping_memberships():

@@ -55,7 +55,7 @@ def sizes(result: Result) -> Tensor:
 
 
 def read_target(result: Result, target: Any, ignore_index: int | None) -> tuple[Tensor, Tensor]:
-    """The targets (m, t), with 0 in place of ignored ones, and which of them count."""
+    """The targets (m, t), with a valid one in place of ignored ones, and which of them count."""
     target = as_tensor(target, "target")
     shape = tuple(result.lower.shape if isinstance(result, Intervals) else result.mask.shape[:1])
     if [n for n in target.shape if n != 1] != [n for n in shape if n != 1]:
@@ -63,13 +63,14 @@ def read_target(result: Result, target: Any, ignore_index: int | None) -> tuple[
     target = by_row(target.reshape(shape))
     require_finite(target, "target")
     counted = torch.ones_like(target, dtype=torch.bool) if ignore_index is None else target.double() != ignore_index
-    target = target.masked_fill(~counted, 0)
+    first = result.first_label if isinstance(result, LabelSets) else 0
+    target = target.masked_fill(~counted, first)
     if isinstance(result, LabelSets):
-        labels, n_classes = target.long(), result.mask.shape[1]
-        bad = target[(labels != target) | (labels < 0) | (labels >= n_classes)]
+        labels, last = target.long(), first + result.mask.shape[1] - 1
+        bad = target[(labels != target) | (labels < first) | (labels > last)]
         if len(bad):
             raise ValueError(
-                f"target holds {bad[0].item()}, which is not a label from 0 to {n_classes - 1}; "
+                f"target holds {bad[0].item()}, which is not a label from {first} to {last}; "
                 "set ignore_index if it marks rows to skip"
             )
     return target, counted
