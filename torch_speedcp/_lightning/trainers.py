@@ -14,6 +14,7 @@ import torch
 import torch.distributed as dist
 
 from torch_speedcp._calibrators.base import CalibrationWarning
+from torch_speedcp._model.ranks import is_distributed
 from torch_speedcp._model.storage import replacing
 from torch_speedcp._model.transfer import defines
 
@@ -39,12 +40,12 @@ def end_gloo_at_exit() -> None:
 
     A gloo thread that still holds a collective's tensors by then aborts the process, and ours come just before it ends.
     """
-    if dist.is_available() and dist.is_initialized() and dist.get_backend() == "gloo":
+    if is_distributed() and dist.get_backend() == "gloo":
         atexit.register(_end_process_group)
 
 
 def _end_process_group() -> None:
-    if dist.is_initialized():
+    if is_distributed():
         dist.destroy_process_group()
 
 

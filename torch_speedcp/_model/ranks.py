@@ -11,8 +11,12 @@ import torch.distributed as dist
 Result = TypeVar("Result")
 
 
+def is_distributed() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
 def own_rank() -> int:
-    return dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
+    return dist.get_rank() if is_distributed() else 0
 
 
 @dataclass(frozen=True)
@@ -24,9 +28,7 @@ class Ranks:
 
     @staticmethod
     def current() -> Ranks:
-        return (
-            Ranks(dist.get_rank(), dist.get_world_size()) if dist.is_available() and dist.is_initialized() else Ranks()
-        )
+        return Ranks(dist.get_rank(), dist.get_world_size()) if is_distributed() else Ranks()
 
     def each(self, work: Callable[[], Result]) -> Result:
         """Run ``work`` everywhere, and keep one's own result."""

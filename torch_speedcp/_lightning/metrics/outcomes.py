@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.inputs import as_groups, as_matrix, as_tensor, require_finite
+from torch_speedcp._calibrators.inputs import as_groups, as_matrix, as_tensor, require_finite, squeezed
 from torch_speedcp._model.results import Intervals, LabelSets
 
 Result = Intervals | LabelSets
@@ -58,7 +58,7 @@ def read_target(result: Result, target: Any, ignore_index: int | None) -> tuple[
     """The targets (m, t), with a valid one in place of ignored ones, and which of them count."""
     target = as_tensor(target, "target")
     shape = tuple(result.lower.shape if isinstance(result, Intervals) else result.mask.shape[:1])
-    if [n for n in target.shape if n != 1] != [n for n in shape if n != 1]:
+    if squeezed(target.shape) != squeezed(shape):
         raise ValueError(f"target has shape {tuple(target.shape)} but the result needs {shape}; pass one for each set")
     target = by_row(target.reshape(shape))
     require_finite(target, "target")
