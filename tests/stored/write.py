@@ -28,13 +28,18 @@ CASES = {
 }
 
 
-def write(path, n_outputs, task, options):
+def problem(n_outputs, task, options):
     torch.manual_seed(0)
     model, x = network(n_outputs).double(), torch.randn(N_ROWS + 8, 4).double()
     model[1] = torch.nn.Softplus()  # positive, as pLSI needs
     output = model(x).detach()
     y = output + (1.5 * x[:, :1]).exp() * torch.randn_like(output)
     y = y.argmax(1) if task == "classification" else y[:, 0] if options.get("score") == "cqr" else y
+    return model, x, y
+
+
+def write(path, n_outputs, task, options):
+    model, x, y = problem(n_outputs, task, options)
     ConformalHead([(x[:N_ROWS], y[:N_ROWS])], task=task, alpha=0.2, **options).calibrate(model)
     model.predict_set(x[:3])  # so that the draws do not stand at their start
     save_calibration(model, path)
