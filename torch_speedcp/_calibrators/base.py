@@ -12,12 +12,18 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.draws import Draws, fitting_generator
-from torch_speedcp._calibrators.embeddings import Embedding, as_embedding, embedding_from_state, embedding_state
+from torch_speedcp._calibrators.draws import Draws, fitting_generator, some_of
+from torch_speedcp._calibrators.embeddings import (
+    Embedding,
+    as_embedding,
+    embedding_from_state,
+    embedding_state,
+    holds_own_code,
+)
 from torch_speedcp._calibrators.inputs import Rows, check_count, check_number, check_points, check_rows
 from torch_speedcp._calibrators.levels import rows_needed
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_ROWS = 1_000_000
 MIN_TUNING_ROWS = 30
 
@@ -61,6 +67,11 @@ class Calibrator(ABC):
         ``(z, scores[, groups[, features]])`` of other rows to learn on, in place of ``tune_fraction`` of these.
         """
         rows = check_rows(z, scores, groups, features)
+        if tuning is not None and (not isinstance(tuning, tuple | list) or not 2 <= len(tuning) <= 4):
+            raise ValueError("tuning must be a tuple (z, scores[, groups[, features]])")
+        return self._fit_rows(rows, None if tuning is None else check_rows(*tuning, prefix="tuning "))
+
+    def _fit_rows(self, rows: Rows, tuning: Rows | None) -> Self:
         if len(rows) > MAX_ROWS:
             raise ValueError(f"z has {len(rows):,} rows, past the limit of {MAX_ROWS:,}; pass a random subsample")
         trial = copy.copy(self)
@@ -72,7 +83,7 @@ class Calibrator(ABC):
         trial.embedding_ = copy.deepcopy(self.embedding)
         if trial.embedding_ is not None and not trial.embedding_.fitted:
             trial.embedding_ = None if tuning_rows is None else trial.embedding_.fit(tuning_rows.z)
-        trial._draws = Draws(self.seed)
+        trial._draws = Draws.for_rows_like(self.seed, trial._draw_keys(some_of(calibration.z)))
         trial._fit(calibration, tuning_rows)
         self.__dict__ = trial.__dict__
         return self
@@ -123,16 +134,13 @@ class Calibrator(ABC):
     def use_stream(self, stream: int) -> None:
         """Switch to the draws of process number ``stream``, so that ranks do not repeat one another."""
         if stream != self._draws.stream:
-            self._draws = Draws(self.seed, check_count(stream, "stream", 0))
+            self._draws = self._draws.on_stream(check_count(stream, "stream", 0))
 
     def state_dict(self) -> dict[str, Any]:
         """The fitted calibrator as tensors and builtins, for ``from_state_dict``."""
         self._require_fit()
         return {
-            "format_version": FORMAT_VERSION,
-            "kind": self._kind,
-            "settings": self._settings(),
-            "embedding": embedding_state(self.embedding),
+            **self._unfitted_state(),
             "fitted_embedding": embedding_state(self.embedding_),
             "rows": [self.n_calibration_, self.n_tuning_],
             "tuned_on_calibration": self._tuned_on_calibration,
@@ -144,20 +152,52 @@ class Calibrator(ABC):
     @staticmethod
     def from_state_dict(state: dict[str, Any], *, kernel: Any = None, embedding: Any = None) -> Calibrator:
         """Rebuild a calibrator. Code is never stored, so pass your own ``kernel`` or fitted ``embedding`` again."""
-        if state.get("format_version") != FORMAT_VERSION or state.get("kind") not in Calibrator._kinds:
+        if state.get("format_version") not in (1, FORMAT_VERSION) or state.get("kind") not in Calibrator._kinds:
             raise ValueError(
                 f"this state has format version {state.get('format_version')!r} and kind {state.get('kind')!r}, but "
-                f"this release reads version {FORMAT_VERSION} of {sorted(Calibrator._kinds)}; upgrade torch_speedcp"
+                f"this release reads up to version {FORMAT_VERSION} of {sorted(Calibrator._kinds)}; "
+                "upgrade torch_speedcp"
             )
         calibrator = Calibrator._kinds[state["kind"]]._from_settings(state["settings"], kernel)
         calibrator.embedding = embedding_from_state(state["embedding"], embedding)
         calibrator.embedding_ = embedding_from_state(state["fitted_embedding"], embedding)
-        calibrator.n_calibration_, calibrator.n_tuning_ = state["rows"]
-        calibrator._tuned_on_calibration = state["tuned_on_calibration"]
-        calibrator._layout = dict(state["layout"])
-        calibrator._draws = Draws(**state["draws"])
-        calibrator._restore(state["fit"])
+        calibrator._adopt(state)
         return calibrator
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the versioned state, and beside it the user's own objects, which a state leaves out."""
+        state = self.state_dict() if self.n_calibration_ else self._unfitted_state()
+        own = {name: getattr(self, name) for name in ("embedding", "embedding_") if holds_own_code(getattr(self, name))}
+        if type(self) is not Calibrator._kinds[self._kind]:
+            ours = vars(Calibrator._kinds[self._kind]._from_settings(state["settings"], vars(self).get("kernel")))
+            own |= {name: value for name, value in vars(self).items() if name not in ours and name[0] != "_"}
+        return {"state": state, "kernel": getattr(self, "kernel", None), "own": own}
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        if "state" not in pickled:
+            from torch_speedcp._legacy import calibrator_pickle
+
+            pickled = calibrator_pickle(self._kind, pickled)
+        state, own = pickled["state"], pickled["own"]
+        require_known_version(state)
+        vars(self).update(vars(Calibrator._kinds[state["kind"]]._from_settings(state["settings"], pickled["kernel"])))
+        for name, key in (("embedding", "embedding"), ("embedding_", "fitted_embedding")):
+            setattr(self, name, None if name in own else embedding_from_state(state.get(key), None))
+        vars(self).update(own)
+        if "fit" in state:
+            self._adopt(state)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A fit is never written to, so a copy shares it and need not verify it again."""
+        twin = copy.copy(self)
+        for name in ("_draws", "embedding", "embedding_"):
+            setattr(twin, name, copy.deepcopy(getattr(self, name), memo))
+        return twin
 
     def __repr__(self) -> str:
         settings = (f"{name}={getattr(self, name)!r}" for name in inspect.signature(type(self)).parameters)
@@ -193,6 +233,29 @@ class Calibrator(ABC):
     def _from_settings(cls, settings: dict[str, Any], kernel: Any) -> Self:
         return cls(**settings)
 
+    def _unfitted_state(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "kind": self._kind,
+            "settings": self._settings(),
+            "embedding": embedding_state(self.embedding),
+        }
+
+    def _adopt(self, state: dict[str, Any]) -> None:
+        self.n_calibration_, self.n_tuning_ = state["rows"]
+        self._tuned_on_calibration = state["tuned_on_calibration"]
+        self._layout = dict(state["layout"])
+        self._draws = Draws(**state["draws"])
+        self._restore(state["fit"])
+
+    def _draw_keys(self, z: Tensor) -> Tensor:
+        """The content of each row that its draws depend on: the latent points, where those are cheaper."""
+        return z if self.embedding_ is None else self._latent(z)
+
+    def _shares(self, z: Tensor) -> Tensor:
+        """Draws of u + α, (m,)."""
+        return self._draws.uniform(self._draw_keys(z))
+
     def _replaced(self, changes: dict[str, Any]) -> Self:
         """An unfitted calibrator of this kind, with some settings changed."""
         names = inspect.signature(type(self)).parameters.keys()
@@ -210,15 +273,14 @@ class Calibrator(ABC):
     def _latent(self, z: Tensor) -> Tensor:
         return z.to_dense().double() if self.embedding_ is None else self.embedding_.transform(z)
 
-    def _split(self, rows: Rows, tuning: Sequence[Any] | None) -> tuple[Rows, Rows | None]:
+    def _needs_tuning_rows(self) -> bool:
+        return self._learns() or not (self.embedding is None or self.embedding.fitted)
+
+    def _split(self, rows: Rows, own: Rows | None) -> tuple[Rows, Rows | None]:
         """The calibration rows and the tuning rows."""
-        own = None
-        if tuning is not None:
-            if not isinstance(tuning, tuple | list) or not 2 <= len(tuning) <= 4:
-                raise ValueError("tuning must be a tuple (z, scores[, groups[, features]])")
-            own = check_rows(*tuning, prefix="tuning ")
+        if own is not None:
             self._require_layout(_layout(own.z, own.groups, own.features), "tuning ")
-        if not self._learns() and (self.embedding is None or self.embedding.fitted):
+        if not self._needs_tuning_rows():
             return rows, None
         n_tuning = len(rows if own is None else own)
         if own is None and self.tune_fraction > 0:
@@ -230,7 +292,7 @@ class Calibrator(ABC):
                 f"{n_tuning} rows are too few to tune on ({MIN_TUNING_ROWS} are needed), so none are held out and the "
                 "kernel or other learned term is dropped. Coverage still holds; add rows for cutoffs that adapt.",
                 CalibrationWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
             return rows, None
         if own is not None:
@@ -251,6 +313,14 @@ class Calibrator(ABC):
                     f"{prefix}{name} is {_in_words(found)} here but was {_in_words(self._layout[name])} in the "
                     "calibration rows; pass both in the same form"
                 )
+
+
+def require_known_version(state: dict[str, Any]) -> None:
+    if state["format_version"] not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"this calibration has format version {state['format_version']!r}, and this release reads up to "
+            f"version {FORMAT_VERSION}; upgrade torch_speedcp to read a newer one"
+        )
 
 
 def _layout(z: Tensor, groups: Tensor | None, features: Tensor | None) -> dict[str, int | None]:

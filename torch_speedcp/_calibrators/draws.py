@@ -2,33 +2,92 @@
 
 from __future__ import annotations
 
+import threading
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 _PREDICTION, _FITTING = 0, 1
+_KNOTS = np.linspace(0.01, 0.99, 33)
+_KNOT_ROWS = 2000
+# Enough turns to even out any smooth set of rows, and few enough that a model's rounding hardly moves a draw.
+_TURNS = 64
 
 
 class Draws:
-    """A seeded stream of uniforms that does not depend on how the requests are batched.
+    """A seeded stream of uniforms that does not depend on how the requests are batched. Threads may share it.
 
     ``stream`` separates processes that share a seed; ``position`` counts the numbers drawn so far.
+
+    A service that loads its file for each request always stands at the same position. So each number is turned round
+    the unit circle by an angle that depends on the row: its rank, among the ``knots``, along one direction. A uniform
+    number stays uniform, and one number gives evenly spread draws over different rows. Without knots nothing turns.
     """
 
-    def __init__(self, seed: int, stream: int = 0, position: int = 0) -> None:
-        self.seed, self.stream, self.position = seed, stream, position
+    def __init__(self, seed: int, stream: int = 0, position: int = 0, knots: Tensor | None = None) -> None:
+        self.seed, self.stream, self.position, self.knots = seed, stream, position, knots
         self._generator = np.random.Generator(np.random.PCG64([seed, _PREDICTION, stream]).advance(position))
+        self._lock = threading.Lock()
 
-    def uniform(self, *shape: int) -> Tensor:
-        """Float64 draws from [0, 1), filled row by row."""
-        values = self._generator.random(shape)
-        self.position += values.size
+    @staticmethod
+    def for_rows_like(seed: int, rows: Tensor) -> Draws:
+        """``rows`` (n, p) set the scale on which rows count as different."""
+        keys = _keys(seed, some_of(rows))
+        return Draws(seed, knots=torch.from_numpy(np.unique(np.quantile(keys, _KNOTS))))
+
+    def uniform(self, rows: Tensor, *shape: int) -> Tensor:
+        """Float64 draws from [0, 1), of shape (m, *shape) for ``rows`` (m, p)."""
+        with self._lock:
+            values = self._generator.random((rows.shape[0], *shape))
+            self.position += values.size
+        if self.knots is not None and values.size:
+            turns = _TURNS * (1 + _fixed_uniforms(self.seed, "turns", values[0].size))
+            values += np.multiply.outer(self._ranks(self.knots.numpy(), rows), turns).reshape(values.shape)
+            values -= np.floor(values)
         return torch.from_numpy(values)
 
-    def state_dict(self) -> dict[str, int]:
-        return {"seed": self.seed, "stream": self.stream, "position": self.position}
+    def on_stream(self, stream: int) -> Draws:
+        return self if stream == self.stream else Draws(self.seed, stream, 0, self.knots)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"seed": self.seed, "stream": self.stream, "position": self.position, "knots": self.knots}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.state_dict()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Draws.__init__(self, state["seed"], state["stream"], state["position"], state.get("knots"))
+
+    def _ranks(self, knots: np.ndarray, rows: Tensor) -> np.ndarray:
+        """From 0 at the first knot to 1 at the last, and linear beyond."""
+        keys, span = _keys(self.seed, rows), (knots[-1] - knots[0]) or abs(knots[0]) or 1.0
+        inside = np.minimum(np.maximum(keys, knots[0]), knots[-1])
+        return np.interp(inside, knots, _KNOTS[: len(knots)]) + np.abs(keys - inside) / span
+
+
+def some_of(rows: Tensor) -> Tensor:
+    """Evenly spaced rows, as many as the knots need."""
+    if len(rows) <= _KNOT_ROWS:
+        return rows
+    return rows.index_select(0, torch.arange(0, len(rows), -(-len(rows) // _KNOT_ROWS), device="cpu"))
 
 
 def fitting_generator(seed: int, purpose: str) -> np.random.Generator:
     """A generator for one step of fitting, independent of every other step and of the prediction draws."""
     return np.random.default_rng([seed, _FITTING, *purpose.encode()])
+
+
+def _keys(seed: int, rows: Tensor) -> np.ndarray:
+    direction = _fixed_uniforms(seed, "direction", rows.shape[1]) - 0.5
+    if rows.is_sparse:
+        return torch.sparse.mm(rows.double(), torch.from_numpy(direction)[:, None])[:, 0].numpy()
+    # Unlike a matrix product, this rounds a row in the same way in every batch.
+    return np.einsum("ij,j->i", np.ascontiguousarray(rows.numpy()), direction)
+
+
+@lru_cache(maxsize=64)
+def _fixed_uniforms(seed: int, purpose: str, count: int) -> np.ndarray:
+    return fitting_generator(seed, purpose).random(count)

@@ -180,6 +180,11 @@ def _user_from_state(state: dict[str, Any], own: Any) -> Embedding:
     return embedding
 
 
+def holds_own_code(embedding: Embedding | None) -> bool:
+    state = embedding_state(embedding)
+    return state is not None and _count_user_steps(state) > 0
+
+
 def _count_user_steps(state: dict[str, Any]) -> int:
     return sum(map(_count_user_steps, state["steps"])) if state["kind"] == "chain" else int(state["kind"] == "user")
 

@@ -19,12 +19,14 @@ class Rows:
 
     ``z`` (n, p) keeps its floating dtype, since a wide embedding is converted block by block, and may be sparse COO.
     ``scores`` (n,) and ``features`` (n, f) are float64. ``groups`` is int64 labels (n,) or bool memberships (n, g).
+    Tuning rows with the same label in ``subjects`` (n,) depend on one another, and so share a fold.
     """
 
     z: Tensor
     scores: Tensor
     groups: Tensor | None = None
     features: Tensor | None = None
+    subjects: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.scores)
@@ -35,6 +37,7 @@ class Rows:
             self.scores[index],
             None if self.groups is None else self.groups[index],
             None if self.features is None else self.features[index],
+            None if self.subjects is None else self.subjects[index],
         )
 
 

@@ -163,7 +163,9 @@ class SpeedCP(Calibrator, kind="speedcp"):
         if self.kernel is not None and self._tunes_kernel and rows.scores.min() < rows.scores.max():
             # The difficulty has seen these rows' scores, so it stays out of their cross-validation.
             sample = Sample(latent, rows.scores, self._all_groups(latent, rows.groups), rows.features, self.intercept)
-            tuner = Tuner(sample, levels(self.alpha, self.group_alpha, rows.groups, len(rows)), generator)
+            tuner = Tuner(
+                sample, levels(self.alpha, self.group_alpha, rows.groups, len(rows)), generator, rows.subjects
+            )
             choice = tuner.choose(latent, self.kernel, self.gamma, self.lam, self.selection)
             self.gamma_, self.lam_, self.cross_validation_ = choice.gamma, choice.lam, choice.surface
             if guided and self._difficulty is None and not tuner.clearly_helps(choice):
@@ -212,7 +214,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
         if u is not None:
             u = _check_duals(u, level)
         elif randomize:
-            u = self._draws.uniform(len(z)) - level
+            u = self._shares(z) - level
         else:
             u = 1 - level
         parts = []

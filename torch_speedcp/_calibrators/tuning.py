@@ -58,10 +58,10 @@ class Tuner:
     keeps the leading directions of very many features, and parts tied scores, on which paths are far longer.
     """
 
-    def __init__(self, sample: Sample, alpha: Tensor, generator: np.random.Generator) -> None:
+    def __init__(self, sample: Sample, alpha: Tensor, generator: np.random.Generator, subjects: Tensor | None) -> None:
         n = len(sample.scores)
         self._alpha = alpha
-        fold = torch.from_numpy(generator.permutation(n) % N_FOLDS)
+        fold = _folds(n, subjects, generator)
         groups = _pooled(sample.groups)
         designs = [_fold_design(sample, groups, fold != number) for number in range(N_FOLDS)]
         centre, self._scale = centre_and_scale(sample.scores, float(alpha.median()), designs[0].n_groups > 0)
@@ -113,6 +113,15 @@ class Tuner:
         """Whether ``choice`` beats the fit without a kernel by two standard errors."""
         gains = self.without_kernel.losses - choice.losses
         return bool(gains.mean() > 2 * gains.std() / len(gains) ** 0.5)
+
+
+def _folds(n_rows: int, subjects: Tensor | None, generator: np.random.Generator) -> Tensor:
+    """A subject's rows stay together, unless there are fewer subjects than folds."""
+    if subjects is not None:
+        names, subject = subjects.unique(return_inverse=True)
+        if len(names) >= N_FOLDS:
+            return torch.from_numpy(generator.permutation(len(names)) % N_FOLDS)[subject]
+    return torch.from_numpy(generator.permutation(n_rows) % N_FOLDS)
 
 
 def _median_squared_distance(z: Tensor) -> float:

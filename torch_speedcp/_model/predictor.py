@@ -111,7 +111,7 @@ class SetPredictor:
         # Scores that were calibrated with draws are at their least without one, which can only widen the set.
         uniform = torch.full_like(confidence, 0.0 if first.randomize else 0.5)
         if randomize and first.randomize:
-            uniform = self._draws.uniform(len(confidence), 1)
+            uniform = self._draws.uniform(log_probabilities, 1)
         scores = task.label_scores(log_probabilities, uniform)
         return task.sets(observation.output, scores, predicted, cutoffs()[:, 0], first.transform(z))
 

@@ -115,7 +115,7 @@ class Classification:
             rows = slice(start, start + size)
             log_probabilities = self.log_probabilities(collected.rows, rows)
             count = len(log_probabilities)
-            uniform = draws.uniform(count, 1) if draws else log_probabilities.new_full((count, 1), 0.5)
+            uniform = draws.uniform(log_probabilities, 1) if draws else log_probabilities.new_full((count, 1), 0.5)
             scores = self.label_scores(log_probabilities, uniform).gather(1, labels[rows, None] - self.first_label)
             parts.append((scores, *self.confidence_and_label(log_probabilities)))
         scores, confidence, predicted = map(torch.cat, zip(*parts, strict=True))

@@ -50,7 +50,7 @@ class Baseline(Calibrator):
         self, z: Tensor, labels: Tensor, features: Tensor | None, share: Tensor | None, alpha: float
     ) -> Tensor:
         """The cutoffs. ``share`` is u + α, or None where it is to be drawn."""
-        return self._ranked.quantile(labels, self._draws.uniform(len(z)) if share is None else share, alpha)
+        return self._ranked.quantile(labels, self._shares(z) if share is None else share, alpha)
 
     def _rank(self, scores: Tensor, groups: Tensor | None) -> Tensor:
         """Keep the calibration scores, and return the order in which they are kept."""
