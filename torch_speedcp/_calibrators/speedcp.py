@@ -55,6 +55,9 @@ class SpeedCP(Calibrator, kind="speedcp"):
     ``cross_validation_`` holds the losses that chose them.
     """
 
+    #: False keeps the guided rule from adding a difficulty, where groups are too small to bear a slope.
+    _slopes = True
+
     def __init__(
         self,
         *,
@@ -157,7 +160,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
         if isinstance(self.latent_groups, int):
             self._centres = kmeans(latent, self.latent_groups, generator)
         guided = self.selection == "guided"
-        if guided and supports_a_slope(self.n_calibration_, self.alpha):
+        if guided and self._slopes and supports_a_slope(self.n_calibration_, self.alpha):
             self._difficulty = learn_difficulty(latent, rows.features, rows.scores, generator)
         # Equal scores leave a kernel nothing to fit, and would put every point into the elbow.
         if self.kernel is not None and self._tunes_kernel and rows.scores.min() < rows.scores.max():

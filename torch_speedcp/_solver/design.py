@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_speedcp._solver.slots import Floats
+from torch_speedcp._solver.arrays import Floats, Indices, Mask, as_array, product
 
 _DEAD_COLUMN = 2e-15
 _RANK_TOLERANCE = 1e-10
@@ -65,22 +66,20 @@ class Design:
 
     def bound(self, eta: Floats) -> Floats:
         """An upper bound on |φᵢᵀη| over all rows: (..., d) to (...)."""
-        size = np.abs(eta)
-        bound = (size[..., self.n_groups :] * self._column_sizes).sum(-1)
-        return bound + size[..., : self.n_groups].max(-1, initial=0)
+        size = np.abs(eta) * self.column_sizes
+        return size[..., self.n_groups :].sum(-1) + size[..., : self.n_groups].max(-1, initial=0)
 
     @cached_property
-    def _column_sizes(self) -> Floats:
-        return self.dense.abs().amax(0).numpy()
+    def column_sizes(self) -> Floats:
+        """The largest entry of each column, (d,)."""
+        return np.concatenate([np.ones(self.n_groups), np.abs(self.dense.numpy()).max(0)])
 
     def rank_in_group(self, key: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's rank by ``key`` within its group, from 0, and the size of that group."""
-        order = key.argsort(stable=True)
-        order = order[self.group[order].argsort(stable=True)]
-        sizes = self.group.bincount()
-        rank = torch.empty_like(order)
-        rank[order] = torch.arange(len(order), device="cpu") - (sizes.cumsum(0) - sizes)[self.group[order]]
-        return rank, sizes[self.group]
+        order, group = key.numpy().argsort(kind="stable"), self.group.numpy()
+        rank = np.empty_like(order)
+        rank[order] = rank_within(group[order])
+        return torch.from_numpy(rank), torch.from_numpy(np.bincount(group)[group])
 
     def independent_rows(self, representatives: Tensor) -> Tensor:
         """Complete ``representatives``, one row of each group in order, to d linearly independent rows."""
@@ -93,6 +92,13 @@ class Design:
         return torch.cat([representatives, representatives.new_tensor(order[: rest.shape[1]])])
 
 
+def rank_within(labels: Indices) -> Indices:
+    """How many earlier entries have the same label."""
+    order, sizes, rank = labels.argsort(kind="stable"), np.bincount(labels), np.empty_like(labels)
+    rank[order] = np.arange(len(labels)) - (sizes.cumsum() - sizes)[labels[order]]
+    return rank
+
+
 class Basis:
     """Maps groups and features to a full-rank, well-scaled Φ with the same span as [1, one-hot groups, features].
 
@@ -101,47 +107,64 @@ class Basis:
     """
 
     def __init__(self, n_rows: int, groups: Tensor | None, features: Tensor | None, intercept: bool) -> None:
-        self._labels = groups.unique() if groups is not None and groups.ndim == 1 else None
+        self._labels = np.unique(groups.numpy()) if groups is not None and groups.ndim == 1 else None
         self.n_groups = int(intercept) if self._labels is None else len(self._labels)
-        group, _, columns = self._read(n_rows, groups, features)
-        self._anchors = columns.new_zeros(max(self.n_groups, 1), columns.shape[1])
-        self._means = self._anchors.clone()
+        group, _, columns = self._read(n_rows, as_array(groups), as_array(features))
+        self.anchors, self.means = np.zeros((2, max(self.n_groups, 1), columns.shape[1]))
         if self.n_groups:
             # Subtracting a member first leaves exact zeros where a column is constant within groups.
-            self._anchors = columns[group.argsort(stable=True)[group.bincount().cumsum(0) - 1]]
-            self._means.index_add_(0, group, columns - self._anchors[group]).div_(group.bincount()[:, None])
-        centred = columns - self._anchors[group] - self._means[group]
-        size, spread = columns.abs().amax(0), centred.abs().amax(0)
-        self._scales = spread.where(spread > _DEAD_COLUMN * size, size.where(size > 0, 1.0))
-        triangle = torch.linalg.qr(centred / self._scales, mode="r").R
-        _, singular, directions = torch.linalg.svd(triangle)
+            sizes = np.bincount(group)
+            self.anchors = columns[group.argsort(kind="stable")[sizes.cumsum() - 1]]
+            offsets = torch.from_numpy(columns - self.anchors[group])
+            torch.from_numpy(self.means).index_add_(0, torch.from_numpy(group), offsets)
+            self.means /= sizes[:, None]
+        centred = columns - self.anchors[group] - self.means[group]
+        size, spread = np.abs(columns).max(0), np.abs(centred).max(0)
+        self.scales = np.where(spread > _DEAD_COLUMN * size, spread, np.where(size > 0, size, 1.0))
+        triangle = torch.linalg.qr(torch.from_numpy(centred / self.scales), mode="r").R
+        _, singular, directions = (part.numpy() for part in torch.linalg.svd(triangle))
         rank = int((singular > _RANK_TOLERANCE * n_rows**0.5).sum())
-        self._whitening = directions[:rank].T * (n_rows**0.5 / singular[:rank])
-        self._dropped = directions[rank:].T
+        self.whitening = directions[:rank].T * (n_rows**0.5 / singular[:rank])
+        self.dropped = directions[rank:].T
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A λ-path that was pickled in format version 1 holds these arrays as private tensors."""
+        for name, value in state.items():
+            setattr(
+                self,
+                name if name == "_labels" else name.lstrip("_"),
+                value.numpy() if isinstance(value, Tensor) else value,
+            )
 
     def __call__(self, n_rows: int, groups: Tensor | None, features: Tensor | None) -> tuple[Design, Tensor]:
         """Φ for any rows, and a mask of those outside the span of the rows that built this basis."""
+        group, dense, outside = self.coordinates(n_rows, as_array(groups), as_array(features))
+        return Design(torch.from_numpy(group), self.n_groups, torch.from_numpy(dense)), torch.from_numpy(outside)
+
+    def coordinates(
+        self, n_rows: int, groups: np.ndarray | None, features: Floats | None
+    ) -> tuple[Indices, Floats, Mask]:
+        """The same for arrays: each row's group number, its dense columns, and whether it is outside the span."""
         group, outside, columns = self._read(n_rows, groups, features)
         if columns.shape[1] == 0:
-            return Design(group, self.n_groups, columns), outside
-        scaled = (columns - self._anchors[group] - self._means[group]) / self._scales
-        if self._dropped.shape[1]:
-            outside = outside | ((scaled @ self._dropped).abs().amax(1) > _SPAN_TOLERANCE * (1 + scaled.abs().amax(1)))
-        return Design(group, self.n_groups, scaled @ self._whitening), outside
+            return group, columns, outside
+        scaled = (columns - self.anchors.take(group, 0) - self.means.take(group, 0)) / self.scales
+        if self.dropped.shape[1]:
+            outside |= np.abs(product(scaled, self.dropped)).max(1) > _SPAN_TOLERANCE * (1 + np.abs(scaled).max(1))
+        return group, product(scaled, self.whitening), outside
 
     def original(self, eta: Tensor) -> Tensor:
         """Coefficients on this basis as one level per group, followed by one slope per original column."""
-        slopes = self._whitening @ eta[self.n_groups :] / self._scales
-        levels = eta[: self.n_groups] - ((self._anchors + self._means) @ slopes)[: self.n_groups]
-        return torch.cat([levels, slopes])
+        slopes = self.whitening @ eta.numpy()[self.n_groups :] / self.scales
+        levels = eta.numpy()[: self.n_groups] - ((self.anchors + self.means) @ slopes)[: self.n_groups]
+        return torch.from_numpy(np.concatenate([levels, slopes]))
 
-    def _read(self, n_rows: int, groups: Tensor | None, features: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    def _read(self, n_rows: int, groups: np.ndarray | None, features: Floats | None) -> tuple[Indices, Mask, Floats]:
         """Each row's group number, whether its label is unknown, and all other columns."""
-        columns = torch.empty(n_rows, 0, dtype=torch.float64, device="cpu") if features is None else features
+        columns = np.empty((n_rows, 0)) if features is None else features
         if groups is not None and self._labels is not None:
-            group = torch.searchsorted(self._labels, groups.contiguous()).clamp_(max=self.n_groups - 1)
+            group = np.minimum(self._labels.searchsorted(groups), self.n_groups - 1)
             return group, self._labels[group] != groups, columns
         if groups is not None:
-            columns = torch.cat([groups.double(), columns], 1)
-        group = torch.zeros(n_rows, dtype=torch.long, device="cpu")
-        return group, group.bool(), columns
+            columns = np.hstack([groups, columns])
+        return np.zeros(n_rows, dtype=np.intp), np.zeros(n_rows, dtype=bool), columns

@@ -11,11 +11,16 @@ from torch import Tensor
 from torch_speedcp._solver.design import Design
 from torch_speedcp._solver.engine import Paths, Precision, SolverError, Status, read_rooms, rooms
 from torch_speedcp._solver.problem import PRECISIONS, TOLERANCE, Problem, Vertex, violations
+from torch_speedcp._solver.slots import Slots
+from torch_speedcp._solver.tableau import Tableau, choose_keys
 
 _WHOLE_UP_TO = 2500
 _SUBSAMPLE = 4
 _ROWS_PER_COLUMN = 50
 _MANY_GROUPS = 64
+# A key that leaves the elbow takes up slots, so after this many more the path goes on with fresh keys.
+_SLOTS_BEFORE_NEW_KEYS = 48
+_CLEAR_RATE = 1e-6
 
 
 def solve(problem: Problem, start: Vertex | None = None) -> Vertex:
@@ -85,19 +90,30 @@ def _follow(
 ) -> Vertex | None:
     """The end of the path on the points ``index``, or None where it has none."""
     part, d = problem.take(index), problem.design.width
-    in_elbow = vertex.in_elbow[index].numpy()
-    drive = torch.cat([-imbalance, (vertex.residual - guide)[index], guide.new_zeros(1)])
-    room = rooms(vertex.position[index].numpy(), guide[index].numpy(), in_elbow, d, precision, problem.rounding)
-    flipped = np.concatenate([np.arange(d), d + np.flatnonzero(in_elbow)])
-    one = np.ones(1)
-    path = Paths(part.tableau_columns, drive.numpy()[None], one, room[:, None], one, flipped[None], d, precision).run()
-    if path.status[0] != Status.ARRIVED:
+    position, in_elbow = vertex.position[index].numpy(), vertex.in_elbow[index].numpy()
+    push = torch.cat([imbalance, (guide - vertex.residual)[index], guide.new_zeros(1)]).numpy()[None]
+    room = rooms(position, guide[index].numpy(), in_elbow, d, precision, problem.rounding)[None]
+    d_eta, status = np.zeros(d), Status.STOPPED
+    room[0, 0, -1] = 1
+    while status == Status.STOPPED:
+        keys = choose_keys(part, position, in_elbow)
+        tableau = Tableau(part, keys)
+        flipped = np.flatnonzero(np.concatenate([np.ones(d, dtype=bool), in_elbow]) & ~tableau.eliminated)
+        slots = Slots(tableau.columns, tableau.response(push), flipped[None], precision, drive_size=1.0)
+        path = Paths(slots, room, room[:, 0, -1], d)
+        with np.errstate(all="ignore"):
+            for _ in path.steps():
+                # Only while the clock runs is the elbow's own system regular, as a new start needs.
+                if len(keys) and slots.size > len(flipped) + _SLOTS_BEFORE_NEW_KEYS and path.rate[0, -1] > _CLEAR_RATE:
+                    path.stop(np.ones(1, dtype=bool))
+        status, room, d_eta = path.status[0], path.final_room, d_eta + path.final_moved[0]
+        position, in_elbow = read_rooms(room[0, :, d:-1])
+    if status != Status.ARRIVED:
         return None
-    position, in_elbow = read_rooms(path.final_room[:, 0, d:-1])
     return Vertex(
         vertex.position.index_put((index,), torch.from_numpy(position)),
         vertex.in_elbow.index_put((index,), torch.from_numpy(in_elbow)),
-        vertex.eta + torch.from_numpy(path.final_moved[0]),
+        vertex.eta + torch.from_numpy(d_eta),
         vertex.residual,
     )
 

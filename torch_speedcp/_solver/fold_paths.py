@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_speedcp._solver.arrays import Floats, Indices
 from torch_speedcp._solver.design import Design
 from torch_speedcp._solver.engine import Paths, Precision, Status, read_rooms, rooms
 from torch_speedcp._solver.fit import solve
 from torch_speedcp._solver.kernels import Gram
 from torch_speedcp._solver.problem import Problem
-from torch_speedcp._solver.slots import Floats, Indices
+from torch_speedcp._solver.slots import Slots, padded_indices
 
 # Wider than rounding by far, so that where η is not unique, the scores' unit does not decide which one is taken.
 _PRECISION = Precision(zero_rate=1e-13, widening=1e-9)
@@ -54,6 +55,7 @@ class FoldPaths:
             self._residual[number] = (scores - design.times(vertex.eta)).numpy()
         self.linear_residuals = torch.from_numpy(self._residual[self._fold, np.arange(n)])
 
+    @np.errstate(all="ignore")
     def residuals(self, grams: Tensor, lams: Tensor, max_elbow: int) -> Tensor:
         """(G, L, n) for the kernel matrices ``grams`` (G, n, n), with NaN past where a kernel's paths stopped.
 
@@ -67,19 +69,20 @@ class FoldPaths:
         # Each linear fit is optimal at the first λ if K is ignored, so one path brings K in and a second lowers λ.
         position, residual = self._position[self._fold_of], grid[0] * self._residual[self._fold_of]
         kernel_part = (torch.from_numpy(self._position - self._alpha.numpy()) @ grams).flatten(0, 1).numpy()
-        first = self._paths(position, self._in_elbow[self._fold_of], residual, -kernel_part, 1.0).run()
+        first = self._paths(position, self._in_elbow[self._fold_of], residual, -kernel_part, 1.0)[0].run()
         position, in_elbow = read_rooms(first.final_room[:, :, d:-1])
-        distance = np.minimum(first.final_room[0, :, d:-1], -first.final_room[1, :, d:-1])
+        distance = np.minimum(first.final_room[:, 0, d:-1], -first.final_room[:, 1, d:-1])
         residual = residual + first.final_moved[:, d:]  # ρ where a row is left out, since it never flips
-        paths = self._paths(
+        paths, slots = self._paths(
             position, in_elbow & ~self._left_out, distance, -self._scores.numpy(), grid[0] - grid[-2] / 2
         )
 
         found = np.full((n_kernels, len(lams), len(self._fold)), np.nan)
         reached = np.zeros(len(residual), dtype=np.intp)
         over = (first.status != Status.ARRIVED).reshape(n_kernels, n_folds).any(1)
-        paths.stop(over[self._kernel_of])
-        for step, _ in enumerate(paths.steps(), 1):
+        for step in paths.steps():
+            if step == 1 and over.any():
+                paths.stop(over[self._kernel_of])
             lam = grid[0] - paths.time
             while len(live := np.flatnonzero(lam < grid[reached[paths.ids]])):
                 ids = paths.ids[live]
@@ -90,7 +93,7 @@ class FoldPaths:
                 found[self._kernel_of[ids[path]], reached[ids[path]], row] = values[path, row]
                 reached[ids] += 1
             if step % _REVIEW_EVERY == 0:
-                crowded = (paths.slots != d + len(self._fold)).sum(1) > max_elbow + d
+                crowded = (slots.indices != d + len(self._fold)).sum(1) > max_elbow + d
                 over[self._kernel_of[paths.ids[crowded]]] = True
                 over |= self._turned_up(found)
                 paths.stop(over[self._kernel_of[paths.ids]])
@@ -105,22 +108,24 @@ class FoldPaths:
         loss = pinball(torch.from_numpy(found), self._alpha).mean(2).numpy()
         return ((loss > _TURNED_UP * np.fmin.accumulate(loss, axis=1)).sum(1)) >= 2
 
-    def _paths(self, position: Floats, in_elbow: np.ndarray, residual: Floats, push: Floats, length: float) -> Paths:
+    def _paths(
+        self, position: Floats, in_elbow: np.ndarray, residual: Floats, push: Floats, length: float
+    ) -> tuple[Paths, Slots]:
         count, n = position.shape
         d, clock = self._d, self._d + n
         room = rooms(position, residual, in_elbow, d, _PRECISION, 1.0)
-        room[0, :, d:-1][self._left_out], room[1, :, d:-1][self._left_out] = np.inf, -np.inf
+        room[:, 0, d:-1][self._left_out], room[:, 1, d:-1][self._left_out] = np.inf, -np.inf
         drive = np.zeros((count, clock + 1))
         drive[:, d:-1] = push
-        free = np.hstack([self._used[self._fold_of], in_elbow])
-        flipped = np.sort(np.where(free, np.arange(clock), clock), axis=1)[:, : free.sum(1).max()]
-        return Paths(self._columns, drive, np.ones(count), room, np.full(count, length), flipped, clock, _PRECISION)
+        flipped = padded_indices(np.hstack([self._used[self._fold_of], in_elbow]))
+        slots = Slots(self._columns, drive, flipped, _PRECISION, drive_size=1.0)
+        return Paths(slots, room, np.full(count, length), clock), slots
 
-    def _columns(self, ids: Indices, index: Indices) -> tuple[Floats, Floats]:
+    def _columns(self, ids: Indices, index: Indices) -> Floats:
         d, fold = self._d, self._fold_of[ids]
         columns, point = np.zeros((len(ids), d + len(self._fold) + 1)), np.maximum(index - d, 0)
         columns[:, :d], columns[:, d:-1] = self._phi[fold, point], self._grams[self._kernel_of[ids], point]
         linear = np.flatnonzero(index < d)
         if len(linear):
             columns[linear, :d], columns[linear, d:-1] = 0, self._phi[fold[linear], :, index[linear]]
-        return np.negative(columns, out=columns), np.ones(len(ids))
+        return np.negative(columns, out=columns)

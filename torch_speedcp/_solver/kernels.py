@@ -6,11 +6,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torch_speedcp._solver.arrays import Floats, product
 
 KernelFunction = Callable[[Tensor, Tensor], Tensor]
 
@@ -150,68 +153,88 @@ def kernel_from_state(state: dict[str, Any] | None, own: KernelFunction | None) 
 class Gram:
     """The kernel between any points and the fixed points ``x`` (n, k). ``kernel=None`` is the zero kernel.
 
-    ``weight`` multiplies a user's kernel, so that every kernel that the solver sees has a diagonal near 1.
+    ``weight`` multiplies a user's kernel, so that every kernel that the solver sees has a diagonal near 1. Points that
+    meet several sets of fixed points are *lifted* once, to the form from which one product gives their kernel.
     """
 
     def __init__(self, kernel: KernelFunction | None, x: Tensor, weight: float = 1.0) -> None:
         self.kernel, self.x, self.weight = kernel, x, weight
-        self._expansion = None
-        if isinstance(kernel, RadialKernel) and kernel._smooth:
-            norms = x.square().sum(1, keepdim=True)
-            self._expansion = torch.cat([-2 * x, torch.ones_like(norms), norms], 1).mul_(kernel._factor).T.contiguous()
 
     def take(self, index: Tensor | slice) -> Gram:
         return Gram(self.kernel, self.x[index], self.weight)
 
+    def lift(self, points: Floats) -> Floats:
+        """(m, k) to (m, ·). For a smooth radial kernel that is (x, ‖x‖², 1)."""
+        if self._radial is None:
+            return points
+        lifted = np.empty((len(points), points.shape[1] + 2))
+        lifted[:, :-2], lifted[:, -2], lifted[:, -1] = points, np.einsum("ij,ij->i", points, points), 1
+        return lifted
+
+    @cached_property
+    def lifted(self) -> Floats:
+        return self.lift(self.x.numpy())
+
+    def block(self, lifted: Floats) -> Floats:
+        """The (m, n) matrix for ``lifted`` points."""
+        kernel = self._radial
+        if kernel is None:
+            return self._plain_rows(torch.from_numpy(lifted)).numpy()
+        rows = kernel._profile(torch.from_numpy(product(lifted, self._expansion))).numpy()
+        far = lifted[:, -2] > _EXPANSION_LIMIT
+        if np.count_nonzero(far):
+            rows[far] = self._plain_rows(torch.from_numpy(lifted[far, :-2]))
+        return rows
+
+    def own(self, lifted: Floats) -> Floats | float:
+        """k(z, z) for each of the ``lifted`` points."""
+        if self.kernel is None or isinstance(self.kernel, RadialKernel):
+            return float(self.kernel is not None)
+        parts = torch.from_numpy(lifted).split(64)
+        return torch.cat([Gram(self.kernel, part, self.weight).rows(part).diagonal() for part in parts]).numpy()
+
+    def function(self, v: Tensor) -> Callable[[Floats], Floats]:
+        """Takes lifted points to their rows times ``v`` (n,) or (n, c), in blocks that fit the cache."""
+        size, columns = max(8, _BLOCK_ENTRIES // max(1, len(v))), v.numpy() if v.ndim == 2 else v.numpy()[:, None]
+
+        def values(lifted: Floats) -> Floats:
+            result = np.zeros((len(lifted), columns.shape[1]))
+            for start in range(0, 0 if self.kernel is None else len(lifted), size):
+                result[start : start + size] = product(self.block(lifted[start : start + size]), columns)
+            return result if v.ndim == 2 else result[:, 0]
+
+        return values
+
     def rows(self, points: Tensor) -> Tensor:
         """The (m, n) matrix for ``points`` (m, k)."""
-        return self._rows(points, *self._expand(points))
+        return torch.from_numpy(self.block(self.lift(points.numpy())))
 
     def times(self, points: Tensor, v: Tensor) -> Tensor:
-        """``rows(points) @ v`` for ``v`` (n,) or (n, c), in blocks that fit the cache."""
-        size = max(8, _BLOCK_ENTRIES // max(1, v.shape[0]))
-        if points.shape[0] <= size:
-            return self.rows(points) @ v
-        product = points.new_zeros(len(points), *v.shape[1:])
-        if self.kernel is None or len(v) == 0:
-            return product
-        expanded, far = self._expand(points)
-        for start in range(0, len(points), size):
-            block = slice(start, start + size)
-            rows = self._rows(
-                points[block], None if expanded is None else expanded[block], None if far is None else far[block]
-            )
-            torch.matmul(rows, v, out=product[block])
-        return product
+        """``rows(points) @ v``."""
+        return torch.from_numpy(self.function(v)(self.lift(points.numpy())))
 
     def diagonal(self, points: Tensor) -> Tensor:
         """k(z, z) for each of ``points``."""
-        if self.kernel is None or isinstance(self.kernel, RadialKernel):
-            return points.new_full((len(points),), float(self.kernel is not None))
-        return torch.cat([Gram(self.kernel, part, self.weight).rows(part).diagonal() for part in points.split(64)])
+        return torch.from_numpy(np.zeros(len(points)) + self.own(self.lift(points.numpy())))
 
-    def _expand(self, points: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        """The left factor of the squared distances, and a mask of the points too far out for it (None if none)."""
-        if self._expansion is None:
-            return None, None
-        values = points.numpy()
-        expanded, norms = np.empty((len(values), values.shape[1] + 2)), np.einsum("ij,ij->i", values, values)
-        expanded[:, :-2], expanded[:, -2], expanded[:, -1] = values, norms, 1
-        far = norms > _EXPANSION_LIMIT
-        return torch.from_numpy(expanded), torch.from_numpy(far) if far.any() else None
+    @cached_property
+    def _radial(self) -> RadialKernel | None:
+        """The kernel, if its squared distances may come from a matrix product."""
+        return self.kernel if isinstance(self.kernel, RadialKernel) and self.kernel._smooth else None
 
-    def _rows(self, points: Tensor, expanded: Tensor | None, far: Tensor | None) -> Tensor:
-        kernel = self.kernel
-        if kernel is None or points.shape[0] == 0 or self.x.shape[0] == 0:
+    @cached_property
+    def _expansion(self) -> Floats:
+        assert self._radial is not None
+        x, expansion = self.x.numpy(), np.empty((self.x.shape[1] + 2, len(self.x)))
+        expansion[:-2], expansion[-2], expansion[-1] = -2 * x.T, 1, np.einsum("ij,ij->i", x, x)
+        return np.multiply(expansion, self._radial._factor, out=expansion)
+
+    def _plain_rows(self, points: Tensor) -> Tensor:
+        if self.kernel is None or len(points) == 0 or len(self.x) == 0:
             return points.new_zeros(len(points), len(self.x))
-        if not isinstance(kernel, RadialKernel):
-            return self._own_rows(kernel, points)
-        if expanded is None or self._expansion is None:
-            return kernel(points, self.x)
-        rows = kernel._profile(expanded @ self._expansion)
-        if far is not None:
-            rows[far] = kernel(points[far], self.x)
-        return rows
+        if isinstance(self.kernel, RadialKernel):
+            return self.kernel(points, self.x)
+        return self._own_rows(self.kernel, points)
 
     def _own_rows(self, kernel: KernelFunction, points: Tensor) -> Tensor:
         rows = torch.as_tensor(kernel(points, self.x), device="cpu").detach()
@@ -231,7 +254,10 @@ class Chart:
     root_gamma: float
 
     def __call__(self, z: Tensor) -> Tensor:
-        return (z - self.origin) * self.root_gamma
+        return torch.from_numpy(self.of_array(z.numpy()))
+
+    def of_array(self, z: Floats) -> Floats:
+        return (z - self.origin.numpy()) * self.root_gamma
 
 
 def gram_of(kernel: KernelFunction | None, z: Tensor, gamma: float) -> tuple[Gram, Chart]:

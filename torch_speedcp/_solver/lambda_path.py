@@ -13,6 +13,8 @@ from torch_speedcp._solver.engine import Paths, Precision, SolverError, Status, 
 from torch_speedcp._solver.fit import solve
 from torch_speedcp._solver.problem import PRECISIONS, TOLERANCE, Vertex, violations
 from torch_speedcp._solver.quantile import Regression
+from torch_speedcp._solver.slots import Slots
+from torch_speedcp._solver.tableau import Tableau
 
 # One path takes thousands of steps with no fresh start, so it may drift further than a fit.
 _PATH_TOLERANCE = 100 * TOLERANCE
@@ -72,19 +74,18 @@ class LambdaPath:
         criterion = self._losses.log() + self._elbow_sizes * (math.log(n) / (2 * n))
         return float(self._lams[criterion.argmin()])
 
+    @np.errstate(all="ignore")
     def _trace(self, start: Vertex, precision: Precision) -> bool:
         problem = self._regression.problem
         d, in_elbow = problem.design.width, start.in_elbow.numpy()
         room = rooms(start.position.numpy(), start.residual.numpy(), in_elbow, d, precision, problem.rounding)
         drive = np.concatenate([np.zeros(d), self._scores.numpy(), [0]])
         flipped = np.concatenate([np.arange(d), d + np.flatnonzero(in_elbow)])
-        endless = np.array([np.inf])
-        path = Paths(
-            problem.tableau_columns, drive[None], np.ones(1), room[:, None], endless, flipped[None], d, precision
-        )
+        slots = Slots(Tableau(problem, np.arange(0)).columns, drive[None], flipped[None], precision, drive_size=1.0)
+        path = Paths(slots, room[None], np.array([np.inf]), d)
         times, positions, moves, sizes = [0.0], [start.position.numpy()], [np.zeros(d)], []
         for _ in path.steps():
-            position, in_elbow = read_rooms(path.room[:, 0, d:-1])
+            position, in_elbow = read_rooms(path.room[0, :, d:-1])
             times.append(path.time[0])
             positions.append(position)
             moves.append(path.moved[0].copy())

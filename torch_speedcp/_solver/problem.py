@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from torch_speedcp._solver.arrays import Floats, Indices, Mask, product
 from torch_speedcp._solver.design import Design
 from torch_speedcp._solver.engine import Precision
 from torch_speedcp._solver.kernels import Gram
-from torch_speedcp._solver.slots import Floats, Indices, Mask
 
 #: The largest violation of an optimality condition that passes, relative to the size of its terms.
 TOLERANCE = 1e-11
@@ -24,6 +26,17 @@ PRECISIONS = (
     Precision(zero_rate=1e-12, widening=5e-13, seed=3),
     Precision(zero_rate=1e-14, widening=2e-12, seed=4),
 )
+
+
+class Points(NamedTuple):
+    """Points as a problem sees them: ``lifted`` for its kernel (m, ·), and Φ as ``group`` (m,) and ``dense`` (m, ·)."""
+
+    lifted: Floats
+    group: Indices
+    dense: Floats
+
+    def take(self, rows: Indices) -> Points:
+        return Points(self.lifted.take(rows, 0), self.group.take(rows), self.dense.take(rows, 0))
 
 
 @dataclass(frozen=True)
@@ -45,6 +58,13 @@ class Problem:
     def take(self, index: Tensor | slice) -> Problem:
         return Problem(self.gram.take(index), self.design.take(index), self.q[index], self.alpha[index])
 
+    def blocks(self, size: int) -> Iterator[Problem]:
+        return (self.take(slice(start, start + size)) for start in range(0, len(self), size))
+
+    @cached_property
+    def points(self) -> Points:
+        return Points(self.gram.lifted, self.design.group.numpy(), self.design.dense.numpy())
+
     def scaled(self, factor: float) -> Problem:
         """The same problem at ``factor`` times λ."""
         return replace(self, q=self.q * factor)
@@ -58,25 +78,39 @@ class Problem:
         """The size of the terms of ρ, where ``kernel_part`` is Kv."""
         return self.rounding + float(kernel_part.abs().max()) + float(self.design.bound(eta.numpy()))
 
-    def couplings(self, x: Tensor, design: Design) -> Tensor:
-        """How points with kernel coordinates ``x`` and features ``design`` act here: (m, d + n + 1), as [φ, k, 0]."""
-        return torch.cat([design.matrix(), self.gram.rows(x), x.new_zeros(len(x), 1)], 1)
+    def couplings(self, points: Points) -> Floats:
+        """How ``points`` act here: (m, d + n + 1), as [φ, k, 0], in the engine's order: η, points, clock."""
+        kernel, n_groups = self.gram.block(points.lifted), self.design.n_groups
+        count, d = len(kernel), n_groups + points.dense.shape[1]
+        couplings = np.zeros((count, d + kernel.shape[1] + 1))
+        couplings[:, n_groups:d], couplings[:, d:-1] = points.dense, kernel
+        if n_groups:
+            couplings[slice(None) if n_groups == 1 else np.arange(count), points.group if n_groups > 1 else 0] = 1
+        return couplings
 
-    def saddle_columns(self, index: Tensor) -> Tensor:
-        """Columns of [[0, Φᵀ], [Φ, K]] as rows (k, d + n + 1), in the engine's order: η, points, clock."""
-        width = self.design.width
-        if len(index) and int(index.min()) >= width:
-            return self.couplings(self.gram.x[index - width], self.design.take(index - width))
-        columns = self.q.new_zeros(len(index), width + len(self) + 1)
-        linear = index < width
-        columns[linear, width:-1] = self.design.matrix().T[index[linear]]
-        if not linear.all():
-            columns[~linear] = self.saddle_columns(index[~linear])
+    def saddle_columns(self, index: Indices) -> Floats:
+        """Columns of [[0, Φᵀ], [Φ, K]] as rows (k, d + n + 1)."""
+        d, n_groups, points = self.design.width, self.design.n_groups, self.points
+        linear = index < d
+        if not np.count_nonzero(linear):
+            return self.couplings(points.take(index - d))
+        columns = np.zeros((len(index), d + len(self) + 1))
+        level, slope = index < n_groups, linear & (index >= n_groups)
+        columns[level, d:-1] = points.group == index[level, None]
+        columns[slope, d:-1] = points.dense.T[index[slope] - n_groups]
+        columns[~linear] = self.couplings(points.take(index[~linear] - d))
         return columns
 
-    def tableau_columns(self, _: Indices, index: Indices) -> tuple[Floats, Floats]:
-        """The engine's ``columns`` where x = (η, v) and y = (−Φᵀv, ρ)."""
-        return with_sizes(self.saddle_columns(torch.from_numpy(index)).neg_().numpy())
+    def rise(self, change: Floats, source: Problem) -> Floats:
+        """Φ·dη + K·dv here, (m, n), for each ``change`` (m, d + w) in η and in the duals of the points ``source``."""
+        d, n_groups, dense = self.design.width, self.design.n_groups, self.design.dense.numpy()
+        rise = product(change[:, n_groups:d], dense.T)
+        if n_groups:
+            rise += change.take(self.design.group.numpy(), 1)
+        if self.gram.kernel is not None:
+            moved = np.flatnonzero(change[:, d:].any(0))
+            rise += product(change.take(d + moved, 1), self.gram.block(source.points.lifted[moved]))
+        return rise
 
 
 @dataclass(frozen=True)
@@ -95,10 +129,6 @@ class Vertex:
         """Each residual's distance from changing its sign, and −∞ in the elbow."""
         signed = self.residual.where(self.position > 0.5, -self.residual)
         return signed.masked_fill_(self.in_elbow, -np.inf).numpy()
-
-
-def with_sizes(columns: Floats) -> tuple[Floats, Floats]:
-    return columns, np.maximum(np.abs(columns).max(1), 1.0)
 
 
 def violations(position: Floats, residual: Floats, tolerance: float | Floats) -> Mask:

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_speedcp._solver.arrays import Floats, as_array
 from torch_speedcp._solver.design import Basis
 from torch_speedcp._solver.fit import solve
-from torch_speedcp._solver.kernels import KernelFunction, gram_of
-from torch_speedcp._solver.problem import Problem, Vertex, centre_and_scale
+from torch_speedcp._solver.kernels import Gram, KernelFunction, gram_of
+from torch_speedcp._solver.landmarks import LandmarkGram
+from torch_speedcp._solver.problem import Points, Problem, Vertex, centre_and_scale
 from torch_speedcp._solver.s_path import CutoffSolver
-from torch_speedcp._solver.slots import Floats
-from torch_speedcp._solver.working_set import Queries
 
 _TIE_TOLERANCE = 2e-12
 
@@ -32,15 +32,26 @@ class Sample:
 
 
 class Regression:
-    """A sample in the solver's units: scores centred, Φ of full rank, and a kernel whose diagonal is near 1."""
+    """A sample in the solver's units: scores centred, Φ of full rank, and a kernel whose diagonal is near 1.
+
+    With ``landmarks`` (r, k), which are points like z, the kernel is its low-rank form on them.
+    """
 
     def __init__(
-        self, sample: Sample, alpha: Tensor, kernel: KernelFunction | None, gamma: float | None, lam: float | None
+        self,
+        sample: Sample,
+        alpha: Tensor,
+        kernel: KernelFunction | None,
+        gamma: float | None,
+        lam: float | None,
+        landmarks: Tensor | None = None,
     ) -> None:
         n = len(sample.scores)
         self.sample = sample
         self.basis = Basis(n, sample.groups, sample.features, sample.intercept)
         gram, self.chart = gram_of(kernel, sample.z, gamma or 1.0)
+        if landmarks is not None and kernel is not None:
+            gram = LandmarkGram(Gram(kernel, self.chart(landmarks), gram.weight), gram.x)
         self.centre, self.scale = centre_and_scale(sample.scores, float(alpha.median()), self.basis.n_groups > 0)
         #: What turns a centred score into q. Without a kernel any value gives the same answer.
         self.factor = 1 / self.scale if kernel is None or lam is None else lam * gram.weight
@@ -65,13 +76,20 @@ class QuantileFit:
 
     def cutoffs(self, z: Tensor, groups: Tensor | None, features: Tensor | None, u: Tensor) -> Tensor:
         """sup{S : v_test(S) < u} for each row, (m,)."""
+        return torch.from_numpy(self.cutoffs_of_arrays(z.numpy(), as_array(groups), as_array(features), u.numpy()))
+
+    def cutoffs_of_arrays(self, z: Floats, groups: np.ndarray | None, features: Floats | None, u: Floats) -> Floats:
         regression = self.regression
-        design, outside = regression.basis(len(z), groups, features)
-        queries = Queries(regression.chart(z), design, u.numpy())
-        scaled, inside = np.copysign(np.inf, queries.u), np.flatnonzero(~outside.numpy())
-        if len(inside):
-            scaled[inside] = self._solver.cutoffs(queries.take(inside))
-        return torch.from_numpy(self._onto_ties(scaled / regression.factor + regression.centre))
+        with np.errstate(all="ignore"):
+            group, dense, outside = regression.basis.coordinates(len(z), groups, features)
+            points = Points(self.problem.gram.lift(regression.chart.of_array(z)), group, dense)
+            if np.count_nonzero(outside):
+                scaled, inside = np.copysign(np.inf, u), np.flatnonzero(~outside)
+                if len(inside):
+                    scaled[inside] = self._solver.cutoffs(points.take(inside), u[inside])
+            else:
+                scaled = self._solver.cutoffs(points, u)
+            return self._onto_ties(scaled / regression.factor + regression.centre)
 
     def _onto_ties(self, cutoffs: Floats) -> Floats:
         """Round up by the solver's tolerance, or onto a calibration score that lies within it.
@@ -81,11 +99,8 @@ class QuantileFit:
         scores = self._sorted_scores
         slack = _TIE_TOLERANCE * self._solver.unit / self.regression.factor + 2e-15 * abs(self.regression.centre)
         raised = cutoffs + slack
-        below = scores[np.maximum(scores.searchsorted(raised, "right") - 1, 0)]
+        below = scores.take(scores.searchsorted(raised, "right") - 1, mode="clip")
         return np.where(np.abs(cutoffs - below) <= slack, below, raised)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_solver"}
 
     @cached_property
     def _sorted_scores(self) -> Floats:

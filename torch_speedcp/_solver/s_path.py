@@ -11,90 +11,122 @@ cannot be met, and the cutoff is then infinite.
 from __future__ import annotations
 
 import numpy as np
-import torch
 
+from torch_speedcp._solver.arrays import Floats, Indices, Mask
 from torch_speedcp._solver.engine import Precision, SolverError, Status
-from torch_speedcp._solver.exchange import MAX_EXCHANGE_COLUMNS
-from torch_speedcp._solver.problem import PRECISIONS, TOLERANCE, Problem, Vertex
-from torch_speedcp._solver.slots import Floats, Indices
-from torch_speedcp._solver.verification import Grade, Verifier
-from torch_speedcp._solver.working_set import Method, Queries, WorkingSet
+from torch_speedcp._solver.problem import PRECISIONS, Points, Problem, Vertex
+from torch_speedcp._solver.surroundings import Surroundings
+from torch_speedcp._solver.verification import LEFT_LIMIT, verify
+from torch_speedcp._solver.working_set import Method, WorkingSet
 
 _FIRST_WIDTH = 48
-_WIDENING = 4
+_WIDENING = 3
 _BLOCK_ENTRIES = 1 << 17
 _STATE_ENTRIES = 1 << 24
 
 
 class CutoffSolver:
-    """Traces S-paths from ``vertex``, the optimum of ``problem``, on ever wider working sets until each verifies."""
+    """Traces S-paths from ``vertex``, the optimum of ``problem``, on ever wider working sets until each verifies.
+
+    Calls share only what is complete before it is stored, so several threads may make them at once.
+    """
 
     def __init__(self, problem: Problem, vertex: Vertex) -> None:
-        self._problem, self._vertex = problem, vertex
-        self._v = vertex.position - problem.alpha
-        self._verifier = Verifier(problem, vertex)
-        self.unit = self._verifier.unit
-        # Where the cutoff jumps at u, the definition asks for its value just below.
-        self._left_limit = 10 * TOLERANCE * problem.rounding
-
-        # The elbow first, and then the groups take turns to give their point nearest the fit.
-        margin, group = torch.from_numpy(self._verifier.margin), problem.design.group
-        order = margin.argsort(stable=True)
-        rank, _ = problem.design.rank_in_group(margin)
-        rank -= torch.zeros_like(rank).index_add_(0, group, vertex.in_elbow.long())[group]
-        self._by_need = order[rank[order].argsort(stable=True)]
+        self._problem, self._vertex, design = problem, vertex, problem.design
         n_elbow = int(vertex.in_elbow.sum())
-        self._sizes = [n_elbow + max(_FIRST_WIDTH, 6 * problem.design.width, n_elbow)]
-        while self._sizes[-1] < len(problem):
-            self._sizes.append(n_elbow + _WIDENING * (self._sizes[-1] - n_elbow))
-        self._working_sets: dict[int, WorkingSet] = {}
-        self._attempts = [(Method.ELIMINATED, PRECISIONS[0]), *((Method.DIRECT, each) for each in PRECISIONS)]
-        if problem.gram.kernel is None and 0 < n_elbow == problem.design.width <= MAX_EXCHANGE_COLUMNS:
-            self._attempts.insert(0, (Method.EXCHANGE, PRECISIONS[0]))
+        others = 2 * design.n_groups + max(_FIRST_WIDTH, 6 * design.dense.shape[1], n_elbow - design.n_groups)
+        self._around = Surroundings(problem, vertex, others)
+        self.unit, self._left_limit = self._around.unit, LEFT_LIMIT * problem.rounding
+        self._kernel_part = problem.gram.function(vertex.position - problem.alpha)
+        self._levels, self._slopes = np.split(vertex.eta.numpy(), [design.n_groups])
+        # A group's own duals can balance only so much.
+        self._most, self._least = (
+            np.bincount(design.group.numpy(), each) for each in (problem.alpha.numpy(), problem.alpha.numpy() - 1)
+        )
+        self._has_small_groups = design.n_groups > 0 and min(self._most.min(), -self._least.max()) < 1
 
-    def cutoffs(self, queries: Queries) -> Floats:
-        """λ times the cutoffs, (m,)."""
-        queries = Queries(queries.x, queries.design, queries.u - self._left_limit)
-        change, pending = np.empty_like(queries.u), np.arange(len(queries.u))
+        self.sizes = [n_elbow + others]
+        while self.sizes[-1] < len(problem):
+            self.sizes.append(n_elbow + _WIDENING * (self.sizes[-1] - n_elbow))
+        self._working_sets: dict[int, WorkingSet] = {}
+        self._attempts = [(Method.UPDATED, PRECISIONS[0]), (Method.ELIMINATED, PRECISIONS[0])]
+        self._attempts += [(Method.DIRECT, each) for each in PRECISIONS]
+
+    def cutoffs(self, points: Points, u: Floats) -> Floats:
+        """λ times the cutoffs, (m,). NumPy's warnings must be off."""
+        u = u - self._left_limit
+        change, pending = np.copysign(np.inf, u), np.arange(len(u))
+        if self._has_small_groups:
+            pending = pending[(u <= self._most[points.group]) & (u >= self._least[points.group])]
         for method, precision in self._attempts:
             inexact = []
-            for size in self._sizes:
-                grade = self._attempt(queries, pending, size, method, precision, change)
-                inexact.append(pending[grade == Grade.INEXACT.value])
-                pending = pending[grade == Grade.TOO_NARROW.value]
+            for size in self.sizes:
                 if len(pending) == 0:
                     break
-            pending = np.sort(np.concatenate([pending, *inexact]))
+                pending, failed = self._attempt(points, u, pending, self.working_set(size), method, precision, change)
+                inexact += failed
+            if inexact:
+                pending = np.sort(np.concatenate([pending, *inexact]))
             if len(pending) == 0:
-                plug_in = self._problem.gram.times(queries.x, self._v) + queries.design.times(self._vertex.eta)
-                return plug_in.numpy() + change
+                change += self._kernel_part(points.lifted) + points.dense @ self._slopes
+                return change + self._levels.take(points.group) if len(self._levels) else change
         raise SolverError(
             f"the cutoffs of {len(pending)} test points, first row {pending[0]}, do not meet their optimality "
             "conditions in float64. Try a larger lam, or fewer nearly dependent features."
         )
 
-    def _attempt(
-        self, queries: Queries, rows: Indices, size: int, method: Method, precision: Precision, change: Floats
-    ) -> np.ndarray:
-        """Trace ``rows`` on one working set, write their ``change`` from the plug-in estimate, and grade each."""
+    def working_set(self, size: int) -> WorkingSet:
+        """The ``size`` points that paths need most."""
         if size not in self._working_sets:
-            self._working_sets[size] = WorkingSet(self._problem, self._vertex, self._by_need[:size])
-        working = self._working_sets[size]
-        slots = min(working.width, 128) + (working.n_basic if method is Method.DIRECT else 0)
+            self._working_sets[size] = WorkingSet(self._around, self._vertex, size)
+        return self._working_sets[size]
+
+    def _attempt(
+        self,
+        points: Points,
+        u: Floats,
+        rows: Indices,
+        working: WorkingSet,
+        method: Method,
+        precision: Precision,
+        change: Floats,
+    ) -> tuple[Indices, list[Indices]]:
+        """Trace ``rows`` on one working set, and write their ``change`` from the plug-in estimate.
+
+        Returns the rows that need a wider set, and those that need another method.
+        """
+        slots = min(working.width, 128) + (working.basic.stop - working.basic.start) * (method is Method.DIRECT)
         at_most = max(1, min(_BLOCK_ENTRIES // working.width, _STATE_ENTRIES // (working.width * slots)))
-        grades = []
+        narrow, inexact = [], []
         for block in [rows] if len(rows) <= at_most else np.array_split(rows, -(-len(rows) // at_most)):
-            some = queries.take(block)
-            couplings = working.part.couplings(some.x, some.design).numpy()
-            ends = working.trace(couplings, some.u, method, precision)
-            verdict = self._verifier.check(some, couplings, working, ends)
-            drifted = np.flatnonzero((verdict.grade == Grade.INEXACT.value) & (ends.status == Status.ARRIVED.value))
-            if len(drifted) and method is Method.ELIMINATED:
-                ends = working.repair(
-                    ends.take(drifted), verdict.residual[drifted], verdict.imbalance[drifted], precision
-                )
-                second = self._verifier.check(some.take(drifted), couplings[drifted], working, ends)
-                verdict.grade[drifted], verdict.change[drifted] = second.grade, second.change
-            change[block] = verdict.change + self._left_limit * verdict.slope
-            grades.append(verdict.grade)
-        return np.concatenate(grades)
+            some, duals = (points, u) if len(block) == len(u) else (points.take(block), u[block])
+            change[block], sound, exact = self._block(some, duals, working, method, precision)
+            if np.count_nonzero(exact) < len(block):
+                narrow.append(block[sound & ~exact])
+                inexact.append(block[~sound])
+        return np.concatenate(narrow) if narrow else rows[:0], inexact
+
+    def _block(
+        self, points: Points, u: Floats, working: WorkingSet, method: Method, precision: Precision
+    ) -> tuple[Floats, Mask, Mask]:
+        """The change from the plug-in estimate, and whether it holds on the working set and on all points."""
+        couplings, own, d = working.couplings(points), self._problem.gram.own(points.lifted), working.n_linear
+        paths = working.trace(couplings * np.sign(u)[:, None], np.abs(u), method, precision)
+        sound, exact, change, conditions = verify(working, points, u, couplings, own, paths)
+        if np.count_nonzero(sound) == len(u):
+            return change, sound, exact
+        rays = np.flatnonzero(paths.status == Status.RAY.value)
+        if len(rays):
+            change[rays], sound[rays] = np.copysign(np.inf, u[rays]), True
+            exact[rays] = self._around.infeasible(paths.final_rate[rays, :d], u[rays, None] * couplings[rays, :d])
+        drifted = np.flatnonzero(~sound & (paths.status == Status.ARRIVED.value))
+        if len(drifted) and method is not Method.DIRECT:
+            repaired = working.repair(paths.final_room[drifted], conditions[drifted], precision)
+            repaired.final_moved += paths.final_moved[drifted]
+            repaired.final_rate[:] = 0
+            points = points.take(drifted)
+            second = verify(
+                working, points, u[drifted], couplings[drifted], self._problem.gram.own(points.lifted), repaired
+            )
+            sound[drifted], exact[drifted], change[drifted], _ = second
+        return change, sound, exact

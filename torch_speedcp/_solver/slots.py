@@ -1,30 +1,120 @@
-"""The small linear systems of the pivoting engine, one per path."""
+"""Pivots that do not drift: each path keeps the columns of its flipped indices, and solves for every direction."""
 
 from __future__ import annotations
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
+from torch_speedcp._solver.arrays import Floats, Indices, Mask, combine, packed
+from torch_speedcp._solver.engine import Columns, Precision
 
 # Up to this size a fresh factorisation is cheaper than keeping the inverse.
 _FACTOR_UP_TO = 14
 _RESIDUAL_TOLERANCE = 2e-15
 _INVERT_EVERY = 8
-# Torch takes up to six times as long on products this small, and NumPy starts no threads of its own for them.
-_SMALL_PRODUCT = 8192
+_SPARE_SLOTS = 20
 
 
-def combine(weights: Floats, rows: Floats) -> Floats:
-    """Σₛ weights[b, s] · rows[b, s, :], of shape (B, W)."""
-    if rows[0].size <= _SMALL_PRODUCT:
-        return (weights[:, None] @ rows)[:, 0]
-    if len(weights) == 1:
-        return (torch.from_numpy(weights) @ torch.from_numpy(rows[0])).numpy()
-    return torch.bmm(torch.from_numpy(weights[:, None]), torch.from_numpy(rows)).numpy()[:, 0]
+class Slots:
+    """The engine's ``Pivots`` for B paths over W indices.
+
+    Args:
+        columns: those of the tableau.
+        drive: b, (B, W), whose entry for the clock is zero.
+        flipped: the indices whose x is free at the start, (B, f), padded with W − 1.
+        drive_size: the size of the terms that made b, if that is not its own.
+
+    Slot 0 is the clock's. ``indices`` (B, ·) holds each slot's index; a slot that points at the clock is free.
+    """
+
+    least_urgency = 0.0
+
+    def __init__(
+        self, columns: Columns, drive: Floats, flipped: Indices, precision: Precision, drive_size: float | None = None
+    ) -> None:
+        count, width = drive.shape
+        self._columns_of, self._zero_rate, self._clock = columns, precision.zero_rate, width - 1
+        size, self._paths = 1 + flipped.shape[1], np.arange(count)
+        self.indices = np.full((count, size + _SPARE_SLOTS), self._clock)
+        self.indices[:, 1:size] = flipped
+        self._weights = np.zeros((count, size + _SPARE_SLOTS))
+        self._weights[:, 0] = drive_size or _sizes(drive)
+        self._columns = np.empty((size + _SPARE_SLOTS, count, width))
+        self._columns[0], self._columns[1:size] = drive, 0
+        self._slot_of = np.zeros((count, width), dtype=np.int32)
+        matrices = np.tile(np.eye(size), (count, 1, 1))
+        path, slot = np.nonzero(self.indices != self._clock)
+        if len(path):
+            index = self.indices[path, slot]
+            self._columns[slot, path] = new = columns(path, index)
+            self._weights[path, slot], self._slot_of[path, index] = _sizes(new), slot
+            matrices[path, slot] = self._columns[:size, path, index].T
+        self._systems = SlotSystems(matrices)
+
+    @property
+    def size(self) -> int:
+        """The most slots that a path has held at once."""
+        return self._systems.size
+
+    def rates(self, sign: Floats) -> Floats:
+        """Scaled so that their terms sum to 1 in size."""
+        count, size = len(sign), self._systems.size
+        weights = self._weights[:, :size]
+        direction = self._systems.directions(weights) * (weights > 0)
+        direction *= (sign / (np.abs(direction) * weights).sum(1))[:, None]
+        rate = combine(direction, self._columns[:size, :count].transpose(1, 0, 2))
+        rate[self._paths[:, None], self.indices[:, :size]] = direction
+        rate[:, -1] = direction[:, 0]
+        return torch.hardshrink(torch.from_numpy(rate), self._zero_rate).numpy()
+
+    def pivot(self, ids: Indices, index: Indices) -> None:
+        paths = self._paths
+        slot = self._slot_of[paths, index].astype(np.intp)
+        entering = slot == 0
+        entered = entering.nonzero()[0]
+        column = np.empty((0, self._systems.size))
+        if len(entered):
+            slot[entered] = free = self._free_slots(entered)
+            self._columns[free, entered] = new = self._columns_of(ids[entered], index[entered])
+            self._weights[entered, free] = _sizes(new)
+            column = new[paths[: len(entered), None], self.indices[entered, : self._systems.size]]
+        self._systems.pivot(slot, entering, column, self._columns[: self._systems.size, paths, index].T)
+        self._slot_of[paths, index] = slot * entering
+        self.indices[paths, slot] = np.where(entering, index, self._clock)
+        self._weights[paths, slot] *= entering
+
+    def pack(self, holes: Indices, tail: Indices, count: int) -> None:
+        self.indices, self._weights, self._slot_of = (
+            packed(each, holes, tail, count) for each in (self.indices, self._weights, self._slot_of)
+        )
+        self._paths = self._paths[:count]
+        packed(self._columns[: self._systems.size].swapaxes(0, 1), holes, tail, count)
+        self._systems.move(tail, holes)
+
+    def _free_slots(self, paths: Indices) -> Indices:
+        count, size = len(self._paths), self._systems.size
+        if size == len(self._columns):
+            extra = min(size, 64)
+            columns = np.empty((size + extra, count, self._clock + 1))
+            columns[:size] = self._columns[:, :count]
+            self._columns = columns
+            self.indices = np.hstack([self.indices, np.full((count, extra), self._clock)])
+            self._weights = np.hstack([self._weights, np.zeros((count, extra))])
+        free = (self.indices[paths, 1 : size + 1] == self._clock).argmax(1) + 1
+        if free.max() == size:
+            self._columns[size, :count] = 0
+            self._systems.grow(count)
+        return free
+
+
+def padded_indices(flipped: Mask) -> Indices:
+    """The indices at which each row of ``flipped`` (B, W − 1) is true, padded with the clock's."""
+    clock = flipped.shape[1]
+    return np.sort(np.where(flipped, np.arange(clock), clock))[:, : flipped.sum(1).max()]
+
+
+def _sizes(columns: Floats) -> Floats:
+    return np.abs(columns).max(1, initial=1.0)
 
 
 def _apply(matrices: Floats, vectors: Floats) -> Floats:

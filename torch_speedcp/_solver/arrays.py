@@ -1,0 +1,43 @@
+"""Products of NumPy arrays. Small ones stay in NumPy, whose calls cost less; large ones use torch and its threads."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+# Multiplications in one call of BLAS, up to which NumPy's starts no threads of its own.
+_SMALL_PRODUCT = 1 << 17
+
+
+def as_array(tensor: torch.Tensor | None) -> np.ndarray | None:
+    return None if tensor is None else tensor.numpy()
+
+
+def product(a: Floats, b: Floats) -> Floats:
+    """``a @ b`` for (..., m, k) and (..., k, n)."""
+    if a.shape[-2] * a.shape[-1] * b.shape[-1] <= _SMALL_PRODUCT:
+        return a @ b
+    return (torch.from_numpy(a) @ torch.from_numpy(b)).numpy()
+
+
+def combine(weights: Floats, rows: Floats) -> Floats:
+    """Σₛ weights[b, s] · rows[b, s, :], of shape (B, W)."""
+    if len(weights) == 1:
+        return product(weights, rows[0])
+    return product(weights[:, None], rows)[:, 0]
+
+
+def dots(a: Floats, b: Floats) -> Floats:
+    """Row by row: (B, W) and (B, W) to (B,)."""
+    return (a[:, None] @ b[:, :, None]).ravel()
+
+
+def packed(array: np.ndarray, holes: Indices, tail: Indices, count: int) -> np.ndarray:
+    """The first ``count`` rows, after those at ``tail`` have filled the ``holes``."""
+    array[holes] = array[tail]
+    return array[:count]

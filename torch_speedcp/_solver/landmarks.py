@@ -1,0 +1,55 @@
+"""A kernel of low rank, for very many rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_speedcp._solver.arrays import Floats, product
+from torch_speedcp._solver.kernels import Gram
+
+# Bounds how much the whitening magnifies rounding. The full kernel's diagonal is near 1.
+_RIDGE = 1e-6
+_BLOCK_ROWS = 1024
+
+
+class LandmarkGram(Gram):
+    """Nyström's k(a, L)(k(L, L) + εI)⁻¹k(L, b) = f(a)ᵀf(b) in place of k(a, b), for the r points L of ``landmarks``.
+
+    It is a kernel like any other, so fits and cutoffs are exact for it. A product with it costs r for each point, and
+    the features f are kept only for those few points ``x`` of which single entries are asked.
+    """
+
+    def __init__(self, landmarks: Gram, x: Tensor, whitening: Tensor | None = None) -> None:
+        self.kernel, self.x, self.weight, self._landmarks = landmarks.kernel, x, landmarks.weight, landmarks
+        if whitening is None:
+            values, vectors = torch.linalg.eigh(landmarks.rows(landmarks.x))
+            whitening = vectors / (values.clamp(min=0) + _RIDGE).sqrt()
+        self._whitening = whitening
+
+    def take(self, index: Tensor | slice) -> Gram:
+        return LandmarkGram(self._landmarks, self.x[index], self._whitening)
+
+    def lift(self, points: Floats) -> Floats:
+        return product(self._landmarks.block(self._landmarks.lift(points)), self._whitening.numpy())
+
+    def block(self, lifted: Floats) -> Floats:
+        return product(lifted, self.lifted.T)
+
+    def own(self, lifted: Floats) -> Floats:
+        return (lifted * lifted).sum(1)
+
+    def function(self, v: Tensor) -> Callable[[Floats], Floats]:
+        return self._weights(v).numpy().__rmatmul__
+
+    def times(self, points: Tensor, v: Tensor) -> Tensor:
+        return self._landmarks.times(points, self._whitening @ self._weights(v))
+
+    def _weights(self, v: Tensor) -> Tensor:
+        """Σ vᵢf(xᵢ): (r,) or (r, c)."""
+        total = v.new_zeros(len(self._whitening), *v.shape[1:])
+        for points, part in zip(self.x.split(_BLOCK_ROWS), v.split(_BLOCK_ROWS), strict=True):
+            total += self._landmarks.rows(points).T @ part
+        return self._whitening.T @ total

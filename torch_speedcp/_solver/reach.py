@@ -1,0 +1,68 @@
+"""How far the fit can have moved at a calibration point, from how far it moved at a few anchors.
+
+Let the fit move by δ = Φ·dη + f, with f in the kernel's space. For any weights c on the anchors A, δᵢ − cᵀδ_A is linear
+in (f, dη), and so by Cauchy–Schwarz
+
+    |δᵢ| ≤ leverageᵢ · reach,    reach² = ‖f‖² + ‖dη‖²/τ² + ‖δ_A‖²/σ²,
+    leverageᵢ² = ‖kᵢ − cᵀk_A‖² + τ²‖φᵢ − cᵀΦ_A‖² + σ²‖c‖²
+
+The best c makes the leverage the posterior deviation of a Gaussian process that is observed at the anchors with noise
+σ. It does not depend on the test point, and a row whose residual is past its leverage times the reach needs no look.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from torch_speedcp._solver.arrays import Floats, Indices, product
+from torch_speedcp._solver.problem import Problem
+
+_MAX_ANCHORS = 256
+_BLOCK_ENTRIES = 1 << 17
+# The share of a variance that is added for rounding, and the least σ² that keeps the anchors' matrix well conditioned.
+_SAFETY = 1e-8
+_NOISE = 1.5
+
+
+def leverages(problem: Problem, index: Indices, keys: Indices, margin: Floats) -> tuple[Floats, Floats]:
+    """Each point's leverage (n,), and the weights of the squares of (dη, δ at the points ``index``) in reach².
+
+    ``index`` are the points nearest the fit, whose ``margin`` tells how far it typically moves. With many groups a
+    point's only anchor is its group's key, which is at ``index[keys]``; c = 1 then cancels the group's level.
+    """
+    d = problem.design.width
+    if len(keys):
+        gauge = np.zeros(d + len(index))
+        gauge[len(keys) : d] = gauge[d + keys] = 1
+        return _from_keys(problem, index[keys]), gauge
+    anchors = problem.take(torch.from_numpy(index[:_MAX_ANCHORS]))
+    phi, kernel = anchors.design.matrix().numpy(), anchors.gram.block(anchors.points.lifted)
+    noise = (_NOISE * max(float(margin[index].max()), 1e-9)) ** 2
+    spread = float(kernel.max()) + 10 * noise
+    covariance = kernel + spread * product(phi, phi.T)
+    noise = max(noise, _SAFETY * float(covariance.trace()))
+    factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(covariance + noise * np.eye(len(phi))))
+    if failed:
+        raise ValueError("kernel is not positive semi-definite on z; pass a kernel that is")
+    whitening = torch.linalg.solve_triangular(factor, torch.from_numpy(np.eye(len(phi))), upper=False).numpy().T
+    variances = []
+    for part in problem.blocks(_BLOCK_ENTRIES // len(phi)):
+        own_phi, lifted = part.design.matrix().numpy(), part.points.lifted
+        prior = part.gram.own(lifted) + spread * np.square(own_phi).sum(1)
+        explained = product(anchors.gram.block(lifted) + product(own_phi, spread * phi.T), whitening)
+        variances.append(np.maximum(prior - np.einsum("ij,ij->i", explained, explained), 0) + _SAFETY * prior)
+    gauge = np.concatenate([np.full(d, 1 / spread), np.full(len(phi), 1 / noise)])
+    return np.sqrt(np.concatenate(variances)), gauge
+
+
+def _from_keys(problem: Problem, keys: Indices) -> Floats:
+    """The leverages at σ = τ = 1."""
+    anchors, variances = problem.take(torch.from_numpy(keys)), []
+    at_keys = np.broadcast_to(anchors.gram.own(anchors.points.lifted), len(keys))
+    for part in problem.blocks(_BLOCK_ENTRIES // len(keys)):
+        lifted, group, dense = part.points
+        between = anchors.gram.block(lifted)[np.arange(len(group)), group]
+        kernel_part = (1 + _SAFETY) * (part.gram.own(lifted) + at_keys[group]) - 2 * between
+        variances.append(1 + kernel_part + np.square(dense - anchors.points.dense[group]).sum(1))
+    return np.sqrt(np.concatenate(variances))

@@ -1,0 +1,81 @@
+"""The engine's tableau for one problem, with some of the elbow's equations solved in advance."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from torch_speedcp._solver.arrays import Floats, Indices, Mask, product
+from torch_speedcp._solver.problem import Problem
+
+#: From this many groups on, their levels are eliminated through keys.
+MANY_GROUPS = 16
+
+
+def choose_keys(problem: Problem, position: Floats, in_elbow: Mask) -> Indices:
+    """For each group, if there are many, the point of its elbow that is furthest from leaving it."""
+    if problem.design.n_groups < MANY_GROUPS:
+        return np.arange(0)
+    elbow, group = np.flatnonzero(in_elbow), problem.design.group.numpy()
+    elbow = elbow[np.abs(position[elbow] - 0.5).argsort(kind="stable")]
+    return elbow[np.unique(group[elbow], return_index=True)[1]]
+
+
+class Tableau:
+    """With nothing eliminated x = (η, v), y = (−Φᵀv, ρ), and T = −[[0, Φᵀ], [Φ, K]]. An elimination swaps x and y.
+
+    ``keys`` is empty, or one point of the elbow for each group. Its residual fixes the group's level and its dual the
+    group's balance, so both go without a factorisation, as in generalised upper bounding (Dantzig and Van Slyke).
+    The indices ``basic`` are then eliminated together, by a system whose size does not depend on the groups.
+    """
+
+    def __init__(self, problem: Problem, keys: Indices, basic: slice = slice(0)) -> None:
+        self._problem, self._keys, self._basic = problem, problem.design.width + keys, basic
+        #: Which of the W − 1 indices are eliminated.
+        self.eliminated = np.zeros(problem.design.width + len(problem), dtype=bool)
+        self.eliminated[: len(keys)] = self.eliminated[self._keys] = self.eliminated[basic] = True
+        self.coupling = self._keyed(problem.saddle_columns(np.arange(len(self.eliminated))[basic]))
+        self.system = self.coupling[:, basic].copy()
+        self.inverse = torch.linalg.inv_ex(torch.from_numpy(-self.system)).inverse.contiguous().numpy()
+
+    def response(self, push: Floats) -> Floats:
+        """The change in every y when ``push`` (m, W) is taken from every equation."""
+        response = self._keyed(push)
+        return (
+            eliminate(response, self._basic, self.system, self.inverse, self.coupling) if self.system.size else response
+        )
+
+    def columns(self, _: Indices, index: Indices) -> Floats:
+        """The engine's ``Columns``."""
+        push, eliminated = self._problem.saddle_columns(index), self.eliminated[index]
+        if np.count_nonzero(eliminated):
+            # There x is ρ, which acts on its own equation alone.
+            push[eliminated] = 0
+            push[eliminated, index[eliminated]] = 1
+        return self.response(push)
+
+    def _keyed(self, push: Floats) -> Floats:
+        response, keys, design = np.negative(push), self._keys, self._problem.design
+        if len(keys) == 0:
+            return response
+        loads = push[:, : len(keys)]
+        loaded = np.flatnonzero(loads.any(0))
+        response += product(loads[:, loaded], self._problem.saddle_columns(keys[loaded]))
+        levels = response.take(keys, 1)
+        response[:, design.width : -1] -= levels.take(design.group.numpy(), 1)
+        response[:, : len(keys)], response[:, keys] = levels, -loads
+        return response
+
+
+def eliminate(response: Floats, basic: slice, system: Floats, inverse: Floats, coupling: Floats) -> Floats:
+    """Add to ``response`` (..., m, W) the multiples of the rows ``coupling`` (..., e, W) that cancel it at ``basic``.
+
+    ``system`` is ``coupling`` at ``basic``, and ``inverse`` its negative inverse. The multiples are refined once, as
+    a product with an inverse leaves a larger residual than a factorisation does, and are returned at ``basic``.
+    """
+    left = response[..., basic]
+    solution = product(left, inverse)
+    solution += product(left + product(solution, system), inverse)
+    response += product(solution, coupling)
+    response[..., basic] = solution
+    return response
