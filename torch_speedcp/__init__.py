@@ -2,23 +2,30 @@
 
 from typing import TYPE_CHECKING, Any
 
-from torch_speedcp import baselines, embeddings, kernels, scores
+from torch_speedcp import _legacy, baselines, embeddings, kernels, scores
 from torch_speedcp._calibrators.base import CalibrationWarning, Calibrator
 from torch_speedcp._calibrators.path import lambda_path
 from torch_speedcp._calibrators.speedcp import SpeedCP
+from torch_speedcp._lightning import host as _host  # noqa: F401  (it registers itself, and imports no Lightning)
 from torch_speedcp._model.fingerprint import StaleCalibrationError
-from torch_speedcp._model.results import Intervals, LabelSets
 from torch_speedcp._model.storage import load_calibration, save_calibration
+from torch_speedcp._sets.layer import ConformalLayer
+from torch_speedcp._sets.results import Intervals, LabelSets
 from torch_speedcp._solver.engine import SolverError
 from torch_speedcp._solver.lambda_path import LambdaPath
 
 if TYPE_CHECKING:
     from torch_speedcp._lightning.callback import ConformalHead
 
+__version__ = "0.2.0"
+
+_legacy.answer_to_old_names()
+
 __all__ = [
     "CalibrationWarning",
     "Calibrator",
     "ConformalHead",
+    "ConformalLayer",
     "Intervals",
     "LabelSets",
     "LambdaPath",

@@ -1,8 +1,8 @@
 """Torchmetrics classes for what ``predict_set`` returns. Each is updated with ``(result, target)``."""
 
-from torch_speedcp._lightning.metrics.conditional import CellCoverage, GroupCoverage, SizeStratifiedCoverage
-from torch_speedcp._lightning.metrics.marginal import Coverage, IntervalScore, SetSize
-from torch_speedcp._lightning.metrics.slabs import WorstSlabCoverage
+from torch_speedcp._evaluation.metrics.conditional import CellCoverage, GroupCoverage, SizeStratifiedCoverage
+from torch_speedcp._evaluation.metrics.marginal import Coverage, IntervalScore, SetSize
+from torch_speedcp._evaluation.metrics.slabs import WorstSlabCoverage
 
 __all__ = [
     "CellCoverage",

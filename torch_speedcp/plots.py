@@ -1,5 +1,11 @@
 """Pictures of a calibration. They need matplotlib, the ``plot`` extra. Each takes ``ax=`` and returns the Axes."""
 
-from torch_speedcp._lightning.plots import plot_cell_coverage, plot_cross_validation, plot_intervals, plot_latent_map
+from torch_speedcp._evaluation.plots import (
+    plot_cell_coverage,
+    plot_cross_validation,
+    plot_intervals,
+    plot_latent_map,
+    plot_set_sizes,
+)
 
-__all__ = ["plot_cell_coverage", "plot_cross_validation", "plot_intervals", "plot_latent_map"]
+__all__ = ["plot_cell_coverage", "plot_cross_validation", "plot_intervals", "plot_latent_map", "plot_set_sizes"]

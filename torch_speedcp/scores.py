@@ -1,5 +1,5 @@
 """Scores for ``ConformalHead(score=...)``, and the base classes for your own."""
 
-from torch_speedcp._model.scores import APS, CQR, LAC, RAPS, Absolute, ClassificationScore, RegressionScore, Scaled
+from torch_speedcp._sets.scores import APS, CQR, LAC, RAPS, Absolute, ClassificationScore, RegressionScore, Scaled
 
 __all__ = ["APS", "CQR", "LAC", "RAPS", "Absolute", "ClassificationScore", "RegressionScore", "Scaled"]

@@ -217,7 +217,7 @@ def test_a_class_absent_from_calibration(absent):
         {"task": "ranking"},
         {"recipe": "best"},
         {"score": "hinge"},
-        {"groups": "label"},
+        {"groups": "class"},
         {"bounds": (1, 0)},
         {"score": "aps", "task": "regression"},
         {"calibrator": "split"},

@@ -1,1 +1,1 @@
-"""Layer 1: the Lightning callback and, beside it, metrics and plots."""
+"""The callback, and every use of Lightning: its hooks, its checkpoints and its private state."""

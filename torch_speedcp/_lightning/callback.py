@@ -4,57 +4,52 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
-from pathlib import Path
-from typing import Any
+from dataclasses import fields, replace
+from typing import Any, NoReturn
 
 from torch import nn
 
-from torch_speedcp._calibrators.base import CalibrationWarning, Calibrator
+from torch_speedcp._calibrators.base import FORMAT_VERSION, CalibrationWarning, Calibrator, require_known_version
 from torch_speedcp._lightning import checkpoints, trainers
 from torch_speedcp._lightning.evaluation import TestLog
 from torch_speedcp._lightning.flavours import Callback
-from torch_speedcp._model import storage
-from torch_speedcp._model.calibration import Sources, calibrate, rehearse
-from torch_speedcp._model.fingerprint import digest
+from torch_speedcp._lightning.host import LightningHost
+from torch_speedcp._model import loaders, storage
+from torch_speedcp._model.calibration import Options, Sources, calibrate, rehearse
 from torch_speedcp._model.modules import unwrapped
-from torch_speedcp._model.options import Options, chosen_calibrator
-from torch_speedcp._model.predictor import FORMAT_VERSION, SetPredictor, predictor_of
+from torch_speedcp._model.predictor import Binding, SetPredictor, fingerprint_in, predictor_of
+from torch_speedcp._model.probing import Wishes
 from torch_speedcp._model.ranks import Ranks
 from torch_speedcp._model.reader import Code
-from torch_speedcp._model.scores import ClassificationScore, RegressionScore, as_score
-from torch_speedcp._model.transfer import outside_any_stage
+from torch_speedcp._sets.files import KEY
+from torch_speedcp._sets.scores import ClassificationScore, RegressionScore
+from torch_speedcp._sets.settings import LEARNED, Settings
+from torch_speedcp._sets.tasks import require_suited
+
+_LOADERS = ("calibration_loader", "tuning_loader", "training_loader")
 
 
 class ConformalHead(Callback):
     """Calibrates a model at the end of ``fit``, or through ``calibrate``, and gives it ``predict_set(batch)``.
 
+    It fits a ``ConformalLayer``, and takes all of that class's options. The others say how to read the model.
+
     Args:
-        calibration_loader: held-out batches with targets, or the name of a method of the datamodule or model that
-            returns them. None takes their ``calibration_dataloader()``, or else the validation loader.
-        alpha: the share of misses allowed; 0.1 unless ``calibrator`` has another.
-        task: "regression" or "classification"; inferred if None.
+        calibration_loader: held-out batches with targets, several such loaders, or the name of a method of the
+            datamodule or model that returns them. None takes their ``calibration_dataloader()``, or else the
+            validation loader.
         tuning_loader: other held-out batches to learn on, in place of a fraction of the calibration rows.
-        recipe: "paper" takes the paper's PCA, plain cross-validation and score 1 − p, with no learned difficulty or
-            confidence feature.
-        calibrator: an unfitted ``SpeedCP`` or baseline, in place of the default.
-        embedding, tune_fraction, randomize, seed: replace the calibrator's own.
-        score: "absolute", "scaled", "cqr", "lac", "aps", "raps", or an object of ``torch_speedcp.scores``.
-        groups: gives exact coverage in each group: "predicted_label", "latent_cluster", "dominant_topic", or a
-            function from a batch to labels (m,) or memberships (m, g).
+        training_loader: the model's training batches, for ``score="learned"``; the Trainer's if None.
+        groups: gives exact coverage in each group: "label", "predicted_label", "latent_cluster", "dominant_topic", or
+            a function from a batch to labels (m,) or memberships (m, g).
         features: a function from a batch to further linear features (m, f).
+        subjects: a function from a batch to each row's patient, site or other source (m,), as numbers or names.
         layer: the module whose output is the embedding, or whose input is, if it gives the prediction.
         embed: a function from (model, batch) to the embedding, in place of a layer.
         split_batch: a function from a batch to (inputs, target).
         read_output: the prediction's position or name in the model's output, or a function that extracts it.
         mask: the rows of each batch that calibrate, as for nodes of a graph: a name, a tensor or a function.
-        multi_target: "each" covers every target by itself, and "joint" all of them at once.
-        bounds: (low, high) limits of a regression target, either of which may be None.
-        allow_empty: False puts the point prediction into a set that would be empty.
-        outputs: "logits" or "probabilities"; inferred if None.
-        ignore_index: the label of rows to skip; that of the model's loss module, or −100, if None.
-        first_label: the label of the first output; inferred (0 or 1) if None.
-        progress: show a progress bar on long work.
+        ignore_index: what marks a missing target. For labels it is that of the model's loss module, or −100, if None.
     """
 
     def __init__(
@@ -64,6 +59,7 @@ class ConformalHead(Callback):
         alpha: float | None = None,
         task: str | None = None,
         tuning_loader: str | Iterable[Any] | None = None,
+        training_loader: str | Iterable[Any] | None = None,
         recipe: str = "default",
         calibrator: Calibrator | None = None,
         embedding: Any = None,
@@ -73,6 +69,7 @@ class ConformalHead(Callback):
         score: str | RegressionScore | ClassificationScore | None = None,
         groups: str | Callable[[Any], Any] | None = None,
         features: Callable[[Any], Any] | None = None,
+        subjects: Callable[[Any], Any] | None = None,
         layer: str | None = None,
         embed: Callable[[Any, Any], Any] | None = None,
         split_batch: Callable[[Any], Any] | None = None,
@@ -80,57 +77,28 @@ class ConformalHead(Callback):
         mask: Any = None,
         multi_target: str = "each",
         bounds: tuple[float | None, float | None] | None = None,
+        tails: tuple[float, float] | None = None,
         allow_empty: bool = True,
         outputs: str | None = None,
-        ignore_index: int | None = None,
+        ignore_index: int | float | None = None,
         first_label: int | None = None,
         progress: bool = True,
     ) -> None:
-        # The best checkpoint needs a second pass, which an iterator cannot give.
-        self._loaders = [
-            list(each) if isinstance(each, Iterator) else each for each in (calibration_loader, tuning_loader)
-        ]
-        named_groups, own_groups = (groups, None) if isinstance(groups, str) else (None, groups)
-        key, reading = (read_output, None) if isinstance(read_output, int | str) else (None, read_output)
-        changes = {
-            "alpha": alpha,
-            "embedding": embedding,
-            "tune_fraction": tune_fraction,
-            "randomize": randomize,
-            "seed": seed,
-        }
-        self._options = Options(
-            calibrator=chosen_calibrator(calibrator, recipe, named_groups, changes),
-            recipe=recipe,
-            code=Code(split_batch, reading, embed, own_groups, features),
-            task=task,
-            score=as_score(score),
-            layer=layer,
-            output_key=key,
-            by_predicted_label=named_groups == "predicted_label",
-            mask=mask,
-            multi_target=multi_target,
-            bounds=bounds,
-            allow_empty=allow_empty,
-            outputs=outputs,
-            ignore_index=ignore_index,
-            first_label=first_label,
-        )
-        self._progress = progress
+        given = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
+        # A head may calibrate several times, which an iterator cannot give.
+        given |= {name: _kept(given[name]) for name in _LOADERS}
+        self._arguments, self._options = given, _options(given)
         self._summary: str | None = None
         self._restored: dict[str, Any] | None = None
         self._test_log: TestLog | None = None
+        self._old_checkpoints: checkpoints.Versions | None = None
 
     def calibrate(self, model: nn.Module, *, datamodule: Any = None, distributed: bool = True) -> None:
         """Calibrate any trained module as it is, and attach ``predict_set``. A failure leaves the model unchanged.
 
         Under ``torch.distributed`` every rank must call this, unless ``distributed=False``.
         """
-        inner, ranks = unwrapped(model), Ranks.current() if distributed else Ranks()
-        trainer = getattr(inner, "_trainer", None)
-        with outside_any_stage(inner) if trainer else nullcontext():
-            sources = ranks.each(lambda: self._sources(inner, trainer, datamodule))
-            self._adopt(calibrate(inner, sources, self._options, ranks, self._progress), model)
+        self._calibrate(model, datamodule, Ranks.of_process_group() if distributed else Ranks())
 
     def summary(self) -> str:
         """What the latest calibration inferred and chose, and which guarantee holds."""
@@ -139,46 +107,53 @@ class ConformalHead(Callback):
         return self._summary
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        self._restored = None
+        self._restored = self._old_checkpoints = None
         trainers.require_supported(trainer, [each for each in trainer.callbacks if isinstance(each, ConformalHead)])
-        trainers.end_gloo_at_exit()
+        trainers.end_gloo_at_exit(trainer)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         """Say now, and not after hours of training, if the calibration cannot work."""
-        with outside_any_stage(pl_module):
-            sources = self._sources(pl_module, trainer, warn=False)
-            try:
-                rehearse(pl_module, sources, self._options)
-            except Exception as error:
-                warnings.warn(
-                    f"ConformalHead is likely to fail after training: {error}", CalibrationWarning, stacklevel=1
-                )
+        self._old_checkpoints = checkpoints.versions(trainer) if trainer.is_global_zero else {}
+        sources = self._sources(pl_module, trainer, warn=False)
+        try:
+            rehearse(pl_module, sources, self._options)
+        except Exception as error:
+            warnings.warn(f"ConformalHead is likely to fail after training: {error}", CalibrationWarning, stacklevel=1)
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         # Only now have weight averaging and the checkpoint callbacks all finished.
-        ranks = Ranks.current()
-        progress = self._progress and trainer.progress_bar_callback is not None
-        with trainers.rescuing_weights(trainer), outside_any_stage(pl_module), trainers.on_accelerator(trainer):
+        ranks, options = trainers.ranks_of(trainer), self._options
+        if trainer.progress_bar_callback is None:
+            options = replace(options, settings=replace(options.settings, progress=False))
+        with trainers.rescuing_weights(trainer), trainers.on_accelerator(trainer):
             sources = ranks.each(lambda: self._sources(pl_module, trainer))
+            if trainer.checkpoint_callbacks:  # their weights need a pass of their own
+                held_out = [
+                    each if each is None else loaders.replayable(each, sources.host)
+                    for each in (sources.calibration, sources.tuning)
+                ]
+                sources = replace(sources, calibration=held_out[0], tuning=held_out[1])
 
-            def calibrated() -> SetPredictor:
-                return calibrate(pl_module, sources, self._options, ranks, progress)
+            def calibrated() -> Binding:
+                return calibrate(pl_module, sources, options, ranks)
 
-            predictor = calibrated()
-            self._adopt(predictor, pl_module)
-            checkpoints.add_calibrations(trainer, predictor, calibrated, ranks)
+            live = calibrated()
+            predictor = self._adopt(SetPredictor(pl_module, [live]), pl_module)
+            # Some libraries load the best weights again once fit returns.
+            predictor._bindings += checkpoints.add_calibrations(trainer, live, calibrated, ranks, self._old_checkpoints)
             if trainers.is_spawned(trainer):  # the parent process gets the weights back, and nothing else
-                path = Path(trainer.default_root_dir) / "calibration.pt"
+                path = ranks.first(lambda: trainers.path_for_the_parent(trainer))
                 ranks.first(lambda: storage.save_calibration(pl_module, path))
-                trainer.print(f"ConformalHead: for the final weights, call load_calibration(model, {str(path)!r})")
+                trainer.print(f"ConformalHead: for the final weights, call load_calibration(model, {path!r})")
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         predictor = predictor_of(pl_module)
-        if predictor is not None and predictor._is_current():
-            checkpoint[storage.KEY] = predictor._state_dict()
+        current = None if predictor is None else predictor._current()
+        if current is not None:
+            checkpoint[KEY] = current[0].state_dict()
 
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        self._restored = checkpoint.get(storage.KEY, {})
+        self._restored = checkpoint.get(KEY, {})
 
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
         if trainer.state.fn == "validate":
@@ -189,9 +164,7 @@ class ConformalHead(Callback):
 
     def on_test_start(self, trainer: Any, pl_module: Any) -> None:
         predictor = self._prepare(trainer, pl_module)
-        self._test_log = (
-            None if predictor is None else TestLog(predictor, len(trainer.num_test_batches), self._options.mask)
-        )
+        self._test_log = None if predictor is None else TestLog(predictor, trainer, self._options.mask)
 
     def on_test_batch_end(
         self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
@@ -200,20 +173,64 @@ class ConformalHead(Callback):
             self._test_log.update(batch, dataloader_idx)
 
     def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        if self._test_log is not None:
-            pl_module.log_dict(self._test_log.compute(Ranks.current()), add_dataloader_idx=False, sync_dist=True)
-        self._test_log = None
+        if (log := self._close_test_log()) is not None:
+            values = log.compute(trainers.ranks_of(trainer), pl_module.device)
+            pl_module.log_dict(values, add_dataloader_idx=False, sync_dist=True)
 
-    def _adopt(self, predictor: SetPredictor, model: nn.Module) -> None:
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        self._close_test_log()
+
+    def on_init_end(self, *_: Any, **__: Any) -> NoReturn:
+        """The first event of a ``transformers.Trainer``."""
+        raise TypeError(
+            "ConformalHead is a Lightning callback, which transformers.Trainer cannot run. Leave it out of callbacks, "
+            "and after training write: head = ConformalHead(trainer.get_eval_dataloader(held_out_dataset)); "
+            "head.calibrate(trainer.model)"
+        )
+
+    on_train_begin = on_prediction_step = on_init_end
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return {"format_version": FORMAT_VERSION, "arguments": self._arguments, "summary": self._summary, "own": own}
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        if "format_version" not in pickled:
+            from torch_speedcp._legacy import head_pickle
+
+            pickled = head_pickle(pickled)
+        require_known_version(pickled)
+        ConformalHead.__init__(self, **pickled["arguments"])
+        vars(self).update(pickled["own"], _summary=pickled["summary"])
+
+    def _calibrate(self, model: nn.Module, datamodule: Any, ranks: Ranks) -> SetPredictor:
+        inner = unwrapped(model)
+        sources = ranks.each(lambda: self._sources(inner, vars(inner).get("_trainer"), datamodule))
+        return self._adopt(SetPredictor(inner, [calibrate(inner, sources, self._options, ranks)]), model)
+
+    def _adopt(self, predictor: SetPredictor, model: nn.Module) -> SetPredictor:
         predictor._attach(model)
         self._summary = predictor.summary()
+        return predictor
+
+    def _close_test_log(self) -> TestLog | None:
+        log, self._test_log = self._test_log, None
+        if log is not None:
+            log.close()
+        return log
 
     def _sources(self, model: nn.Module, trainer: Any, datamodule: Any = None, warn: bool = True) -> Sources:
         datamodule = getattr(trainer, "datamodule", None) if datamodule is None else datamodule
-        calibration, tuning = trainers.find_loaders(
-            self._loaders[0], self._loaders[1], [datamodule, model], trainer, warn
+        (calibration, tuning, training), owners = (self._arguments[name] for name in _LOADERS), [datamodule, model]
+        return Sources(
+            trainers.calibration_loader(calibration, owners, trainer, warn),
+            trainers.resolved(tuning, "tuning_dataloader", owners, trainer),
+            trainers.training_loader(trainer)
+            if training is None
+            else trainers.resolved(training, None, owners, trainer),
+            training is not None,
+            LightningHost(datamodule),
         )
-        return Sources(calibration, tuning, getattr(trainer, "train_dataloader", None), datamodule)
 
     def _restore(self, trainer: Any, model: nn.Module) -> None:
         """Attach the calibration in the checkpoint that the Trainer has just loaded, if there is one."""
@@ -221,17 +238,23 @@ class ConformalHead(Callback):
             return
         # A weights-only checkpoint calls no callback's hook.
         state = checkpoints.stored_calibration(trainer, trainer.ckpt_path) if self._restored is None else self._restored
-        # Another callback may have put other weights in place, as WeightAveraging does.
-        if not state or (state.get("format_version") == FORMAT_VERSION and state.get("weights") != digest(model)):
+        if not state:
             return
-        options, own = self._options, self._options.calibrator
-        predictor = storage.restore(
-            model, state, options.code, trainer.datamodule, options.score, getattr(own, "kernel", None), own.embedding
+        require_known_version(state)
+        # Another callback may have put other weights in place, as WeightAveraging does.
+        if fingerprint_in(state).match(model) is None:
+            return
+        options, own, earlier = self._options, self._options.settings.template, predictor_of(model)
+        own_objects = options.settings.score, getattr(own, "kernel", None), own.embedding
+        predictor = self._adopt(
+            storage.restore(model, state, options.wishes.code, trainer.datamodule, *own_objects), model
         )
-        self._adopt(predictor, model)
-        if unmet := checkpoints.unmet_options(options, predictor):
+        predictor._bindings += [
+            each for each in (earlier._bindings if earlier else []) if not each.fingerprint.match(model)
+        ]
+        if unmet := checkpoints.unmet_options(options, predictor._bindings[0]):
             warnings.warn(
-                f"the checkpoint's calibration, at alpha = {predictor.calibrators[0].alpha:g}, is kept although this "
+                f"the checkpoint's calibration, at alpha = {predictor.layer._fitted().alpha:g}, is kept although this "
                 f"callback differs from it in {', '.join(unmet)}; for a new one, load the weights and call "
                 "head.calibrate(model).",
                 CalibrationWarning,
@@ -241,8 +264,8 @@ class ConformalHead(Callback):
     def _prepare(self, trainer: Any, model: nn.Module) -> SetPredictor | None:
         """A calibration for the weights that are about to be used: the checkpoint's, the model's, or a new one."""
         self._restore(trainer, model)
-        predictor = predictor_of(model)
-        if all(Ranks.current().all(lambda: predictor is not None and predictor._is_current())):
+        predictor, ranks = predictor_of(model), trainers.ranks_of(trainer)
+        if all(ranks.all(lambda: predictor is not None and predictor._current() is not None)):
             return predictor
         try:
             self._sources(model, trainer, warn=False)
@@ -251,5 +274,27 @@ class ConformalHead(Callback):
                 f"ConformalHead has no calibration for these weights: {error}", CalibrationWarning, stacklevel=1
             )
             return None
-        self.calibrate(model)
-        return predictor_of(model)
+        return self._calibrate(model, None, ranks)
+
+
+def _kept(loader: Any) -> Any:
+    if type(loader) in (list, tuple) and any(isinstance(each, Iterator) for each in loader):
+        return list(map(_kept, loader))
+    return loaders.Replay(loader) if isinstance(loader, Iterator) else loader
+
+
+def _options(given: dict[str, Any]) -> Options:
+    groups, reading, layer = given["groups"], given["read_output"], given["layer"]
+    named_groups, own_groups = (groups, None) if isinstance(groups, str) else (None, groups)
+    key, own_reading = (reading, None) if isinstance(reading, int | str) else (None, reading)
+    statistical = {field.name: given[field.name] for field in fields(Settings) if field.name in given}
+    settings = Settings(**statistical | {"groups": named_groups})
+    require_suited(settings)
+    code = Code(given["split_batch"], own_reading, given["embed"], own_groups, given["features"])
+    if layer is not None and (code.embed or not isinstance(layer, str)):
+        raise ValueError("layer must be a name from model.named_modules(), and cannot be combined with embed")
+    if given["subjects"] is not None and not callable(given["subjects"]):
+        raise ValueError(f"subjects must be a function from a batch to each row's subject, not {given['subjects']!r}")
+    if given["training_loader"] is not None and settings.score != LEARNED:
+        raise ValueError('training_loader is only for score="learned"; pass that too, or leave it out')
+    return Options(settings, Wishes(code, layer, key), given["mask"], given["subjects"])

@@ -2,114 +2,133 @@
 
 from __future__ import annotations
 
-import os
 import pickle
 import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import torch
-
 from torch_speedcp._calibrators.base import CalibrationWarning
-from torch_speedcp._model import storage
-from torch_speedcp._model.fingerprint import digest
-from torch_speedcp._model.options import Options
-from torch_speedcp._model.predictor import SetPredictor
+from torch_speedcp._lightning.host import defines
+from torch_speedcp._lightning.loading import loaded, shareable
+from torch_speedcp._model.calibration import Options
+from torch_speedcp._model.predictor import Binding
 from torch_speedcp._model.ranks import Ranks
+from torch_speedcp._sets.archives import copy_with_entry, holds_objects
+from torch_speedcp._sets.files import KEY, located, opened, read_file, replacing
+from torch_speedcp._sets.settings import LEARNED
+
+#: What tells one version of each file from the next, by path.
+Versions = dict[str, Any]
 
 
 def stored_calibration(trainer: Any, path: Any) -> dict[str, Any] | None:
-    return (_read(trainer, path) or {}).get(storage.KEY)
+    return _read(trainer, str(path)).get(KEY)
 
 
-def unmet_options(options: Options, stored: SetPredictor) -> list[str]:
+def unmet_options(options: Options, stored: Binding) -> list[str]:
     """Which of the options that shape the guarantee or the sets a stored calibration does not follow."""
-    own, theirs, task, code = options.calibrator, stored.calibrators[0], stored._task, stored._reader.code
-    groups = [(options.code.groups, code.groups), (options.by_predicted_label, stored._by_predicted_label)]
+    wanted, found, calibration = options.settings, stored.layer._settings, stored.layer._fitted()
+    own, theirs, code, their_code = wanted.template, found.template, options.wishes.code, stored.reader.code
+    groups = [
+        (code.groups, their_code.groups),
+        (wanted.groups in ("label", "predicted_label") and wanted.groups, found.groups),
+    ]
     groups += [(getattr(own, name, None), getattr(theirs, name, None)) for name in ("latent_groups", "group_alpha")]
     unmet = {
         "alpha": own.alpha != theirs.alpha,
         "calibrator": type(own) is not type(theirs),
         "randomize": theirs.randomize and not own.randomize,
-        "groups": any(wanted and wanted != found for wanted, found in groups),
-        "features": options.code.features and not code.features,
-        "score": options.score not in (None, task.score),
-        "bounds": options.bounds not in (None, getattr(task, "bounds", None)),
-        "allow_empty": task.allow_empty and not options.allow_empty,
-        "multi_target": options.multi_target == "joint" and len(stored.calibrators) > 1,
+        "groups": any(asked and asked != there for asked, there in groups),
+        "features": code.features and not their_code.features,
+        "subjects": options.subjects and not any(note.startswith("unit") for note in calibration.notes),
+        "task": wanted.task is not None and not calibration.task.kind.endswith(wanted.task),
+        "score": wanted.score not in (None, found.score) and (wanted.score == LEARNED or found.score is not None),
+        "bounds": wanted.bounds not in (None, found.bounds),
+        "tails": wanted.tails not in (None, found.tails),
+        "allow_empty": found.allow_empty and not wanted.allow_empty,
+        "multi_target": wanted.multi_target == "joint" and found.multi_target != "joint" and calibration.n_outputs > 1,
     }
     return [name for name, differs in unmet.items() if differs]
 
 
-def add_calibrations(trainer: Any, live: SetPredictor, calibrated: Callable[[], SetPredictor], ranks: Ranks) -> None:
-    """Give each best and last checkpoint a calibration for its own weights, and put the live weights back.
+def versions(trainer: Any) -> Versions:
+    """Of each best and last checkpoint that exists."""
+    return {path: _version(path) for path, _ in _candidates(trainer)}
 
-    ``calibrated`` calibrates the model with whatever weights it then has.
+
+def add_calibrations(
+    trainer: Any, live: Binding, calibrated: Callable[[], Binding], ranks: Ranks, before: Versions | None
+) -> list[Binding]:
+    """Give each best and last checkpoint of this run a calibration for its own weights, and return the new ones.
+
+    ``calibrated`` calibrates the model as it then is. ``before`` has the files as training began, if it did.
     """
-    model = trainer.lightning_module
-    paths = ranks.first(lambda: _paths(trainer))
-    if not paths:
-        return
-    states = {live._fingerprint.value: live._state_dict()}
-    final_weights = {name: _copied(value) for name, value in model.state_dict().items()}
-    try:
-        for path in paths:
-            checkpoint = ranks.each(partial(_read, trainer, path) if ranks.rank == 0 else dict)
-            weights = ranks.first(partial(dict.get, checkpoint or {}, "state_dict"))
-            if weights is None:
+    model, made = trainer.lightning_module, [live]
+    ranks.first(trainer.strategy.checkpoint_io.teardown)  # waits for an asynchronous write
+    for path, is_new in ranks.first(lambda: _own_paths(trainer, before)):
+        checkpoint = ranks.each(partial(_read, trainer, path) if ranks.rank == 0 else dict)
+        if ranks.first(partial(lambda content, new: KEY in content and not new, checkpoint, is_new)):
+            continue
+        with loaded(model, ranks.first(partial(shareable, model, checkpoint, path)), ranks) as is_loaded:
+            if not is_loaded:
                 continue
-            # A module may leave frozen weights out of its checkpoints.
-            missing, unexpected = ranks.each(partial(model.load_state_dict, weights, strict=False)) or ([], [])
-            if missing and unexpected:
-                warnings.warn(
-                    f"{path} names its weights otherwise than the model ({unexpected[0]!r}), so it gets no "
-                    "calibration; load it, and call head.calibrate(model) and save_calibration.",
-                    CalibrationWarning,
-                    stacklevel=1,
-                )
-                continue
-            key = ranks.first(lambda: digest(model))
-            if key not in states:
+            # What a hook restores is no part of the weights.
+            same = [] if defines(model, "on_load_checkpoint") else made
+            number = ranks.first(partial(_matching, same, model))
+            if number is None:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", CalibrationWarning)  # the live weights' calibration gave these
-                    states[key] = calibrated()._state_dict()
-            ranks.first(partial(_write, trainer, path, {**(checkpoint or {}), storage.KEY: states[key]}))
-    finally:
-        model.load_state_dict(final_weights)
+                    made.append(calibrated())
+            state = made[-1 if number is None else number].state_dict()
+        ranks.first(partial(_write, trainer, path, checkpoint, state))
+    return made[1:]
 
 
-def _paths(trainer: Any) -> list[str]:
-    names = ("best_model_path", "last_model_path")
-    paths = [str(getattr(callback, name, "") or "") for callback in trainer.checkpoint_callbacks for name in names]
-    local = [os.path.realpath(path) for path in paths if os.path.isfile(path)]
-    return list(dict.fromkeys(local + [path for path in paths if "://" in path]))
+def _matching(bindings: list[Binding], model: Any) -> int | None:
+    return next((number for number, each in enumerate(bindings) if each.fingerprint.match(model)), None)
 
 
-def _read(trainer: Any, path: Any) -> dict[str, Any] | None:
+def _candidates(trainer: Any) -> list[tuple[str, Any]]:
+    found = {}
+    for callback in trainer.checkpoint_callbacks:
+        for name in ("best_model_path", "last_model_path"):
+            path = str(getattr(callback, name, "") or "")
+            system, own_name = located(path)
+            if path and system.isfile(own_name):
+                found[path if "://" in path else own_name] = callback
+    return list(found.items())
+
+
+def _own_paths(trainer: Any, before: Versions | None) -> list[tuple[str, bool]]:
+    """With whether this fit wrote each. A resumed callback also remembers the files of the run that it came from."""
+    paths = []
+    for path, callback in _candidates(trainer):
+        is_new = before is not None and before.get(path) != _version(path)
+        folder = located(str(getattr(callback, "dirpath", None) or path))[1]
+        if is_new or located(path)[1].startswith(folder.rstrip("/") + "/"):
+            paths.append((path, is_new))
+    return paths
+
+
+def _version(path: str) -> Any:
+    system, name = located(path)
+    system.invalidate_cache(name)
+    return repr(sorted(system.info(name).items(), key=str))
+
+
+def _read(trainer: Any, path: str) -> dict[str, Any]:
     try:
         return trainer.strategy.checkpoint_io.load_checkpoint(path, weights_only=True)
     except pickle.UnpicklingError:
-        warnings.warn(
-            f"{path} holds objects other than tensors and builtins, so its calibration is neither read nor written. "
-            "Allow their classes with torch.serialization.add_safe_globals, or load it and call head.calibrate(model).",
-            CalibrationWarning,
-            stacklevel=1,
-        )
-        return None
+        return read_file(path)
 
 
-def _write(trainer: Any, path: str, checkpoint: dict[str, Any]) -> None:
-    def write(target: Any) -> None:
-        trainer.strategy.checkpoint_io.save_checkpoint(checkpoint, target)
-        trainer.strategy.checkpoint_io.teardown()  # waits for an asynchronous write
-
-    if "://" in path:
-        write(path)
-        return
-    with storage.replacing(path) as draft:
-        write(draft)
-
-
-def _copied(value: Any) -> Any:
-    return value.detach().to("cpu", copy=True) if isinstance(value, torch.Tensor) else value
+def _write(trainer: Any, path: str, checkpoint: dict[str, Any], state: dict[str, Any]) -> None:
+    with replacing(path) as draft:
+        if holds_objects(checkpoint):
+            with opened(path) as source, open(draft, "wb") as target:
+                copy_with_entry(source, target, KEY, state)
+        else:
+            trainer.strategy.checkpoint_io.save_checkpoint({**checkpoint, KEY: state}, draft)
+            trainer.strategy.checkpoint_io.teardown()

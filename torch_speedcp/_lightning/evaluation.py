@@ -2,66 +2,74 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torch_speedcp._model.batches import is_graph
-from torch_speedcp._model.collection import masked_rows
-from torch_speedcp._model.inference import labels_of
+from torch_speedcp._evaluation.outcomes import judge
+from torch_speedcp._model.containers import map_tensors
+from torch_speedcp._model.graphs import test_rows
 from torch_speedcp._model.predictor import SetPredictor
 from torch_speedcp._model.ranks import Ranks
-from torch_speedcp._model.tasks import Classification, Regression
 
 
 class TestLog:
-    """Sums for each test loader. ``mask`` is the callback's, whose rows calibrated and so must not be tested."""
+    """Sums for each test loader. ``mask`` is the callback's, whose rows calibrated and so must not be tested.
 
-    def __init__(self, predictor: SetPredictor, n_loaders: int, mask: Any) -> None:
-        self._predictor, self._mask = predictor, mask
-        self._sums = torch.zeros(n_loaders, 5, dtype=torch.float64, device="cpu")
+    The precision plugin, the hooks and the step may each change a batch, so it is copied before the first of them.
+    """
+
+    def __init__(self, predictor: SetPredictor, trainer: Any, mask: Any) -> None:
+        self._predictor, self._mask, self._plugin = predictor, mask, trainer.precision_plugin
+        self._sums: list[Counter[Any]] = [Counter() for _ in trainer.num_test_batches]
+        self._untouched: list[Any] = []
+        self._own_method, convert = vars(self._plugin).get("convert_input"), self._plugin.convert_input
+
+        def copy_and_convert(batch: Any) -> Any:
+            self._untouched = [map_tensors(batch, torch.clone)]
+            return convert(batch)
+
+        self._plugin.convert_input = copy_and_convert
+
+    def close(self) -> None:
+        del self._plugin.convert_input
+        if self._own_method is not None:
+            self._plugin.convert_input = self._own_method
 
     def update(self, batch: Any, loader: int) -> None:
-        observation, batch = self._predictor._read(batch)
-        task, target = self._predictor._task, observation.target
+        """``batch`` is used only where a step takes an iterator, and the Trainer therefore converts nothing."""
+        binding, reading = self._predictor._read(self._untouched.pop() if self._untouched else batch, loader)
+        rows, target, task = reading.rows, reading.feed.target, binding.layer._fitted().task
         if target is None:
             return
-        rows = self._test_rows(batch, len(observation.output))
-        if isinstance(task, Classification):
-            target = labels_of(observation.output, target)
-            rows = rows[target[rows] != task.ignore_index]
-        target = target[rows]
-        if len(rows) == 0:
-            return
-        if target.isnan().any():
-            raise ValueError(f"the target is NaN in row {int(rows[target.isnan().nonzero()[0, 0]])} of a test batch")
-        result = self._predictor._sets(observation.take(rows), None, None)
-        covered, size = result.covers(target).reshape(len(rows), -1), result.size
-        if isinstance(task, Regression) and task.scales is not None:
-            covered = covered.all(1)
-        finite = size[size.isfinite()]
-        sums = [float(covered.sum()), covered.numel(), float(finite.sum()), finite.numel(), size.numel()]
-        self._sums[loader] += self._sums.new_tensor(sums)
+        kept = test_rows(reading.feed.batch, self._mask, len(rows))
+        rows, target = (rows, target) if kept is None else (rows.take(kept), target[kept])
+        result = binding.layer._sets(rows, torch.device("cpu"), None, None)
+        outcomes, each = (judge(result, target, task.ignore_index, joint) for joint in (None, False))
+        size = each.size[each.counted]
+        sums = {"covered": outcomes.covered.sum(), "judged": outcomes.counted.sum(), "sets": size.numel()}
+        sums |= {"size": size[size.isfinite()].sum(), "finite": size.isfinite().sum()}
+        self._sums[loader].update({name: float(value) for name, value in sums.items()})
+        for name, (hits, counted) in task.details(result, target, outcomes.covered, outcomes.counted).items():
+            self._sums[loader].update({(name, "hits"): float(hits), (name, "of"): float(counted)})
 
-    def compute(self, ranks: Ranks) -> dict[str, float]:
+    def compute(self, ranks: Ranks, device: torch.device) -> dict[str, Tensor]:
         """The mean size is that of the finite sets; the share of infinite ones is logged if there are any."""
-        values, totals = {}, torch.stack(ranks.all(lambda: self._sums)).sum(0).tolist()
-        for loader, (covered, judged, size, n_finite, n_sets) in enumerate(totals):
-            suffix = f"/dataloader_idx_{loader}" if len(totals) > 1 else ""
-            if judged:
-                values[f"test_coverage{suffix}"] = covered / judged
-                values[f"test_set_size{suffix}"] = size / n_finite if n_finite else torch.inf
-            if n_finite < n_sets:
-                values[f"test_infinite_fraction{suffix}"] = 1 - n_finite / n_sets
-        return values
-
-    def _test_rows(self, batch: Any, n_rows: int) -> torch.Tensor:
-        if not (is_graph(batch) and batch.num_nodes == n_rows) or "input_id" in batch:
-            return masked_rows(batch, None, n_rows)
-        if "test_mask" in batch:
-            return masked_rows(batch, "test_mask", n_rows)
-        unused = torch.ones(n_rows, dtype=torch.bool, device="cpu")
-        for used in (self._mask, "train_mask" if "train_mask" in batch else None):
-            if used is not None:
-                unused[masked_rows(batch, used, n_rows)] = False
-        return unused.nonzero()[:, 0]
+        values = {}
+        for loader, parts in enumerate(zip(*ranks.all(lambda: self._sums), strict=True)):
+            sums: dict[Any, float] = {key: sum(part[key] for part in parts) for key in set().union(*parts)}
+            own = {}
+            if sums.get("judged"):
+                own["coverage"] = sums["covered"] / sums["judged"]
+                own["set_size"] = sums["size"] / sums["finite"] if sums["finite"] else torch.inf
+                if sums["finite"] < sums["sets"]:
+                    own["infinite_fraction"] = 1 - sums["finite"] / sums["sets"]
+            details = sorted(key[0] for key in sums if key[1:] == ("of",) and sums[key])
+            own |= {name: sums[name, "hits"] / sums[name, "of"] for name in details}
+            if by_class := [value for name, value in own.items() if name.startswith("coverage_class_")]:
+                own["worst_class_coverage"] = min(by_class)
+            suffix = f"/dataloader_idx_{loader}" if len(self._sums) > 1 else ""
+            values |= {f"test_{name}{suffix}": value for name, value in own.items()}
+        return {name: torch.tensor(value, dtype=torch.float32, device=device) for name, value in values.items()}

@@ -1,22 +1,22 @@
-"""What the callback needs from a Trainer: its loaders, its device and a safe place for the weights."""
+"""What the callback needs from a Trainer: its ranks, its loaders, its device and a safe place for the weights."""
 
 from __future__ import annotations
 
 import atexit
+import secrets
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
 from torch_speedcp._calibrators.base import CalibrationWarning
-from torch_speedcp._model.ranks import is_distributed
-from torch_speedcp._model.storage import replacing
-from torch_speedcp._model.transfer import defines
+from torch_speedcp._lightning.host import defines
+from torch_speedcp._model.ranks import Ranks, is_distributed
+from torch_speedcp._sets.files import is_free_or_ours, replacing
 
 _SHARDED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAFSDPStrategy"}
 
@@ -31,16 +31,27 @@ def require_supported(trainer: Any, heads: list[Any]) -> None:
         )
 
 
+def ranks_of(trainer: Any) -> Ranks:
+    """A process group may outlive the Trainer that made it, so only the strategy can tell who takes part."""
+    return Ranks(trainer.global_rank, trainer.world_size, trainer.strategy.broadcast)
+
+
 def is_spawned(trainer: Any) -> bool:
     return hasattr(trainer.strategy.launcher, "_start_method")
 
 
-def end_gloo_at_exit() -> None:
+def path_for_the_parent(trainer: Any) -> str:
+    """Where a spawned run leaves its calibration."""
+    path = f"{trainer.default_root_dir}/calibration.pt"
+    return path if is_free_or_ours(path) else _new_path(trainer, "calibration")
+
+
+def end_gloo_at_exit(trainer: Any) -> None:
     """Have the Trainer's process group ended before the interpreter is, which Lightning does for NCCL alone.
 
     A gloo thread that still holds a collective's tensors by then aborts the process, and ours come just before it ends.
     """
-    if is_distributed() and dist.get_backend() == "gloo":
+    if trainer.world_size > 1 and is_distributed() and dist.get_backend() == "gloo":
         atexit.register(_end_process_group)
 
 
@@ -49,41 +60,56 @@ def _end_process_group() -> None:
         dist.destroy_process_group()
 
 
-def find_loaders(calibration: Any, tuning: Any, owners: list[Any], trainer: Any, warn: bool) -> tuple[Any, Any]:
-    """The calibration loader and any tuning loader, from names or conventional methods of ``owners``."""
+def resolved(given: Any, usual_name: str | None, owners: list[Any], trainer: Any) -> Any:
+    """A loader as it was given, or from the method of ``owners`` that it names, or else from ``usual_name``."""
+    if given is not None and not isinstance(given, str):
+        return given
+    name = given or usual_name
+    for owner in owners:
+        if name and defines(owner, name):
+            return getattr(owner, name)()
+    loader = _validation_loader(trainer) if given == "val_dataloader" else None
+    loader = getattr(trainer, "train_dataloader", None) if given == "train_dataloader" else loader
+    if given and loader is None:
+        raise ValueError(f"neither the datamodule nor the model has a method {given!r}; pass a loader or its name")
+    return loader
 
-    def called(name: str) -> Any:
-        methods = [getattr(owner, name) for owner in owners if defines(owner, name)]
-        return methods[0]() if methods else None
 
-    def resolved(given: Any, default: str) -> Any:
-        if given is not None and not isinstance(given, str):
-            return given
-        loader = called(given or default)
-        if given and loader is None:
-            raise ValueError(f"neither the datamodule nor the model has a method {given!r}; pass a loader or its name")
+def calibration_loader(given: Any, owners: list[Any], trainer: Any, warn: bool) -> Any:
+    loader = resolved(given, "calibration_dataloader", owners, trainer)
+    if loader is not None:
         return loader
+    loader = _validation_loader(trainer)
+    loader = resolved(None, "val_dataloader", owners, trainer) if loader is None else loader
+    if loader is None or (isinstance(loader, list | tuple) and not loader):
+        raise ValueError(
+            "there is no calibration data: pass ConformalHead(calibration_loader), or give the datamodule a "
+            "calibration_dataloader() or a validation loader"
+        )
+    if warn:
+        warnings.warn(
+            "ConformalHead calibrates on the validation loader. If that data also chose the checkpoint or stopped "
+            "training, coverage is a little optimistic. Pass a loader of its own, or accept this with "
+            'calibration_loader="val_dataloader".',
+            CalibrationWarning,
+            stacklevel=1,
+        )
+    return loader
 
-    loader = resolved(calibration, "calibration_dataloader")
-    if loader is None:
-        loader = getattr(trainer, "val_dataloaders", None)
-        loader = called("val_dataloader") if loader is None else loader
-        if isinstance(loader, list | tuple) and len(loader) == 1 and isinstance(loader[0], torch.utils.data.DataLoader):
-            loader = loader[0]
-        if loader is None or isinstance(loader, list | tuple | dict):
-            raise ValueError(
-                "there is no calibration data: pass ConformalHead(calibration_loader), or give the datamodule a "
-                "calibration_dataloader() or a single validation loader"
-            )
-        if warn:
-            warnings.warn(
-                "ConformalHead calibrates on the validation loader. If that data also chose the checkpoint or stopped "
-                "training, coverage is a little optimistic. Pass a loader of its own, or accept this with "
-                'calibration_loader="val_dataloader".',
-                CalibrationWarning,
-                stacklevel=1,
-            )
-    return loader, resolved(tuning, "tuning_dataloader")
+
+def training_loader(trainer: Any) -> Any:
+    """Of the latest fit, if that was in this process."""
+    return getattr(trainer, "train_dataloader", None)
+
+
+def _validation_loader(trainer: Any) -> Any:
+    """What the Trainer was handed, even if no validation has run yet. A module's own method is not called here."""
+    if trainer is None:
+        return None
+    for loop in (trainer.fit_loop.epoch_loop.val_loop, trainer.validate_loop):
+        if loop._data_source.instance is not None and not loop._data_source.is_module():
+            return loop._data_source.instance
+    return None
 
 
 @contextmanager
@@ -92,7 +118,7 @@ def on_accelerator(trainer: Any) -> Iterator[None]:
     model = trainer.lightning_module
     device = model.device
     try:
-        model.to(trainer.strategy.root_device)
+        trainer.strategy.model_to_device()
         yield
     finally:
         model.to(device)
@@ -105,7 +131,7 @@ def rescuing_weights(trainer: Any) -> Iterator[None]:
         yield
     except Exception as error:
         if trainer.is_global_zero:
-            path = Path(trainer.default_root_dir) / f"uncalibrated-weights-{time.strftime('%Y%m%d-%H%M%S')}.pt"
+            path = _new_path(trainer, "uncalibrated-weights")
             try:
                 with replacing(path) as draft:
                     torch.save(trainer.lightning_module.state_dict(), draft)
@@ -113,3 +139,7 @@ def rescuing_weights(trainer: Any) -> Iterator[None]:
             except (OSError, RuntimeError) as failure:
                 error.add_note(f"Training finished. The model keeps its weights, but saving them failed: {failure}")
         raise
+
+
+def _new_path(trainer: Any, stem: str) -> str:
+    return f"{trainer.default_root_dir}/{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}.pt"

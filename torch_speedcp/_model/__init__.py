@@ -1,1 +1,1 @@
-"""Layer 2: a torch model, its batches, scores and sets, and their storage."""
+"""From a module and its batches to the tensors of the sets layer. It knows nothing of Lightning."""

@@ -2,96 +2,90 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any, NoReturn
+from dataclasses import dataclass, replace
+from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
-TARGET_KEYS = ("y", "label", "labels", "target", "targets")
-_WHOLE_BATCH_NAMES = ("batch", "data", "graph", "sample", "inputs", "features")
+from torch_speedcp._model.calls import TARGET_KEYS, Call, Signature, ask, usual_call
+from torch_speedcp._model.containers import fields_of, is_graph, with_fields
+from torch_speedcp._model.graphs import as_batch_of_graphs, is_batch_of_graphs, labelled_node_type
 
-Call = tuple[tuple[Any, ...], dict[str, Any]]
-
-
-def is_graph(value: Any) -> bool:
-    return any(kind.__module__.startswith("torch_geometric.data") for kind in type(value).__mro__)
-
-
-@dataclass(frozen=True)
-class Signature:
-    """The named parameters of a ``forward``. ``fillable`` are those, in order, that a tuple's items may go to."""
-
-    required: tuple[str, ...]
-    optional: tuple[str, ...]
-    fillable: tuple[str, ...]
-    takes_args: bool
-    takes_kwargs: bool
-
-
-def _signature(module: Any) -> Signature:
-    kind: Any = type(module)
-    return _class_signature(kind)
-
-
-@lru_cache(maxsize=64)
-def _class_signature(kind: Any) -> Signature:
-    try:
-        parameters = list(inspect.signature(kind.forward).parameters.values())[1:]
-    except (TypeError, ValueError, AttributeError):
-        return Signature((), (), (), True, True)
-    named = [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
-    fillable = []
-    for each in named:
-        if each.default is not each.empty and (each.default is not None or each.name in TARGET_KEYS):
-            break
-        fillable.append(each.name)
-    return Signature(
-        tuple(each.name for each in named if each.default is each.empty),
-        tuple(each.name for each in named if each.default is not each.empty),
-        tuple(fillable),
-        any(each.kind == each.VAR_POSITIONAL for each in parameters),
-        any(each.kind == each.VAR_KEYWORD for each in parameters),
-    )
+# Where a batch has no usual key, and forward does not take them, these hold a segmentation.
+_SEGMENTATION_KEYS = ("mask", "masks", "seg", "segmentation")
+USUAL, WHOLE, ONE_KEY = "usual", "whole", "one key"
 
 
 @dataclass(frozen=True)
 class BatchForm:
     """How the calibration batches were laid out, which tells what a batch without its target means.
 
-    ``n_items`` counts the items of a tuple, its target included, and ``nested`` says that the first is a tuple
-    itself. A dict has a ``target_key``, and an ``input_key`` if it has just one input.
+    ``n_items`` counts the items of a tuple, its target included; ``nested`` says that the first is a tuple itself, and
+    ``weighted`` that the last is (target, weight). A batch with named parts has a ``target_key``, and an ``input_key``
+    if it has just one input. A heterogeneous graph has its targets at a ``node_type``.
+
+    ``style`` says how ``forward`` gets the inputs: as its signature suggests, as one whole, or by ``input_key`` alone.
+    One that ``reads_target``, as for a loss, gets a stand-in.
     """
 
     n_items: int = 0
     nested: bool = False
     target_key: str | None = None
     input_key: str | None = None
+    weighted: bool = False
+    node_type: str | None = None
+    batches_graphs: bool = False
+    style: str = USUAL
+    reads_target: bool = False
 
     @staticmethod
-    def of(batch: Any, module: nn.Module) -> BatchForm:
+    def of(batch: Any, signature: Signature) -> BatchForm:
         if is_graph(batch):
-            return BatchForm()
-        if isinstance(batch, Mapping):
-            keys = [key for key in TARGET_KEYS if key in batch]
+            return BatchForm(node_type=labelled_node_type(batch), batches_graphs=is_batch_of_graphs(batch))
+        fields = fields_of(batch)
+        if fields is not None and not (isinstance(batch, tuple) and _is_in_order(list(fields), signature)):
+            keys = _target_keys(fields, signature)
             if len(keys) != 1:
-                _ask(f"exactly one of the keys {TARGET_KEYS} must hold the target, but the batch has {list(batch)}")
-            inputs = [key for key in batch if key != keys[0] and isinstance(batch[key], Tensor)]
+                ask(f"exactly one of the keys {TARGET_KEYS} must hold the target, but the batch has {list(fields)}")
+            inputs = [key for key in fields if key != keys[0] and isinstance(fields[key], Tensor)]
+            if not isinstance(batch, Mapping):  # a record also has fields that only the loss uses
+                inputs = [key for key in fields if key in signature.names and fields[key] is not None] or inputs
             return BatchForm(target_key=keys[0], input_key=inputs[0] if len(inputs) == 1 else None)
         if not isinstance(batch, tuple | list) or len(batch) < 2:
-            _ask(f"a calibration batch needs inputs and a target, but this one is a lone {type(batch).__name__}")
-        signature, n_inputs = _signature(module), len(batch) - 1
-        fits = len(signature.required) <= n_inputs and (n_inputs <= len(signature.fillable) or signature.takes_args)
+            raise ValueError(
+                f"a calibration batch needs inputs and a target, but this one is a lone {type(batch).__name__}; pass a "
+                "loader or a list of batches, as [(x, y)], or say where the target is with split_batch="
+            )
+        n_inputs = len(batch) - 1
+        required = [
+            name for name in signature.required if name not in TARGET_KEYS or name in signature.required[:n_inputs]
+        ]
+        fits = len(required) <= n_inputs and (n_inputs <= len(signature.fillable) or signature.takes_args)
         if n_inputs > 1 and not fits:
-            _ask(f"the batch has {len(batch)} items and forward takes {signature.fillable}, so the target is unclear")
-        return BatchForm(n_items=len(batch), nested=isinstance(batch[0], tuple | list))
+            ask(f"the batch has {len(batch)} items and forward takes {signature.fillable}, so the target is unclear")
+        return BatchForm(len(batch), isinstance(batch[0], tuple | list), weighted=_has_weights(batch[-1]))
+
+    def readings(self, inputs: Any, signature: Signature) -> list[BatchForm]:
+        """The ways in which ``forward`` may be meant to get ``inputs``, the likeliest first."""
+        forms, fields = [self], fields_of(inputs)
+        if signature.takes_one and (fields is not None or isinstance(inputs, tuple | list) or is_graph(inputs)):
+            forms.append(replace(self, style=WHOLE))
+        if self.n_items or self.target_key:
+            forms.append(replace(self, reads_target=True))
+            forms += [replace(self, style=WHOLE, reads_target=True)] * signature.takes_one
+        if signature.takes_one and fields is not None and self.target_key:
+            keys = [key for key, value in fields.items() if isinstance(value, Tensor) and key != self.target_key]
+            forms += [replace(self, style=ONE_KEY, input_key=key) for key in keys]
+        return forms
 
     def restored(self, batch: Any) -> Any:
         """Bare inputs in the container that the calibration batches had."""
         if self.n_items == 0:
-            return {self.input_key: batch} if self.input_key and isinstance(batch, Tensor) else batch
+            if self.batches_graphs and is_graph(batch) and not is_batch_of_graphs(batch):
+                return as_batch_of_graphs(batch)
+            is_bare = self.input_key and self.target_key and not isinstance(batch, Mapping)
+            return {self.input_key: batch} if is_bare and self.input_key not in (fields_of(batch) or ()) else batch
         if not isinstance(batch, tuple | list) or (self.nested and not isinstance(batch[0], tuple | list)):
             batch = [batch]
         if len(batch) not in (self.n_items, self.n_items - 1):
@@ -101,104 +95,95 @@ class BatchForm:
             )
         return batch
 
-    def with_target(self, batch: Any, make: Callable[[], Tensor]) -> Any:
-        """``batch`` with a stand-in target if it has none, for hooks that unpack one."""
-        if self.n_items and len(batch) < self.n_items:
-            return [*batch, make()]
-        if self.target_key and isinstance(batch, Mapping) and self.target_key not in batch:
-            return {**batch, self.target_key: make()}
-        return batch
+    def target_of(self, batch: Any) -> Any:
+        """None if the batch has none."""
+        if self.n_items:
+            target = batch[-1] if len(batch) == self.n_items else None
+            return target[0] if self.weighted and isinstance(target, tuple | list) else target
+        if self.target_key:
+            return self._fields(batch).get(self.target_key)
+        return getattr(batch if self.node_type is None else batch[self.node_type], "y", None)
+
+    def with_target(self, batch: Any, target: Tensor) -> Any:
+        """A tuple or a batch with named parts, with ``target`` in place of any that it has."""
+        if self.n_items == 0:
+            return with_fields(batch, self._fields(batch) | {self.target_key: target})
+        is_whole = len(batch) == self.n_items
+        weights = batch[-1][1] if is_whole and self.weighted and isinstance(batch[-1], tuple | list) else None
+        items = [*batch[: self.n_items - 1], (target, weights) if self.weighted else target]
+        return batch._make(items) if is_whole and hasattr(batch, "_make") else items
+
+    def inputs_of(self, batch: Any) -> Any:
+        """The batch without its target, in its own type where that can be."""
+        if self.n_items:
+            return batch[0] if self.n_items == 2 else tuple(batch[: self.n_items - 1])
+        if self.target_key is None:
+            return batch
+        fields = {key: value for key, value in self._fields(batch).items() if key != self.target_key}
+        return with_fields(batch, fields if isinstance(batch, Mapping) else fields | {self.target_key: None})
 
     def without_target(self, batch: Any) -> Any:
-        if self.n_items:
-            return batch[: self.n_items - 1]
-        return {key: value for key, value in batch.items() if key != self.target_key}
+        return batch[: self.n_items - 1] if self.n_items else self.inputs_of(batch)
 
-    def require_one_target(self, batch: Any, module: nn.Module, output: Tensor) -> None:
-        """In (x, y, weight), y would fit an optional parameter of ``forward`` as well as a mask does."""
-        for position in range(max(1, len(_signature(module).required)), self.n_items - 1):
-            item = batch[position]
-            has_rows = isinstance(item, Tensor) and item.shape[:1] == output.shape[:1] and item.numel() > 0
-            if has_rows and output.numel() % item.numel() == 0:
-                _ask(f"item {position} of the batch, of shape {tuple(item.shape)}, could be the target or an input")
+    def call(self, batch: Any, signature: Signature, stand_in: Callable[[], Tensor]) -> Call:
+        inputs = self.with_target(batch, stand_in()) if self.reads_target else self.inputs_of(batch)
+        if self.style == WHOLE:
+            return (inputs,), {}
+        if self.style == ONE_KEY:
+            return (self._fields(inputs)[self.input_key],), {}
+        if self.n_items > 2 or (self.n_items and self.reads_target):
+            return tuple(inputs), {}
+        if self.target_key and not isinstance(inputs, Mapping):
+            inputs = {
+                key: value for key, value in self._fields(inputs).items() if key != self.target_key or self.reads_target
+            }
+        return usual_call(inputs, signature, None if self.reads_target else self.input_key)
 
-    def split(self, batch: Any, module: nn.Module) -> tuple[Call, Any]:
-        """The call and the target, which is None if the batch has none."""
-        if self.n_items:
-            inputs, target = batch[: self.n_items - 1], batch[-1] if len(batch) == self.n_items else None
-            return _call(inputs[0], module) if len(inputs) == 1 else (tuple(inputs), {}), target
-        if isinstance(batch, Mapping) and not is_graph(batch):
-            return _call(self.without_target(batch), module, self.input_key), batch.get(self.target_key)
-        return _call(batch, module), getattr(batch, "y", None)
+    def own_split(self, batch: Any, split_batch: Callable[[Any], Any], signature: Signature) -> tuple[Call, Any]:
+        """``split_batch(batch)`` gives (inputs, target): a tuple of inputs is passed by position, a dict by name."""
+        inputs, target = own_pair(batch, split_batch)
+        if type(inputs) is tuple or (isinstance(inputs, tuple) and self.style == USUAL):
+            return (tuple(inputs), {}), target
+        return ((inputs,), {}) if self.style == WHOLE else usual_call(inputs, signature), target
+
+    def _fields(self, batch: Any) -> dict[Any, Any]:
+        fields = fields_of(batch)
+        if fields is None:
+            raise ValueError(
+                f"the calibration batches had named parts, but this one is a {type(batch).__name__}; pass it as the "
+                "loader gives it, with or without its target"
+            )
+        return fields
 
 
-def own_split(batch: Any, split_batch: Callable[[Any], Any], module: nn.Module) -> tuple[Call, Any]:
-    """``split_batch(batch)`` gives (inputs, target): a tuple of inputs is passed by position, a dict by name."""
+def own_pair(batch: Any, split_batch: Callable[[Any], Any]) -> tuple[Any, Any]:
     pair = (batch, None) if isinstance(batch, Tensor) else split_batch(batch)
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise ValueError("split_batch must return (inputs, target), with None for a missing target")
-    inputs, target = pair
-    return (tuple(inputs), {}) if isinstance(inputs, tuple) else _call(inputs, module), target
+    return pair[0], pair[1]
 
 
-def _call(inputs: Any, module: nn.Module, only_key: str | None = None) -> Call:
-    signature = _signature(module)
-    if is_graph(inputs):
-        return _graph_call(inputs, signature)
-    if isinstance(inputs, Mapping):
-        return _dict_call(inputs, signature, only_key)
-    if isinstance(inputs, tuple | list) and (len(signature.required) > 1 or signature.takes_args):
-        return tuple(inputs), {}
-    if len(signature.required) > 1:
-        _ask(f"forward takes {signature.required}, but the batch has one input")
-    return (inputs,), {}
+def _target_keys(fields: dict[str, Any], signature: Signature) -> list[str]:
+    usual = [key for key in TARGET_KEYS if key in fields]
+    any_case = [key for key in fields if str(key).lower() in TARGET_KEYS]
+    return usual or any_case or [key for key in _SEGMENTATION_KEYS if key in fields and key not in signature.names]
 
 
-def _dict_call(inputs: Mapping[str, Any], signature: Signature, only_key: str | None) -> Call:
-    named = {key: value for key, value in inputs.items() if key in signature.required + signature.optional}
-    if set(signature.required) <= set(named):
-        if named or signature.takes_kwargs:
-            _require_no_near_miss(inputs, signature)
-            return (), dict(inputs) if signature.takes_kwargs else named
-    elif len(signature.required) == 1:
-        if only_key is None or signature.required[0] in ("batch", "sample"):
-            if signature.required[0] in _WHOLE_BATCH_NAMES:
-                return (inputs,), {}
-        else:
-            return (inputs[only_key],), {}
-    _ask(f"forward takes {signature.required + signature.optional}, which does not match the keys {list(inputs)}")
+def _is_in_order(names: list[str], signature: Signature) -> bool:
+    """Whether a named tuple says nothing against being read as a plain one, with its target last."""
+    keys = _target_keys(dict.fromkeys(names), signature)
+    if len(keys) != 1:
+        return True
+    matches_by_name = bool(signature.required) and set(signature.required) <= set(names)
+    is_one_whole = len(names) > 2 and len(signature.fillable) == 1 and not signature.takes_args
+    same_order = tuple(names[:-1]) == signature.fillable[: len(names) - 1]
+    return keys == names[-1:] and (same_order or not (matches_by_name or is_one_whole))
 
 
-def _require_no_near_miss(inputs: Mapping[str, Any], signature: Signature) -> None:
-    """A tensor under ``attention_mask`` is probably meant for an optional ``mask``, and must not be dropped."""
-    unused = [key for key in inputs.keys() - {*signature.required, *signature.optional} if isinstance(key, str)]
-    for key in unused:
-        for name in sorted(set(signature.optional) - inputs.keys() - set(TARGET_KEYS)):
-            words, wanted = set(key.split("_")), set(name.split("_"))
-            if isinstance(inputs[key], Tensor) and (words <= wanted or wanted <= words):
-                _ask(f"the batch's {key!r} may or may not be meant for forward's {name!r}")
-
-
-def named_inputs(call: Call) -> list[str]:
-    """The tensors passed by name, apart from the assignment of nodes to graphs, which a lone graph lacks."""
-    return [name for name, value in call[1].items() if isinstance(value, Tensor) and not name.startswith("batch")]
-
-
-def _graph_call(graph: Any, signature: Signature) -> Call:
-    if len(signature.required) <= 1 and "edge_index" not in signature.optional:
-        return (graph.x if signature.required == ("x",) else graph,), {}
-    arguments = {}
-    for name in signature.required + signature.optional:
-        is_assignment = name.startswith("batch") and name != "batch_size"
-        value = getattr(graph, "batch" if is_assignment else name, None) if name not in TARGET_KEYS else None
-        if name in signature.required:
-            if value is None and not (is_assignment or name in ("edge_attr", "edge_weight")):
-                _ask(f"forward takes {name!r}, which the graph does not have")
-            arguments[name] = value
-        elif isinstance(value, Tensor):
-            arguments[name] = value
-    return (), arguments
-
-
-def _ask(cause: str) -> NoReturn:
-    raise ValueError(f"{cause}; pass split_batch=, a function from a batch to (inputs, target)")
+def _has_weights(target: Any) -> bool:
+    """Whether the last item of a batch is (target, weight), where the weight may be None."""
+    if not isinstance(target, tuple | list) or len(target) != 2 or not isinstance(target[0], Tensor):
+        return False
+    if target[1] is not None and not (isinstance(target[1], Tensor) and bool((target[1] >= 0).all())):
+        ask("the batch's target has two parts, of which the second is no weight, so the target is unclear")
+    return target[0].ndim > 0

@@ -1,154 +1,137 @@
-"""Running a model over a loader, and gathering one row per sample on every rank."""
+"""Running a model over loaders, and gathering one row per sample on every rank."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from tqdm.auto import tqdm
 
-from torch_speedcp._calibrators.base import MAX_ROWS, CalibrationWarning
-from torch_speedcp._calibrators.inputs import as_tensor
-from torch_speedcp._model.batches import is_graph
+from torch_speedcp._calibrators.base import MAX_ROWS
+from torch_speedcp._model.gathering import Column, pooled_once
+from torch_speedcp._model.graphs import held_out_rows, training_rows
+from torch_speedcp._model.loaders import Share
 from torch_speedcp._model.ranks import Ranks
-from torch_speedcp._model.reader import Observation, Reader
+from torch_speedcp._model.reader import Reader, Reading, rows_of
+from torch_speedcp._sets.positions import KEPT_POSITIONS
+from torch_speedcp._sets.rows import Examples, as_subjects
+from torch_speedcp._sets.settings import Settings
+
+# Batches are numbered through all loaders, and through all ranks where each reads its own.
+_BATCHES_PER_SOURCE = 1 << 20
 
 
-@dataclass(frozen=True)
-class Collected:
-    """CPU rows in the loader's order. ``places`` (n, 2) holds each one's batch and its row in that batch."""
+@dataclass
+class Collector:
+    """``attributes`` are the model's plain ones as it was read, and ``volatile`` those that its runs set."""
 
-    rows: Observation
-    places: Tensor
-    name: str
+    model: nn.Module
+    reader: Reader
+    settings: Settings
+    mask: Any
+    subjects: Callable[[Any], Any] | None
+    attributes: dict[tuple[str, str], Any] | None = None
+    volatile: set[tuple[str, str]] = field(default_factory=set)
 
-    @property
-    def target(self) -> Tensor:
-        assert self.rows.target is not None  # collect() refuses rows without one
-        return self.rows.target
+    def held_out(self, shares: list[Share], ranks: Ranks, name: str, source: int) -> Examples:
+        """The rows of all ``shares``, in the order of their loaders. ``source`` tells the sets of loaders apart."""
+        parts = []
+        for share in shares:
+            offset = (source * len(shares) + share.loader) * ranks.size * _BATCHES_PER_SOURCE
+            gathered = [part for part in ranks.all(lambda: self._own_part(share, ranks, name, offset)) if part]  # noqa: B023
+            if len(gathered) > 1 and share.dealt:
+                whole = _joined(gathered)
+                gathered = [
+                    {
+                        key: value.index_select(0, whole["places"][:, 0].argsort(stable=True))
+                        for key, value in whole.items()
+                    }
+                ]
+            parts += pooled_once(gathered, KEPT_POSITIONS if self.reader.plan.layout else 1)
+        if not parts:
+            raise ValueError(f"{name} gave no rows; pass held-out data that the model did not train on")
+        return Examples(**_joined(parts), name=name)
 
-    def take(self, rows: Tensor) -> Collected:
-        return Collected(self.rows.take(rows), self.places[rows], self.name)
+    def training(self, shares: list[Share], limit: int) -> Examples | None:
+        """No more than ``limit`` rows, on this rank."""
+        parts, name = [], "the training loader"
+        for share in shares:
+            wanted = limit // len(shares)
+            # Batches that give no rows count too, so that a loader without end is left.
+            for number, batch in zip(range(wanted), share.batches, strict=False):
+                rows = self._examples(batch, 0, number, -2 - number, name, training_rows, with_subjects=False)
+                rows = (
+                    rows.take(torch.arange(wanted, device="cpu") * len(rows) // wanted) if len(rows) > wanted else rows
+                )
+                parts += [{key: value.clone() for key, value in rows.tensors().items()}] if len(rows) else []
+                if (wanted := wanted - len(rows)) <= 0:
+                    break
+        return Examples(**_joined(parts), name=name) if parts else None
 
-    def where(self, bad: Tensor) -> str:
-        """The place of the first row that is True anywhere in ``bad``."""
-        row = int(bad.nonzero()[0, 0])
-        batch, within = self.places[row].tolist()
-        return f"row {row} of {self.name} (batch {batch}, row {within}, without shuffling)"
-
-
-class _Column:
-    """Rows appended to one buffer, since joining a list of batches would need twice the memory."""
-
-    def __init__(self, capacity: int) -> None:
-        self._capacity, self._size = capacity, 0
-        self._buffer: Tensor | None = None
-        self._sparse: list[Tensor] = []
-
-    def append(self, rows: Tensor) -> None:
-        if rows.is_sparse:
-            self._sparse.append(rows.cpu())
-            return
-        end, old = self._size + len(rows), self._buffer
-        if old is not None and old.shape[1:] != rows.shape[1:]:
-            raise ValueError(f"rows of shape {tuple(rows.shape[1:])} follow rows of shape {tuple(old.shape[1:])}")
-        dtype = rows.dtype if old is None else torch.promote_types(old.dtype, rows.dtype)
-        if old is None or end > len(old) or dtype != old.dtype:
-            self._buffer = torch.empty(max(self._capacity, 2 * end), *rows.shape[1:], dtype=dtype, device="cpu")
-            if old is not None:
-                self._buffer[: self._size] = old[: self._size]
-        self._buffer[self._size : end] = rows  # type: ignore[index]
-        self._size = end
-
-    def value(self) -> Tensor | None:
-        if self._sparse:
-            return torch.cat(self._sparse).coalesce()
-        return None if self._buffer is None else self._buffer[: self._size]
-
-
-def collect(
-    model: nn.Module, reader: Reader, batches: Iterable[Any], stride: int, ranks: Ranks, mask: Any, name: str
-) -> Collected:
-    """Read this rank's ``batches``, which are every ``stride``-th of the whole, and join those of all ranks."""
-
-    def own_part() -> list[Tensor | None]:
-        columns: list[_Column] = []
-        total = 0
-        for number, batch in enumerate(batches):
-            observation, batch = reader.read(model, batch)
-            n_rows, number = len(observation.output), ranks.rank + number * stride
-            if observation.target is None or len(observation.target) != n_rows:
-                raise ValueError(f"batch {number} of {name} does not have one target for each of its {n_rows} outputs")
-            rows = masked_rows(batch, mask, n_rows)
-            _warn_of_training_nodes(batch, rows)
-            if len(rows) < n_rows:
-                observation = observation.take(rows)
-            values = [getattr(observation, field.name) for field in fields(observation)]
-            values.append(torch.stack([torch.full_like(rows, number), rows], 1))
-            columns = columns or [_Column(min(MAX_ROWS, len(rows) * _length(batches))) for _ in values]
-            for column, value in zip(columns, values, strict=True):
-                if value is not None:
-                    column.append(value.detach())
-            total += len(rows)
-            if total > MAX_ROWS:
+    def _own_part(self, share: Share, ranks: Ranks, name: str, offset: int) -> dict[str, Tensor]:
+        columns: dict[str, Column] = {}
+        total, limit = 0, MAX_ROWS * (KEPT_POSITIONS if self.reader.plan.layout else 1)
+        for index, batch in enumerate(self._with_progress(share, ranks, name)):
+            number = ranks.rank + index * ranks.size if share.dealt else index
+            identity = offset + number + (0 if share.dealt else ranks.rank * _BATCHES_PER_SOURCE)
+            rows = self._examples(batch, share.loader, number, identity, name, held_out_rows, with_subjects=True)
+            for key, value in rows.tensors().items():
+                columns.setdefault(key, Column(min(limit, len(rows) * _length(share.batches)))).append(value)
+            if (total := total + len(rows)) > limit:
                 raise ValueError(f"{name} has more than the limit of {MAX_ROWS:,} rows; pass a random subset")
-        values = [column.value() for column in columns]
         # A view would be sent with all of its buffer.
-        return values if ranks.size == 1 else [None if value is None else value.clone() for value in values]
+        return {
+            key: each.value() if ranks.size == 1 else each.value().clone() for key, each in columns.items() if total
+        }
 
-    parts = [part for part in ranks.all(own_part) if part]
-    joined: list[Any] = [None]
-    if parts:
-        joined = (
-            parts[0] if len(parts) == 1 else [None if c[0] is None else torch.cat(c) for c in zip(*parts, strict=True)]
-        )
-    if joined[-1] is None or len(joined[-1]) == 0:
-        raise ValueError(f"{name} gave no rows; pass held-out data that the model did not train on")
-    collected = Collected(Observation(*joined[:-1]), joined[-1], name)
-    return collected if len(parts) == 1 else collected.take(collected.places[:, 0].argsort(stable=True))
+    def _examples(
+        self, batch: Any, loader: int, number: int, identity: int, name: str, chosen: Any, with_subjects: bool
+    ) -> Examples:
+        reading = self.reader.read(self.model, batch, self.reader.conditions(self.model, loader))
+        self._note(reading)
+        target, n_rows = reading.feed.target, len(reading.rows)
+        if target is None or len(target) != n_rows:
+            raise ValueError(f"batch {number} of {name} does not have one target for each of its {n_rows} outputs")
+        subjects = None
+        if with_subjects and self.subjects is not None:
+            subjects = rows_of(as_subjects(self.subjects(reading.feed.batch)), n_rows, "subjects")
+        within = torch.arange(n_rows, device="cpu")
+        places = torch.stack([torch.full_like(within, number), within], 1)
+        rows = Examples(**reading.rows.tensors(), target=target, subjects=subjects, places=places, name=name)
+        kept = chosen(reading.feed.batch, self.mask, n_rows)
+        rows = rows if kept is None or len(kept) == n_rows else rows.take(kept)
+        layout = self.reader.plan.layout
+        return rows if layout is None else layout.sample(rows, self.settings, identity)
+
+    def _note(self, reading: Reading) -> None:
+        self.attributes = reading.attributes
+        self.volatile.update(reading.written)
+
+    def _with_progress(self, share: Share, ranks: Ranks, name: str) -> Iterator[Any]:
+        shown = self.settings.progress and ranks.rank == 0
+        with tqdm(
+            share.batches,
+            desc=f"Embedding {name}",
+            delay=1,
+            leave=False,
+            disable=not shown,
+            total=_length(share.batches) or None,
+        ) as batches:
+            yield from batches
 
 
-def masked_rows(batch: Any, mask: Any, n_rows: int) -> Tensor:
-    """The rows that ``mask`` picks: a tensor, the name of one in the batch, or a function of the batch."""
-    rows = torch.arange(n_rows, device="cpu")
-    is_nodes = is_graph(batch) and batch.num_nodes == n_rows
-    if mask is None and is_nodes and "train_mask" in batch and "input_id" not in batch:
-        raise ValueError(
-            "this graph has a train_mask, so some of its nodes must not calibrate; pass mask=, the name of the "
-            "attribute that marks held-out nodes"
-        )
-    if isinstance(mask, str):
-        found = batch.get(mask) if isinstance(batch, dict) else getattr(batch, mask, None)
-        if found is None:
-            raise ValueError(f"mask={mask!r} is not in the batch; name one of its attributes or keys")
-        mask = found
-    if mask is not None:
-        chosen = as_tensor(mask(batch) if callable(mask) else mask, "mask")
-        if chosen.ndim != 1 or chosen.is_floating_point() or (chosen.dtype == torch.bool and len(chosen) != n_rows):
-            raise ValueError(f"mask must be {n_rows} booleans or a vector of row numbers, not {tuple(chosen.shape)}")
-        rows = rows[chosen].unique()
-        if chosen.dtype == torch.long and len(rows) < len(chosen):
-            raise ValueError("mask repeats row numbers; if it holds 0 and 1 as flags, convert it with .bool()")
-    # A neighbour loader puts its seed nodes first, and the rest are context.
-    return rows[rows < batch.batch_size] if is_nodes and "input_id" in batch else rows
-
-
-def _warn_of_training_nodes(batch: Any, rows: Tensor) -> None:
-    trained = getattr(batch, "train_mask", None) if is_graph(batch) else None
-    if isinstance(trained, Tensor) and len(trained) == batch.num_nodes and trained.cpu()[rows].any():
-        warnings.warn(
-            "mask holds nodes of train_mask. Scores on training data are too small, so the sets will cover less than "
-            "promised; calibrate on held-out nodes.",
-            CalibrationWarning,
-            stacklevel=2,
-        )
+def _joined(parts: list[dict[str, Tensor]]) -> dict[str, Any]:
+    if len(parts) == 1:
+        return parts[0]
+    joined = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
+    return {key: value.coalesce() if value.is_sparse else value for key, value in joined.items()}
 
 
 def _length(batches: Any) -> int:
     try:
         return len(batches)
-    except TypeError:
-        return 1
+    except (TypeError, NotImplementedError):
+        return 0

@@ -3,30 +3,92 @@
 from __future__ import annotations
 
 import hashlib
-from collections import defaultdict
-from functools import lru_cache
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_speedcp._model.modules import plain_name
+from torch_speedcp._model.modules import device_and_dtype, layers_by_name, plain_name
 
 _SAMPLED_VALUES = 64
 _SAMPLED_DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16, torch.int64, torch.int32, torch.bool)
 
 
 class StaleCalibrationError(RuntimeError, ValueError):
-    """The model's weights are not those that the calibration was made for."""
+    """The model is not the function that the calibration was made for."""
 
 
-def digest(model: nn.Module) -> str:
-    """SHA-256 of the state dict's tensors. The device, a wider dtype and ``torch.compile`` do not change it."""
+def digest(model: nn.Module) -> dict[str, str]:
+    """A hash of each weight, by name. The device, a wider dtype and ``torch.compile`` do not change it.
+
+    A module may leave frozen weights out of its state dict, so that is not the only source.
+    """
     state = {plain_name(name): value for name, value in model.state_dict().items()}
+    for path, module in layers_by_name(model).items():
+        state |= {f"{path}.{name}".lstrip("."): tensor for name, tensor in _own_weights(module)}
+    digests = {}
+    for name, value in state.items():
+        # A quantised layer packs its weights into a tuple.
+        tensors = [each for each in (value if isinstance(value, tuple) else [value]) if _has_values(each)]
+        if tensors:
+            digests[name] = _hash([("", tensor) for tensor in tensors])[:16]
+    return digests
+
+
+@dataclass(slots=True)
+class Match:
+    """A model that fits a fingerprint. ``foreign`` are its weights that differ, none of which was in use."""
+
+    device: torch.device
+    dtype: torch.dtype
+    foreign: list[str]
+
+
+class Fingerprint:
+    """The digest of the calibrated weights, and a cheap stamp that says when to compute it again.
+
+    The stamp holds every tensor's address and version counter. Fused optimisers and writes through ``.data`` leave
+    those alone, so it also holds a sample of each one's values. ``value`` is one string in format version 1.
+    ``unused`` are the weights that took no part in the model's output.
+    """
+
+    def __init__(self, value: str | dict[str, str], unused: Sequence[str] = ()) -> None:
+        self.value, self.unused = value, list(unused)
+        self._stamp: tuple[list[Any], list[list[Tensor]], list[Tensor], Match | None] | None = None
+
+    def match(self, model: nn.Module) -> Match | None:
+        tensors, stamp = _weights(model, []), self._stamp
+        versions = [(each.data_ptr(), each.is_inference() or each._version) for each in tensors]
+        if stamp is None or versions != stamp[0] or not all(map(torch.equal, map(torch.cat, stamp[1]), stamp[2])):
+            views, foreign = _sample_views(tensors), self._foreign(model)
+            match = None if foreign is None else Match(*device_and_dtype(model), foreign)
+            stamp = self._stamp = versions, views, [torch.cat(each) for each in views], match
+        return stamp[3]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fingerprint, (self.value, self.unused)
+
+    def _foreign(self, model: nn.Module) -> list[str] | None:
+        if isinstance(self.value, str):
+            state = sorted(
+                (plain_name(name), value) for name, value in model.state_dict().items() if _has_values(value)
+            )
+            return [] if _hash(state) == self.value else None
+        found, unused = digest(model), set(self.unused)
+        if any(found.get(name) != value and name not in unused for name, value in self.value.items()):
+            return None
+        return [name for name, value in found.items() if self.value.get(name) != value]
+
+
+def _has_values(value: Any) -> bool:
+    return isinstance(value, Tensor) and not nn.parameter.is_lazy(value)
+
+
+def _hash(tensors: list[tuple[str, Tensor]]) -> str:
     total = hashlib.sha256()
-    for name, value in sorted(state.items()):
-        if not isinstance(value, Tensor) or nn.parameter.is_lazy(value):
-            continue
+    for name, value in tensors:
         value = value.detach().cpu()
         total.update(f"{name}{tuple(value.shape)}".encode())
         if value.layout != torch.strided:
@@ -38,44 +100,29 @@ def digest(model: nn.Module) -> str:
     return total.hexdigest()
 
 
-class Fingerprint:
-    """The digest of the calibrated weights, and a cheap stamp that says when to compute it again.
-
-    The stamp holds every tensor's address and version counter. Fused optimisers and writes through ``.data`` leave
-    those alone, so it also holds a sample of each one's values.
-    """
-
-    def __init__(self, value: str) -> None:
-        self.value = value
-        self._stamp: tuple[list[tuple[int, int]], list[Tensor]] | None = None
-
-    def matches(self, model: nn.Module) -> bool:
-        versions, samples = stamp = _stamp(model)
-        if self._stamp is None or versions != self._stamp[0] or not all(map(torch.equal, samples, self._stamp[1])):
-            if digest(model) != self.value:
-                self._stamp = None
-                return False
-            self._stamp = stamp
-        return True
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Fingerprint, (self.value,)
+def _own_weights(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
+    passing = getattr(module, "_non_persistent_buffers_set", ())
+    for name, tensor in (*module._parameters.items(), *module._buffers.items()):
+        if tensor is not None and name not in passing:
+            yield name, tensor
 
 
-def _stamp(model: nn.Module) -> tuple[list[tuple[int, int]], list[Tensor]]:
-    versions, samples = [], defaultdict(list)
-    with torch.no_grad():
-        for module in model.modules():
-            for name, tensor in (*module._parameters.items(), *module._buffers.items()):
-                if tensor is None or name in module._non_persistent_buffers_set or nn.parameter.is_lazy(tensor):
-                    continue
-                if tensor.layout == torch.strided:
-                    versions.append((tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version))
-                    if tensor.dtype in _SAMPLED_DTYPES and (size := tensor.numel()):
-                        samples[tensor.device].append(tensor.take(_sample_index(size, tensor.device)))
-    return versions, [torch.cat(each) for each in samples.values()]
+def _weights(module: nn.Module, found: list[Tensor]) -> list[Tensor]:
+    if len(module._parameters) or len(module._buffers):
+        found += [each for _, each in _own_weights(module) if each.layout is torch.strided and _has_values(each)]
+    for child in module._modules.values():
+        if child is not None:
+            _weights(child, found)
+    return found
 
 
-@lru_cache(maxsize=256)
-def _sample_index(size: int, device: torch.device) -> Tensor:
-    return torch.arange(0, size, size // _SAMPLED_VALUES + 1, device=device)
+def _sample_views(tensors: list[Tensor]) -> list[list[Tensor]]:
+    """Evenly spaced entries of each tensor, as views, by device and dtype. Every device has these operators."""
+    views: dict[Any, list[Tensor]] = {}
+    for tensor in tensors:
+        if tensor.dtype in _SAMPLED_DTYPES and tensor.numel() and type(tensor) in (Tensor, nn.Parameter):
+            span = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
+            step = span // _SAMPLED_VALUES + 1
+            view = tensor.detach().as_strided([-(-span // step)], [step])
+            views.setdefault((tensor.device, tensor.dtype), []).append(view)
+    return list(views.values())

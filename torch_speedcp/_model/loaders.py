@@ -2,113 +2,170 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch.utils import data
 
 from torch_speedcp._calibrators.base import CalibrationWarning
-from torch_speedcp._model.batches import is_graph
+from torch_speedcp._calibrators.draws import fitting_generator
+from torch_speedcp._model import samplers
+from torch_speedcp._model.containers import is_graph, map_tensors, tensors_in
+from torch_speedcp._model.hosts import Host
 from torch_speedcp._model.ranks import Ranks
 
+# A stream may be readable only once, so up to this much of it is kept for a second pass.
+_KEPT_BYTES = 1 << 30
 
-@dataclass(frozen=True)
+
+@dataclass
 class Share:
-    """This rank's ``batches``. Batch i is number ``rank + i·stride`` of the whole."""
+    """This rank's ``batches`` of one loader. If they were ``dealt``, batch i is number ``rank + i·size`` of the whole.
+
+    Otherwise each rank reads all that its loader yields, which may be a part of the data or the whole.
+    """
 
     batches: Iterable[Any]
-    stride: int
+    dealt: bool
+    loader: int = 0
+
+    def peek(self) -> list[Any]:
+        """The first batch in a list, or nothing."""
+        if self.dealt or isinstance(self.batches, list | tuple):
+            return list(itertools.islice(self.batches, 1))
+        rest = iter(self.batches)
+        first = [map_tensors(batch, torch.clone) for batch in itertools.islice(rest, 1)]
+        self.batches = itertools.chain(first, rest)
+        return first
 
 
-def share_of(loader: Any, ranks: Ranks, name: str) -> Share:
+class Replay:
+    """A stream that can be read again, from copies of its batches. One that is too large is read from its source."""
+
+    def __init__(self, source: Iterable[Any]) -> None:
+        self.source = source
+        self._kept: list[Any] = []
+        self._rest: Iterator[Any] | None = None
+        self._room = float("inf") if isinstance(source, Iterator) else float(_KEPT_BYTES)
+        self._length: int | None = None
+
+    def __iter__(self) -> Iterator[Any]:
+        if self._room < 0:
+            yield from self._again()
+            return
+        self._rest = iter(self.source) if self._rest is None else self._rest
+        yield from list(self._kept)
+        count = len(self._kept)
+        for batch in self._rest:
+            count += 1
+            self._room -= sum(each.numel() * each.element_size() for each in tensors_in(batch))
+            if self._room < 0:
+                self._kept.clear()
+            else:
+                self._kept.append(map_tensors(batch, torch.clone))
+            yield batch
+        self._length = count
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)
+
+    def _again(self) -> Iterator[Any]:
+        count = 0
+        for count, batch in enumerate(self.source, 1):  # noqa: B007
+            yield batch
+        if self._length not in (None, count):
+            raise ValueError(
+                f"a stream gave {self._length} batches and then {count}, and is too large to keep; pass a loader that "
+                "can be read again"
+            )
+
+
+def members(loader: Any, host: Host) -> list[Any]:
+    """The loaders in a list, a dict or one of the framework's collections; or else the one that this is."""
+    inside = host.members(loader)
+    if inside is None and isinstance(loader, Mapping | list | tuple) and not is_graph(loader):
+        items = list(loader.values() if isinstance(loader, Mapping) else loader)
+        is_loader = [isinstance(item, data.DataLoader | Iterator | Replay) or host.members(item) for item in items]
+        inside = items if any(is_loader) else None
+    return [loader] if inside is None else [each for item in inside for each in members(item, host)]
+
+
+def is_stream(loader: Any) -> bool:
+    """Whether reading it may use it up."""
+    if isinstance(loader, data.DataLoader):
+        return isinstance(loader.dataset, data.IterableDataset)
+    return not (isinstance(loader, list | tuple | Mapping | Replay | data.Dataset) or is_graph(loader)) or isinstance(
+        loader, data.IterableDataset
+    )
+
+
+def replayable(loader: Any, host: Host) -> Any:
+    """For several passes over the same rows."""
+    found = [Replay(_whole_batches(each)) if is_stream(each) else each for each in members(loader, host)]
+    return found[0] if len(found) == 1 else found
+
+
+def shares_of(loader: Any, ranks: Ranks, host: Host, name: str) -> list[Share]:
+    shares = [_share(each, ranks, host, name) for each in members(loader, host)]
+    for number, share in enumerate(shares):
+        share.loader = number
+    return shares
+
+
+def training_share(loader: Any, host: Host, n_ranks: int, n_rows: int, seed: int) -> Share:
+    """About ``n_rows`` of a loader that may never end, the same ones however many ranks there are."""
+    if samplers.is_indexed(loader) and samplers.are_numbers(rows := samplers.some_rows(loader, host, n_ranks)):
+        rows = sorted(set(rows))
+        rows = [rows[place] for place in fitting_generator(seed, "training").permutation(len(rows))[:n_rows]]
+        size = getattr(loader.batch_sampler, "batch_size", None) or len(next(iter(loader.batch_sampler)))
+        return Share(samplers.rebuilt(loader, batch_sampler=samplers.in_batches(rows, size)), False)
+    return Share([loader] if is_graph(loader) or isinstance(loader, Mapping) else loader, False)
+
+
+def _share(loader: Any, ranks: Ranks, host: Host, name: str) -> Share:
     """Whole batches are dealt out, so the ranks see the very batches that one process would."""
     if is_graph(loader) or isinstance(loader, Mapping):
-        loader = [loader]
-    if isinstance(loader, list | tuple):
-        return Share(loader[ranks.rank :: ranks.size], ranks.size)
+        return Share([loader], False)
     if isinstance(loader, data.Dataset) and not isinstance(loader, data.IterableDataset):
         raise ValueError(f"{name} is a Dataset; wrap it in a DataLoader")
-    if not _is_plain(loader):
-        return Share(loader if ranks.rank == 0 else [], 1)
-    if isinstance(loader.dataset, data.IterableDataset):
-        return Share(_rebuilt(loader, batch_size=loader.batch_size) if ranks.rank == 0 else [], 1)
-    sampler = getattr(loader.batch_sampler, "sampler", None)
-    if isinstance(sampler, data.WeightedRandomSampler) or getattr(sampler, "replacement", False):
+    if not isinstance(loader, Iterable) and not hasattr(loader, "__getitem__"):
+        raise ValueError(f"{name} is a {type(loader).__name__}; pass a DataLoader or a list of batches")
+    if not samplers.is_indexed(loader):
+        return Share(_whole_batches(loader), False)
+    own = ranks.each(lambda: samplers.index_batches(loader, host, ranks.size, name))
+    if not all(ranks.all(lambda: all(map(samplers.are_numbers, own)))):
+        return Share(samplers.rebuilt(loader, batch_sampler=own), False)
+    listed = [index for batch in own for index in batch]
+    if samplers.reweights(loader, host) or len(set(listed)) < len(listed) - ranks.size:
         warnings.warn(
             f"{name} has a weighted or repeating sampler. It is ignored and each row counts once, so the guarantee is "
             "for test data that resembles the data set itself; use a plain loader to silence this.",
             CalibrationWarning,
             stacklevel=2,
         )
+    outlines = ranks.all(lambda: samplers.outline(loader.dataset)) if ranks.size > 1 else [None]
+    if any(each != outlines[0] for each in outlines):  # each rank has a data set of its own
+        return Share(samplers.rebuilt(loader, batch_sampler=_once_each(own)), False)
     # A sampler of the user's may give each rank a part, or pad.
-    seen: set[Any] = set()
-    batches = []
-    for listed in ranks.all(lambda: _index_batches(loader)):
-        for batch in listed:
-            fresh = [index for index in dict.fromkeys(batch) if index not in seen]
-            seen.update(fresh)
-            batches += [fresh] if fresh else []
-    return Share(_rebuilt(loader, batch_sampler=batches[ranks.rank :: ranks.size]), ranks.size)
+    batches = _once_each([batch for theirs in ranks.all(lambda: own) for batch in theirs])
+    return Share(samplers.rebuilt(loader, batch_sampler=batches[ranks.rank :: ranks.size]), True)
 
 
-def shares_rows(first: Any, second: Any) -> bool:
-    """Whether two loaders are seen to draw on the same samples."""
-    if first is second:
-        return first is not None
-    if not (_is_plain(first) and _is_plain(second)):
-        return False
-    if isinstance(first.dataset, data.IterableDataset) or isinstance(second.dataset, data.IterableDataset):
-        return first.dataset is second.dataset
-    (source, rows), (other_source, other_rows) = _origin(first), _origin(second)
-    return source == other_source and not set(rows).isdisjoint(other_rows)
+def _once_each(batches: list[list[int]]) -> list[list[int]]:
+    seen: set[int] = set()
+    kept = []
+    for batch in batches:
+        fresh = [index for index in dict.fromkeys(batch) if index not in seen]
+        seen.update(fresh)
+        kept += [fresh] if fresh else []
+    return kept
 
 
-def _is_plain(loader: Any) -> bool:
-    """Whether a ``DataLoader`` built from this one's parts would give the same batches."""
-    return (
-        isinstance(loader, data.DataLoader)
-        and loader.batch_sampler is not None
-        and all(getattr(type(loader), name) is getattr(data.DataLoader, name) for name in ("__iter__", "_get_iterator"))
-    )
-
-
-def _rebuilt(loader: data.DataLoader[Any], **batching: Any) -> data.DataLoader[Any]:
-    kept = ("collate_fn", "num_workers", "pin_memory", "timeout", "worker_init_fn", "multiprocessing_context")
-    return data.DataLoader(loader.dataset, **{name: getattr(loader, name) for name in kept}, **batching)
-
-
-def _index_batches(loader: Any) -> list[list[Any]]:
-    if type(loader.batch_sampler) is not data.BatchSampler:
-        return [[_plain_index(index) for index in batch] for batch in loader.batch_sampler]
-    rows, size = _sampled_rows(loader), loader.batch_sampler.batch_size
-    return [rows[start : start + size] for start in range(0, len(rows), size)]
-
-
-def _sampled_rows(loader: Any) -> list[Any]:
-    sampler = getattr(loader.batch_sampler, "sampler", loader.sampler)
-    if isinstance(sampler, data.WeightedRandomSampler):
-        return sampler.weights.nonzero()[:, 0].tolist()
-    if isinstance(sampler, data.SequentialSampler | data.RandomSampler | data.DistributedSampler):
-        return list(range(len(loader.dataset)))
-    return sorted({_plain_index(index) for index in getattr(sampler, "indices", sampler)})
-
-
-def _plain_index(index: Any) -> Any:
-    return index.item() if hasattr(index, "item") else index
-
-
-def _origin(loader: Any) -> tuple[Any, list[Any]]:
-    """What identifies the data under any subsets, and the rows of it that the loader reads."""
-    dataset, rows = loader.dataset, _sampled_rows(loader)
-    while isinstance(dataset, data.Subset):
-        rows = [_plain_index(dataset.indices[row]) for row in rows]
-        dataset = dataset.dataset
-    if isinstance(dataset, data.TensorDataset) and dataset.tensors[0].stride(0):
-        # Slices of one tensor are told apart by their rows' addresses.
-        inputs = dataset.tensors[0]
-        return "memory", [inputs.data_ptr() + row * inputs.stride(0) * inputs.element_size() for row in rows]
-    if isinstance(dataset, list):
-        return "objects", [id(dataset[row]) for row in rows]
-    return id(dataset), rows
+def _whole_batches(loader: Any) -> Any:
+    """A stream's loader that does not drop its last batch."""
+    drops = samplers.can_be_rebuilt(loader) and loader.drop_last
+    return samplers.rebuilt(loader, batch_size=loader.batch_size) if drops else loader

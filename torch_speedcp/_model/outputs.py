@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_speedcp._model.layers import same_values
+from torch_speedcp._model.containers import same_values
 
 _KEYS = ("logits", "logit", "prediction", "predictions", "pred", "preds", "y_hat", "y_pred", "output", "out", "probs")
 _PAIRS = (("mean", "std"), ("mean", "variance"), ("mean", "log_variance"), ("loc", "scale"), ("lower", "upper"))
@@ -17,11 +17,15 @@ _PAIRS = (("mean", "std"), ("mean", "variance"), ("mean", "log_variance"), ("loc
 OutputKey = int | str | list[Any] | None
 
 
-def find_key(output: Any, target: Tensor, layer_inputs: list[Tensor], stacked: bool) -> OutputKey:
+def find_key(
+    output: Any, target: Tensor, layer_inputs: list[Tensor], stacked: bool, node_type: str | None
+) -> OutputKey:
     """Which part of ``output`` is the prediction. ``stacked`` asks for several numbers per target."""
     if isinstance(output, Tensor):
         return None
     parts = _parts(output)
+    if node_type in parts:
+        return node_type
     if stacked:
         for pair in _PAIRS:
             if set(pair) <= set(parts):

@@ -2,156 +2,186 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from torch_speedcp._calibrators.base import CalibrationWarning, Calibrator
-from torch_speedcp._calibrators.draws import Draws
-from torch_speedcp._calibrators.inputs import check_number, require_finite
-from torch_speedcp._calibrators.levels import rows_needed
-from torch_speedcp._model.fingerprint import Fingerprint, StaleCalibrationError
-from torch_speedcp._model.modules import device_and_dtype, unwrapped
-from torch_speedcp._model.ranks import own_rank
-from torch_speedcp._model.reader import Code, Observation, Reader
-from torch_speedcp._model.results import Intervals, LabelSets
-from torch_speedcp._model.tasks import Classification, Regression, Task, task_from_state, task_state
+from torch_speedcp._calibrators.base import FORMAT_VERSION, CalibrationWarning, Calibrator, require_known_version
+from torch_speedcp._model.fingerprint import Fingerprint, Match, StaleCalibrationError
+from torch_speedcp._model.identity import Attributes, poison
+from torch_speedcp._model.modules import unwrapped
+from torch_speedcp._model.reader import Code, Conditions, Reader, Reading
+from torch_speedcp._model.running import View
+from torch_speedcp._sets.eager import eagerly
+from torch_speedcp._sets.layer import ConformalLayer
 
-FORMAT_VERSION = 1
+_STALE = (
+    "the model's weights are not those that this calibration was made for, so its guarantee would not hold; load "
+    "those weights, or calibrate again with head.calibrate(model)"
+)
+
+
+@dataclass(frozen=True)
+class Binding:
+    """A fitted ``layer``, how to read a model for it, and what identifies that model."""
+
+    reader: Reader
+    layer: ConformalLayer
+    fingerprint: Fingerprint
+    attributes: Attributes | None
+    dtype: str
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**self.layer.get_extra_state(), **self.own_state()}
+
+    def own_state(self) -> dict[str, Any]:
+        """All but the layer."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "weights": self.fingerprint.value,
+            "unused_weights": self.fingerprint.unused,
+            "attributes": self.attributes and self.attributes.state_dict(),
+            "dtype": self.dtype,
+            "reader": self.reader.state_dict(),
+        }
+
+    @staticmethod
+    def around(layer: ConformalLayer, state: dict[str, Any], code: Code, datamodule: Any) -> Binding:
+        require_known_version(state)
+        attributes = state.get("attributes") and Attributes.from_state_dict(state["attributes"])
+        reader = Reader.from_state_dict(state["reader"], code, datamodule)
+        return Binding(reader, layer, fingerprint_in(state), attributes, state["dtype"])
 
 
 class SetPredictor:
     """A calibration bound to its model. It lives outside the module tree, so state dicts do not change.
 
-    ``calibrators`` holds one fitted calibrator, or one per target where each is covered by itself.
+    ``bindings`` after the first are for other weights that the model may be given, such as its best checkpoint's.
     """
 
-    def __init__(
-        self,
-        model: nn.Module,
-        reader: Reader,
-        task: Task,
-        calibrators: list[Calibrator],
-        by_predicted_label: bool,
-        weights: str,
-        draws: Draws,
-    ) -> None:
-        self.calibrators = calibrators
-        self._model, self._reader, self._task, self._by_predicted_label = model, reader, task, by_predicted_label
-        self._fingerprint, self._draws = Fingerprint(weights), draws
-        self._dtype = str(device_and_dtype(model)[1])
+    def __init__(self, model: nn.Module, bindings: list[Binding]) -> None:
+        self._model, self._bindings = model, bindings
 
+    @property
+    def layer(self) -> ConformalLayer:
+        """The fitted layer, which takes the model's embedding and output to its sets."""
+        return self._binding().layer
+
+    @property
+    def calibrators(self) -> list[Calibrator]:
+        """One fitted calibrator, or one for each target and tail."""
+        return self.layer.calibrators
+
+    @eagerly
     def __call__(
-        self, batch: Any, randomize: bool | None = None, *, alpha: float | None = None
-    ) -> Intervals | LabelSets:
+        self, batch: Any, randomize: bool | None = None, *, alpha: float | Sequence[float] | None = None
+    ) -> Any:
         """The set of each row of ``batch``, given as the loader gives it, with or without its target.
 
-        ``randomize`` and ``alpha`` replace those of the calibration for this call.
+        ``randomize`` and ``alpha`` replace those of the calibration for this call. The result is ``Intervals`` or
+        ``LabelSets``, or for a list of ``alpha`` a list of nested ones.
         """
-        return self._sets(self._read(batch)[0], randomize, alpha)
+        binding, reading = self._read(batch)
+        return binding.layer._sets(reading.rows, reading.device, randomize, alpha)
 
     def summary(self) -> str:
         """What was inferred and chosen, and which guarantee holds."""
-        tap = self._reader.plan.embedding
-        lines = [f"task: {self._task.describe()}", f"layer: {f'{tap.side} of {tap.layer!r}' if tap else 'from embed='}"]
-        for number, calibrator in enumerate(self.calibrators):
-            lines += [f"target {number}"] * (len(self.calibrators) > 1) + [calibrator.summary()]
-        return "\n".join(lines)
+        binding = self._binding()
+        task, *rest = binding.layer.summary().splitlines()
+        no_tap = "from embed=" if binding.reader.code.embed else "none can be hooked, so the output is the embedding"
+        return "\n".join([task, f"layer: {binding.reader.plan.embedding or no_tap}", *rest])
 
     def __repr__(self) -> str:
         return f"<predict_set\n{self.summary()}>"
 
-    def _is_current(self) -> bool:
-        return self._fingerprint.matches(self._model)
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the versioned state, and beside it the user's own objects, which a state leaves out."""
+        bindings = [
+            (each.layer, each.own_state(), vars(each.reader.code), each.reader.runner.host.datamodule)
+            for each in self._bindings
+        ]
+        return {"format_version": FORMAT_VERSION, "model": self._model, "bindings": bindings}
 
-    def _require_current(self) -> None:
-        if not self._is_current():
-            raise StaleCalibrationError(
-                "the model's weights are not those that this calibration was made for, so its guarantee would not "
-                "hold; load those weights, or calibrate again with head.calibrate(model)"
-            )
-        dtype = str(device_and_dtype(self._model)[1])
-        if dtype != self._dtype and "16" in dtype + self._dtype:
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        if "format_version" not in pickled:
+            from torch_speedcp._legacy import predictor_pickle
+
+            pickled = predictor_pickle(pickled)
+        require_known_version(pickled)
+        # The model holds this object, so it may not be whole yet.
+        self._model = pickled["model"]
+        self._bindings = [
+            Binding.around(layer, state, Code(**code), data) for layer, state, code, data in pickled["bindings"]
+        ]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> SetPredictor:
+        """A copy of the model does not copy the datamodule."""
+        for binding in self._bindings:
+            datamodule = binding.reader.runner.host.datamodule
+            memo.setdefault(id(datamodule), datamodule)
+        twin = memo[id(self)] = object.__new__(SetPredictor)
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
+    def _current(self) -> tuple[Binding, Match] | None:
+        """The calibration for the weights that the model has now. It moves to the front, and so is tried first."""
+        bindings = self._bindings
+        for binding in bindings:
+            match = binding.fingerprint.match(self._model)
+            if match is not None:
+                if binding is not bindings[0]:
+                    self._bindings = [binding, *(each for each in bindings if each is not binding)]
+                return binding, match
+        return None
+
+    def _binding(self) -> Binding:
+        current = self._current() if self._bindings[1:] else None
+        return self._bindings[0] if current is None else current[0]
+
+    def _require_current(self) -> tuple[Binding, Match]:
+        current = self._current()
+        if current is None:
+            raise StaleCalibrationError(_STALE)
+        before, now = current[0].dtype, str(current[1].dtype)
+        if now != before and "16" in now + before:
             warnings.warn(
-                f"the model was calibrated in {self._dtype} and now computes in {dtype}, which moves its scores a "
-                f"little; call model.to({self._dtype}), or calibrate again",
+                f"the model was calibrated in {before} and now computes in {now}, which moves its scores a little; "
+                f"call model.to({before}), or calibrate again",
                 CalibrationWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
+        return current
 
-    def _read(self, batch: Any) -> tuple[Observation, Any]:
-        self._require_current()
-        return self._reader.read(self._model, batch)
+    def _read(self, batch: Any, test_loader: int | None = None) -> tuple[Binding, Reading]:
+        """``test_loader`` is the number of a Trainer's, if the batch is straight from one."""
+        binding, match = self._require_current()
+        model, reader = self._model, binding.reader
+        conditions = Conditions(match.device, match.dtype, reader.plan.stage)
+        if test_loader is None:
+            conditions.hooked = reader.runner.host.is_in_a_step(model)
+        else:
+            conditions = replace(conditions, stage="test", loader=test_loader)
+        reading = reader.read(model, batch, conditions, partial(_guard, match.foreign) if match.foreign else None)
+        if match.foreign and (reading.rows.output.isnan().any() or reading.rows.z.to_dense().isnan().any()):
+            if not reader.read(model, batch, conditions).rows.output.isnan().any():
+                raise StaleCalibrationError(_STALE)
+        if binding.attributes is not None and reading.attributes is not None:
 
-    def _sets(self, observation: Observation, randomize: bool | None, alpha: float | None) -> Intervals | LabelSets:
-        task, first, rank = self._task, self.calibrators[0], own_rank()
-        alpha = first.alpha if alpha is None else check_number(alpha, "alpha", 0, 1)
-        # With so few rows a draw would give some inputs a finite bound that no data supports.
-        randomize = (first.randomize if randomize is None else randomize) and first.n_calibration_ >= rows_needed(alpha)
-        z, groups, features = observation.embedding.cpu(), observation.groups, observation.features
+            def rerun(edit: Any) -> Tensor:
+                return reader.read(model, batch, conditions, edit).rows.output
 
-        def cutoffs() -> Tensor:
-            for calibrator in self.calibrators:
-                calibrator.use_stream(rank)
-            columns = [each.cutoff(z, groups, features, alpha=alpha, randomize=randomize) for each in self.calibrators]
-            return torch.stack(columns, 1)
-
-        if isinstance(task, Regression):
-            require_finite(observation.output, "the model's output")
-            return task.sets(observation, cutoffs(), first.transform(z))
-        log_probabilities = task.log_probabilities(observation)
-        require_finite(log_probabilities, "the model's output")
-        confidence, predicted = task.confidence_and_label(log_probabilities)
-        groups = predicted if self._by_predicted_label else groups
-        features = with_confidence(task, features, confidence)
-        if rank != self._draws.stream:
-            self._draws = Draws(self._draws.seed, rank)
-        # Scores that were calibrated with draws are at their least without one, which can only widen the set.
-        uniform = torch.full_like(confidence, 0.0 if first.randomize else 0.5)
-        if randomize and first.randomize:
-            uniform = self._draws.uniform(log_probabilities, 1)
-        scores = task.label_scores(log_probabilities, uniform)
-        return task.sets(observation.output, scores, predicted, cutoffs()[:, 0], first.transform(z))
+            binding.attributes.require_same_function(reading.attributes, reading.rows.output, rerun)
+        return binding, reading
 
     def _attach(self, model: nn.Module) -> None:
         # A data-parallel wrapper does not pass attributes on, and a compiled one does.
         for owner in (self._model, *([] if hasattr(model, "_orig_mod") else [model])):
             owner.__dict__["predict_set"] = self
-
-    def _state_dict(self) -> dict[str, Any]:
-        return {
-            "format_version": FORMAT_VERSION,
-            "weights": self._fingerprint.value,
-            "dtype": self._dtype,
-            "reader": self._reader.state_dict(),
-            "task": task_state(self._task),
-            "by_predicted_label": self._by_predicted_label,
-            "draws": self._draws.state_dict(),
-            "calibrators": [calibrator.state_dict() for calibrator in self.calibrators],
-        }
-
-    @staticmethod
-    def _from_state_dict(
-        model: nn.Module, state: dict[str, Any], code: Code, datamodule: Any, score: Any, kernel: Any, embedding: Any
-    ) -> SetPredictor:
-        if state["format_version"] != FORMAT_VERSION:
-            raise ValueError(
-                f"this calibration has format version {state['format_version']!r}, and this release reads up to "
-                f"version {FORMAT_VERSION}; upgrade torch_speedcp to read a newer one"
-            )
-        predictor = SetPredictor(
-            unwrapped(model),
-            Reader.from_state_dict(state["reader"], code, datamodule),
-            task_from_state(state["task"], score),
-            [Calibrator.from_state_dict(each, kernel=kernel, embedding=embedding) for each in state["calibrators"]],
-            state["by_predicted_label"],
-            state["weights"],
-            Draws(**state["draws"]),
-        )
-        predictor._dtype = state["dtype"]
-        return predictor
 
 
 def predictor_of(model: nn.Module) -> SetPredictor | None:
@@ -159,7 +189,12 @@ def predictor_of(model: nn.Module) -> SetPredictor | None:
     return found if isinstance(found, SetPredictor) else None
 
 
-def with_confidence(task: Classification, features: Tensor | None, confidence: Tensor) -> Tensor | None:
-    if not task.confidence:
-        return features
-    return confidence if features is None else torch.column_stack([confidence, features.double()])
+def fingerprint_in(state: dict[str, Any]) -> Fingerprint:
+    return Fingerprint(state["weights"], state.get("unused_weights", ()))
+
+
+def _guard(foreign: list[str], view: View) -> None:
+    """Weights that were idle in calibration may differ, as long as they stay idle."""
+    if view.replica is None:
+        raise StaleCalibrationError(_STALE)
+    poison(view, foreign)

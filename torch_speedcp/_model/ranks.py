@@ -1,4 +1,4 @@
-"""Working together across the processes of ``torch.distributed``, or alone."""
+"""Working together across processes, or alone."""
 
 from __future__ import annotations
 
@@ -15,19 +15,25 @@ def is_distributed() -> bool:
     return dist.is_available() and dist.is_initialized()
 
 
-def own_rank() -> int:
-    return dist.get_rank() if is_distributed() else 0
+def _broadcast(value: Any, source: int) -> Any:
+    box = [value]
+    dist.broadcast_object_list(box, src=source)
+    return box[0]
 
 
 @dataclass(frozen=True)
 class Ranks:
-    """Every step reports its outcome to all ranks, so an error on one is raised on all, and none is left waiting."""
+    """Every step reports its outcome to all ranks, so an error on one is raised on all, and none is left waiting.
+
+    ``broadcast(value, source)`` gives every rank the value of rank ``source``.
+    """
 
     rank: int = 0
     size: int = 1
+    broadcast: Callable[[Any, int], Any] = _broadcast
 
     @staticmethod
-    def current() -> Ranks:
+    def of_process_group() -> Ranks:
         return Ranks(dist.get_rank(), dist.get_world_size()) if is_distributed() else Ranks()
 
     def each(self, work: Callable[[], Result]) -> Result:
@@ -49,13 +55,10 @@ class Ranks:
 
     def first(self, work: Callable[[], Result]) -> Result:
         """Run ``work`` on rank 0, and get its result everywhere."""
-        box: list[Any] = [self.each(lambda: work() if self.rank == 0 else None)]
-        if self.size > 1:
-            dist.broadcast_object_list(box, src=0)
-        return box[0]
+        result: Any = self.each(lambda: work() if self.rank == 0 else None)
+        return result if self.size == 1 else self.broadcast(result, 0)
 
     def _exchange(self, value: Any) -> list[Any]:
-        values = [value] * self.size
-        if self.size > 1:
-            dist.all_gather_object(values, value)
-        return values
+        if self.size == 1:
+            return [value]
+        return [self.broadcast(value if source == self.rank else None, source) for source in range(self.size)]

@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields, replace
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_speedcp._calibrators.inputs import as_tensor, squeezed
-from torch_speedcp._model.batches import BatchForm, Call, named_inputs, own_split
-from torch_speedcp._model.layers import Tap, candidates, embedding_tap, first_tensor, logits_tap, recording
-from torch_speedcp._model.modules import device_and_dtype, entry_point, evaluating
-from torch_speedcp._model.outputs import OutputKey, find_key, select
-from torch_speedcp._model.transfer import Transfer, map_tensors
+from torch_speedcp._model.batches import BatchForm
+from torch_speedcp._model.calls import Call, signature_of
+from torch_speedcp._model.containers import map_tensors, tensors_in
+from torch_speedcp._model.hosts import Host
+from torch_speedcp._model.layers import Calls, Hooks, Tap, recorder
+from torch_speedcp._model.modules import device_and_dtype, entry_point
+from torch_speedcp._model.outputs import OutputKey, select
+from torch_speedcp._model.pooling import BY_GRADIENT
+from torch_speedcp._model.running import DefaultDtype, Runner, View
+from torch_speedcp._sets.positions import Layout
+from torch_speedcp._sets.rows import Predictions
+
+# Where an output serves as the embedding, a label that it rules out is merely far away.
+_RULED_OUT = -100.0
 
 
 @dataclass(frozen=True)
@@ -27,153 +37,120 @@ class Code:
     groups: Callable[[Any], Any] | None = None
     features: Callable[[Any], Any] | None = None
 
+    def __post_init__(self) -> None:
+        for name in self.names():
+            if not callable(getattr(self, name)):
+                raise ValueError(f"{name} must be a function, not {getattr(self, name)!r}")
+
     def names(self) -> list[str]:
         return [name for name, function in vars(self).items() if function is not None]
 
 
 @dataclass(frozen=True)
-class Observation:
-    """One row per prediction. ``logits`` are there if ``output`` is their softmax or sigmoid."""
-
-    output: Tensor
-    logits: Tensor | None
-    embedding: Tensor
-    target: Tensor | None
-    groups: Tensor | None
-    features: Tensor | None
-
-    def take(self, rows: Tensor) -> Observation:
-        def picked(value: Tensor | None) -> Any:
-            return None if value is None else value.index_select(0, rows.to(value.device))
-
-        return Observation(*(picked(getattr(self, field.name)) for field in fields(self)))
-
-
-@dataclass(frozen=True)
 class Plan:
-    """What a first batch showed about the model. The shapes leave out the axis of rows."""
+    """What a first batch showed about the model. The shapes leave out the axis of rows.
+
+    With no ``embedding`` and no function for it, the output serves. ``stage`` is what the framework's hooks see, and
+    ``sets_default_dtype`` says that it ran the model in a "true" precision.
+    """
 
     form: BatchForm
-    named_inputs: list[str]
-    output_key: OutputKey
-    output_shape: list[int]
-    target_shape: list[int]
-    target_dtype: str
-    embedding: Tap | None
-    logits: Tap | None
+    named_inputs: list[str] = field(default_factory=list)
+    output_key: OutputKey = None
+    output_shape: list[int] = field(default_factory=list)
+    target_shape: list[int] = field(default_factory=list)
+    target_dtype: str = "float32"
+    embedding: Tap | None = None
+    logits: Tap | None = None
+    layout: Layout | None = None
+    stage: str | None = None
+    sets_default_dtype: bool = False
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> Plan:
         taps = {name: state[name] and Tap(**state[name]) for name in ("embedding", "logits")}
-        return Plan(**{**state, "form": BatchForm(**state["form"]), **taps})
+        layout = state.get("layout") and Layout(**state["layout"])
+        return Plan(**{**state, "form": BatchForm(**state["form"]), "layout": layout, **taps})
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
+class Feed:
+    """A ``batch`` after the framework's hooks, the ``call`` of ``forward`` that it makes, and its ``target``."""
+
+    batch: Any
+    call: Call
+    target: Tensor | None
+
+
+@dataclass(slots=True)
+class Reading:
+    """``attributes`` are the model's plain ones before the run, and ``written`` those that the run set."""
+
+    rows: Predictions
+    device: torch.device
+    feed: Feed
+    attributes: dict[tuple[str, str], Any] | None
+    written: list[tuple[str, str]]
+
+
+@dataclass(slots=True)
+class Conditions:
+    """Where a batch comes from and goes. ``hooked`` says that it has been through the framework's hooks."""
+
+    device: torch.device
+    dtype: torch.dtype
+    stage: str | None
+    loader: int = 0
+    hooked: bool = False
+
+
 class Reader:
-    plan: Plan
-    code: Code
-    transfer: Transfer
+    def __init__(self, plan: Plan, code: Code, runner: Runner) -> None:
+        self.plan, self.code, self.runner = plan, code, runner
 
-    @staticmethod
-    def probe(
-        model: nn.Module,
-        batch: Any,
-        code: Code,
-        transfer: Transfer,
-        layer: str | None,
-        output_key: OutputKey,
-        stacked: bool,
-    ) -> Reader:
-        """Work out how to read ``model`` from one batch that has its target."""
-        device, dtype = device_and_dtype(model)
-        with evaluating(model, device):
-            module, batch = entry_point(model), transfer(batch, model, device)
-            form = BatchForm() if code.split_batch else BatchForm.of(batch, module)
-            (args, kwargs), target = _split(batch, form, code, module, dtype)
-            if target is None:
-                raise ValueError(
-                    "the calibration batches have no target; add one, or say where it is with split_batch="
-                )
-            with recording(model, candidates(model) + ([] if layer is None else [layer])) as calls:
-                returned = module(*args, **kwargs)
-            if output_key is None and code.read_output is None:
-                fed = [sides["input"] for sides in calls.values() if "input" in sides]
-                output_key = find_key(returned, target.to(device), fed, stacked)
-            output, n_rows = select(returned, code.read_output or output_key), len(target)
-            if n_rows == 1 and output.shape[:1] != (1,):
-                output = output[None]
-            if output.shape[:1] != (n_rows,):
-                raise ValueError(
-                    f"the output has shape {tuple(output.shape)} and the target {tuple(target.shape)}, so their rows "
-                    "do not pair up; line them up with read_output= or split_batch="
-                )
-            form.require_one_target(batch, module, output)
-            embedding = None if code.embed else embedding_tap(model, calls, output, n_rows, layer)
-            logits = logits_tap(model, calls, output, n_rows)
-        shapes = list(output.shape[1:]), list(target.shape[1:])
-        plan = Plan(
-            form,
-            named_inputs((args, kwargs)),
-            output_key,
-            *shapes,
-            str(target.dtype).removeprefix("torch."),
-            embedding,
-            logits,
-        )
-        return Reader(plan, code, transfer)
+    def conditions(self, model: nn.Module, loader: int = 0) -> Conditions:
+        return Conditions(*device_and_dtype(model), self.plan.stage, loader)
 
-    def read(self, model: nn.Module, batch: Any) -> tuple[Observation, Any]:
-        """What ``model`` makes of ``batch``, and the batch as it reached the model."""
-        plan, code = self.plan, self.code
-        device, dtype = device_and_dtype(model)
-        with evaluating(model, device):
-            module, batch, stand_in = entry_point(model), plan.form.restored(batch), False
-            if self.transfer.hooks(model):
-                complete = plan.form.with_target(batch, lambda: self._stand_in_target(batch))
-                batch, stand_in = complete, complete is not batch
-            batch = self.transfer(batch, model, device)
-            batch = plan.form.without_target(batch) if stand_in else batch
-            (args, kwargs), target = _split(batch, plan.form, code, module, dtype)
-            if missing := [name for name in plan.named_inputs if kwargs.get(name) is None]:
-                raise ValueError(f"the calibration batches gave the model {missing}, so this batch must have that too")
-            with recording(model, [tap.layer for tap in (plan.embedding, plan.logits) if tap]) as calls:
-                output = self._with_rows(select(module(*args, **kwargs), code.read_output or plan.output_key))
-            n_rows = len(output)
+    def read(
+        self, model: nn.Module, batch: Any, conditions: Conditions, edit: Callable[[View], None] | None = None
+    ) -> Reading:
+        """What ``model`` makes of ``batch``. An ``edit`` changes the replica first, which then hands nothing back."""
 
-            def own(name: str, *arguments: Any) -> Any:
-                function = getattr(code, name)
-                return function and _rows_of(function(*arguments), n_rows, f"the result of {name}=")
+        def work(view: View) -> Reading:
+            if edit is not None:
+                edit(view)
+            return self._read(view, batch, conditions, publish=edit is None)
 
-            observation = Observation(
-                output,
-                plan.logits.read(calls, n_rows) if plan.logits else None,
-                plan.embedding.read(calls, n_rows) if plan.embedding else own("embed", model, batch),
-                target,
-                own("groups", batch),
-                own("features", batch),
-            )
-        return observation, batch
+        return self.runner.run(model, work, conditions.device, conditions.stage)
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"plan": asdict(self.plan), "code": self.code.names(), "datamodule": self.transfer.datamodule_hooks}
+    def feed(self, view: View, batch: Any, conditions: Conditions) -> Feed:
+        plan, host, form = self.plan, self.runner.host, self.plan.form
+        signature, batch = signature_of(entry_point(view.root)), form.restored(batch)
+        if not conditions.hooked and host.has_hooks(view.staged):
+            batch = self._through_hooks(view, batch, conditions)
+        else:
+            batch = map_tensors(batch, lambda tensor: _moved(tensor, conditions.device))
+        if self.code.split_batch:
+            call, target = form.own_split(batch, self.code.split_batch, signature)
+        else:
+            call, target = form.call(batch, signature, lambda: self._stand_in(batch)), form.target_of(batch)
+        if missing := [name for name in plan.named_inputs if call[1].get(name) is None]:
+            raise ValueError(f"the calibration batches gave the model {missing}, so this batch must have that too")
+        return Feed(batch, call, None if target is None else torch.atleast_1d(as_tensor(target, "the target")))
 
-    @staticmethod
-    def from_state_dict(state: dict[str, Any], code: Code, datamodule: Any) -> Reader:
-        missing = [f"{name}=" for name in state["code"] if name not in code.names()]
-        transfer = Transfer(datamodule if state["datamodule"] else None)
-        if transfer.datamodule_hooks != state["datamodule"]:
-            missing.append(f"datamodule= (for its {', '.join(state['datamodule'])})")
-        if missing:
-            raise ValueError(
-                f"this calibration used your own code, which is never stored; pass {', '.join(missing)} again"
-            )
-        unused: dict[str, Any] = {name: None for name in code.names() if name not in state["code"]}
-        return Reader(Plan.from_state(state["plan"]), replace(code, **unused), transfer)
+    def forward(
+        self, view: View, call: Call, dtype: torch.dtype, names: Sequence[str], listener: Callable[..., Any]
+    ) -> Any:
+        """What the model returns. It gets copies, since it may write to its inputs."""
+        args, kwargs = own_copy(call, dtype)
+        with Hooks(view.layers, names, listener), self.precision(dtype):
+            return entry_point(view.root)(*args, **kwargs)
 
-    def _with_rows(self, output: Tensor) -> Tensor:
-        """The output with its axis of rows, which ``squeeze()`` takes from a batch of one."""
-        shape = self.plan.output_shape
-        if output.ndim == len(shape) + 1 and list(output.shape[1:]) == shape:
+    def prediction(self, returned: Any) -> Tensor:
+        """With its axis of rows, which ``squeeze()`` takes from a batch of one."""
+        output, shape = select(returned, self.code.read_output or self.plan.output_key), self.plan.output_shape
+        output = output.dequantize() if output.is_quantized else output
+        if output.ndim == len(shape) + 1 and (self.plan.layout or list(output.shape[1:]) == shape):
             return output
         if squeezed(output.shape) != squeezed(shape):
             raise ValueError(
@@ -181,25 +158,122 @@ class Reader:
             )
         return output.reshape(1, *shape)
 
-    def _stand_in_target(self, batch: Any) -> Tensor:
-        first = first_tensor(batch)
-        n_rows = 0 if first is None else len(first)
-        return torch.zeros(n_rows, *self.plan.target_shape, dtype=getattr(torch, self.plan.target_dtype), device="cpu")
+    def precision(self, dtype: torch.dtype) -> AbstractContextManager[Any]:
+        return (
+            DefaultDtype(dtype)
+            if self.plan.sets_default_dtype and dtype != torch.get_default_dtype()
+            else nullcontext()
+        )
+
+    def embedded(self, view: View, batch: Any, dtype: torch.dtype) -> Any:
+        assert self.code.embed is not None
+        with self.precision(dtype):
+            return self.code.embed(view.root, own_copy(batch, dtype))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"plan": asdict(self.plan), "code": self.code.names(), "datamodule": self.runner.host.datamodule_hooks}
+
+    @staticmethod
+    def from_state_dict(state: dict[str, Any], code: Code, datamodule: Any) -> Reader:
+        missing = [f"{name}=" for name in state["code"] if name not in code.names()]
+        host = Host.around(datamodule if state["datamodule"] else None)
+        if host.datamodule_hooks != state["datamodule"]:
+            missing.append(f"datamodule= (for its {', '.join(state['datamodule'])})")
+        if missing:
+            raise ValueError(
+                f"this calibration used your own code, which is never stored; pass {', '.join(missing)} again"
+            )
+        unused: dict[str, Any] = {name: None for name in code.names() if name not in state["code"]}
+        return Reader(Plan.from_state(state["plan"]), replace(code, **unused), Runner(host))
+
+    def _read(self, view: View, batch: Any, conditions: Conditions, publish: bool) -> Reading:
+        plan, code, feed, calls = self.plan, self.code, self.feed(view, batch, conditions), Calls()
+        names = [tap.layer for tap in (plan.embedding, plan.logits) if tap]
+        traced = plan.embedding.layer if plan.embedding and plan.embedding.tokens in BY_GRADIENT else None
+        output = self.prediction(self.forward(view, feed.call, conditions.dtype, names, recorder(calls, traced)))
+        torch.set_grad_enabled(False)
+        written = self._publish(view) if publish else []
+        n_rows = output.shape[0]
+        if plan.embedding:
+            z = plan.embedding.read(calls, output)
+        elif code.embed:
+            z = rows_of(self.embedded(view, feed.batch, conditions.dtype), n_rows, "embed")
+            written += self._publish(view) if publish else []
+        else:
+            z = output.nan_to_num(torch.nan, -_RULED_OUT, _RULED_OUT)
+            z = z if plan.layout and plan.layout.class_axis else z[..., None] if plan.layout else z.reshape(n_rows, -1)
+        rows = Predictions(
+            as_tensor(z, "the embedding"),
+            as_tensor(output, "the output"),
+            as_tensor(plan.logits.read(calls, output), "the logits") if plan.logits else None,
+            rows_of(code.groups(feed.batch), n_rows, "groups") if code.groups else None,
+            rows_of(code.features(feed.batch), n_rows, "features") if code.features else None,
+        )
+        return Reading(rows, output.device, feed, view.replica and view.replica.settings, written)
+
+    def _publish(self, view: View) -> list[tuple[str, str]]:
+        written = [] if view.replica is None else view.replica.publish_writes()
+        paths = {id(module): path for path, module in reversed(view.layers.items())} if written else {}
+        return [(paths[id(module)], name) for module, name in written]
+
+    def _through_hooks(self, view: View, batch: Any, conditions: Conditions) -> Any:
+        form, dtype = self.plan.form, conditions.dtype
+        lacks_target = bool(form.n_items or form.target_key) and form.target_of(batch) is None
+        batch = map_tensors(form.with_target(batch, self._stand_in(batch)) if lacks_target else batch, torch.clone)
+        if self.plan.sets_default_dtype:
+            # The framework casts a batch before its hooks. The target keeps its digits, which the sets must cover.
+            split_batch = self.code.split_batch
+            target = self._target_before_hooks(batch) if split_batch else form.target_of(batch)
+            exempt = target.untyped_storage().data_ptr() if isinstance(target, Tensor) and dtype.itemsize < 4 else None
+            batch = map_tensors(batch, lambda each: each if _address(each) == exempt else _cast(each, dtype))
+        batch = self.runner.host.transfer(batch, view.staged, conditions.device, conditions.stage, conditions.loader)
+        return form.without_target(batch) if lacks_target else batch
+
+    def _target_before_hooks(self, batch: Any) -> Any:
+        try:
+            return self.code.split_batch(batch)[1]  # type: ignore[misc]
+        except Exception:  # it was written for what the hooks make of the batch
+            return None
+
+    def _stand_in(self, batch: Any) -> Tensor:
+        """Zeros in the shape of the target."""
+        target, shape = self.plan.form.target_of(batch), self.plan.target_shape
+        if isinstance(target, Tensor):
+            return torch.zeros_like(target)
+        first = next(iter(tensors_in(batch)), torch.empty(0, device="cpu"))
+        if self.plan.layout and shape:  # images and sentences vary in size
+            own = first.shape[1 : 1 + len(shape)] if self.plan.layout.class_axis == -1 else first.shape[-len(shape) :]
+            shape = [1 if before == 1 else now for before, now in zip(shape, own, strict=False)]
+        return torch.zeros(len(first), *shape, dtype=getattr(torch, self.plan.target_dtype), device=first.device)
 
 
-def _split(
-    batch: Any, form: BatchForm, code: Code, module: nn.Module, dtype: torch.dtype
-) -> tuple[Call, Tensor | None]:
-    call, target = own_split(batch, code.split_batch, module) if code.split_batch else form.split(batch, module)
-    if dtype != torch.float32:  # as a Trainer with a "true" precision does
-        call = map_tensors(call, lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor)
-    return call, None if target is None else torch.atleast_1d(as_tensor(target, "the target"))
+def own_copy(value: Any, dtype: torch.dtype) -> Any:
+    """With floats in the model's ``dtype``, unless that is float32, as a Trainer with a "true" precision has them."""
+    if dtype == torch.float32:
+        return map_tensors(value, torch.clone)
+    return map_tensors(
+        value, lambda tensor: tensor.to(dtype, copy=True) if tensor.is_floating_point() else tensor.clone()
+    )
 
 
-def _rows_of(value: Any, n_rows: int, name: str) -> Tensor:
-    tensor = as_tensor(value, name)
+def rows_of(value: Any, n_rows: int, option: str) -> Tensor:
+    tensor = as_tensor(value, f"the result of {option}=")
     if tensor.shape[:1] != (n_rows,):
         raise ValueError(
-            f"{name} has shape {tuple(tensor.shape)}, but must have a row for each of {n_rows} predictions"
+            f"the result of {option}= has shape {tuple(tensor.shape)}, but must have a row for each of {n_rows} "
+            "predictions"
         )
     return tensor
+
+
+def _moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """Apple's device has no float64. A model there cannot want such a tensor, which is usually the target."""
+    return tensor if device.type == "mps" and tensor.dtype == torch.float64 else tensor.to(device)
+
+
+def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    return tensor.to(dtype) if tensor.is_floating_point() else tensor
+
+
+def _address(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import as_matrix, as_tensor, check_count, check_number
 from torch_speedcp._calibrators.projections import PCA
-from torch_speedcp._lightning.metrics.outcomes import Result, by_row, judge, read_groups, read_latent, read_target
-from torch_speedcp._lightning.metrics.partitions import tally, voronoi_cells
-from torch_speedcp._model.results import Intervals
+from torch_speedcp._evaluation.outcomes import by_position, judge, read_groups, read_latent, read_target
+from torch_speedcp._evaluation.partitions import tally, voronoi_cells
+from torch_speedcp._sets.results import Intervals, LabelSets, Result
+from torch_speedcp._sets.rows import by_row
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +37,7 @@ def plot_cell_coverage(
     groups: Any = None,
     seed: int = 0,
     joint: bool | None = None,
-    ignore_index: int | None = None,
+    ignore_index: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Each named result's coverage in each cell, with 95% Wilson intervals, against the line 1 − α.
@@ -49,13 +50,14 @@ def plot_cell_coverage(
     if groups is not None and latent is not None:
         raise ValueError("groups replace the cells found in latent; pass only one of the two")
     alpha = check_number(alpha, "alpha", 0, 1)
-    judged = [judge(result, target, ignore_index, joint) for result in results.values()]
-    first, counts = next(iter(results.values())), judged[0].counted.any(1)
+    flat = [by_position(result, target, latent if groups is None else groups) for result in results.values()]
+    judged = [judge(result, labels, ignore_index, joint) for result, labels, _ in flat]
+    (first, _, own), counts = flat[0], judged[0].counted.any(1)
     if groups is None:
-        points = read_latent(first, latent)[counts]
+        points = read_latent(first, own)[counts]
         cells = voronoi_cells(points, check_count(n_cells, "n_cells", 1), check_count(seed, "seed", 0))
     else:
-        cells = read_groups(first, groups)[counts]
+        cells = read_groups(first, own)[counts]
     tables = [tally(cells, each.covered.sum(1)[counts], each.counted.sum(1)[counts]).numpy() for each in judged]
 
     ax = _axes(ax)
@@ -159,7 +161,7 @@ def plot_intervals(
     if (column is None and n_targets > 1) or check_count(column or 0, "column", 0) >= n_targets:
         raise ValueError(f"the result has {n_targets} targets; choose one with column= from 0 to {n_targets - 1}")
     prediction, lower, upper, truth = (
-        by_row(values)[:, column or 0].cpu().double().numpy()
+        by_row(values.detach())[:, column or 0].cpu().double().numpy()
         for values in (result.prediction, result.lower, result.upper, read_target(result, target, None)[0])
     )
     positions = prediction.argsort().argsort()[:, None] if x is None else as_matrix(x, "x").numpy()
@@ -185,6 +187,45 @@ def plot_intervals(
             marks[f"{name} ({rows.sum()})"] = ax.scatter(at[rows], truth[rows], color=colour, marker=marker, s=18)
     ax.set(xlabel="rank of the prediction" if x is None else "x", ylabel="target", ylim=(low, high))
     _legend(ax, list(marks.values()), list(marks))
+    return ax
+
+
+def plot_set_sizes(
+    result: LabelSets, *, index: int = 0, depth: int | None = None, target: Any = None, ax: Axes | None = None
+) -> Axes:
+    """The number of labels in the set of each pixel of image ``index``, or of each token of that sentence.
+
+    A volume shows its slice ``depth`` along the first axis, by default the middle one. With the batch's ``target``,
+    ignored positions are blank and missed ones are marked.
+    """
+    if not isinstance(result, LabelSets) or not 3 <= result.mask.ndim <= 5:
+        raise ValueError("result must be the LabelSets of a segmentation or a token classification")
+    if check_count(index, "index", 0) >= len(result.mask):
+        raise ValueError(f"the result has {len(result.mask)} images; choose one with index= from 0")
+    size, n_classes = result.size.cpu(), result.mask.shape[-1]
+    covered = counted = torch.ones_like(size, dtype=torch.bool)
+    if target is not None:
+        outcomes = judge(result, target, None, False)
+        covered, counted = outcomes.covered.reshape(size.shape), outcomes.counted.reshape(size.shape)
+    planes = torch.stack([size[index], counted[index], counted[index] & ~covered[index]])
+    if depth is not None and (planes.ndim < 4 or check_count(depth, "depth", 0) >= planes.shape[1]):
+        raise ValueError(f"depth={depth} is no slice of positions of shape {tuple(size.shape[1:])}; leave it out")
+    planes = planes[:, planes.shape[1] // 2 if depth is None else depth] if planes.ndim == 4 else planes
+    shown, known, missed = (np.atleast_2d(plane) for plane in planes.numpy())
+
+    ax = _axes(ax)
+    from matplotlib import colormaps, ticker
+
+    colours, aspect = colormaps["viridis"].resampled(n_classes + 1), "equal" if len(shown) > 1 else "auto"
+    values = np.ma.masked_where(known == 0, shown)
+    image = ax.imshow(values, colours, vmin=-0.5, vmax=n_classes + 0.5, aspect=aspect, interpolation="nearest")  # type: ignore[arg-type]
+    ax.figure.colorbar(image, ax=ax, ticks=ticker.MaxNLocator(integer=True), label="labels in the set")
+    if missed.any():
+        rows, columns = missed.nonzero()
+        dots = ax.scatter(columns, rows, color=_MISSED, marker=".", s=min(40, 4000 / max(shown.shape)), linewidths=0)
+        _legend(ax, [dots], [f"missed ({len(rows)})"])
+    if len(shown) == 1:
+        ax.set(xlabel="token", yticks=[])
     return ax
 
 

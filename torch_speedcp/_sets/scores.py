@@ -31,6 +31,15 @@ class RegressionScore(ABC):
     def interval(self, output: Tensor, cutoff: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest target whose score is at most ``cutoff``, which may be negative or infinite."""
 
+    def _sides(self, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        """The cutoffs at which the lower and the upper end of ``interval`` reach the target."""
+        raise NotImplementedError
+
+
+def has_sides(score: RegressionScore) -> bool:
+    """Not so for a user's score, even one that derives from a built-in one."""
+    return "_sides" in vars(type(score))
+
 
 @dataclass(frozen=True)
 class Absolute(RegressionScore):
@@ -41,6 +50,9 @@ class Absolute(RegressionScore):
 
     def interval(self, output: Tensor, cutoff: Tensor) -> tuple[Tensor, Tensor]:
         return output - cutoff, output + cutoff
+
+    def _sides(self, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        return output - target, target - output
 
 
 @dataclass(frozen=True)
@@ -64,6 +76,10 @@ class Scaled(RegressionScore):
     def interval(self, output: Tensor, cutoff: Tensor) -> tuple[Tensor, Tensor]:
         radius = cutoff * self._std(output)
         return output[..., 0] - radius, output[..., 0] + radius
+
+    def _sides(self, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        excess = (target - output[..., 0]) / self._std(output)
+        return -excess, excess
 
     def _std(self, output: Tensor) -> Tensor:
         spread = output[..., 1]
@@ -99,6 +115,9 @@ class CQR(RegressionScore):
 
     def interval(self, output: Tensor, cutoff: Tensor) -> tuple[Tensor, Tensor]:
         return output.amin(-1) - cutoff, output.amax(-1) + cutoff
+
+    def _sides(self, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        return output.amin(-1) - target, target - output.amax(-1)
 
 
 def _require_last_axis(output: Tensor, fits: bool, wanted: str) -> None:
@@ -180,7 +199,7 @@ def as_score(value: Any) -> Score | None:
     if value is None or isinstance(value, Score):
         return value
     raise ValueError(
-        f"score must be one of {list(_BY_NAME)}, or an instance of a subclass of RegressionScore or "
+        f"score must be one of {['learned', *_BY_NAME]}, or an instance of a subclass of RegressionScore or "
         f"ClassificationScore from torch_speedcp.scores, not {value!r}"
     )
 

@@ -6,6 +6,7 @@ Every state is int64, which ``module.to(dtype)`` leaves alone; a float64 is kept
 from __future__ import annotations
 
 import hashlib
+from abc import abstractmethod
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
-from torch_speedcp._calibrators.inputs import check_count
+from torch_speedcp._sets.settings import check_ignore_index
 
 
 class SetMetric(Metric):
@@ -22,12 +23,23 @@ class SetMetric(Metric):
     is_differentiable = False
     full_state_update = False
 
-    def __init__(self, ignore_index: int | None, *settings: Any, **kwargs: Any) -> None:
+    def __init__(self, ignore_index: float | None, *settings: Any, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.ignore_index = None if ignore_index is None else check_count(ignore_index, "ignore_index", -(2**63))
+        self.ignore_index = check_ignore_index(ignore_index)
         # A MetricCollection merges metrics whose states agree after one batch, unless the states' names differ.
         digest = hashlib.sha256(repr((type(self).__name__, self.ignore_index, settings)).encode()).hexdigest()
         self.add_state(f"_settings_{digest[:16]}", torch.tensor(0), dist_reduce_fx="max")
+
+    def compute(self) -> Any:
+        """On the metric's device, where a strategy can reduce it. Apple's has no float64."""
+        value, dtype = self._value(), torch.float32 if self.device.type == "mps" else torch.float64
+        if isinstance(value, dict):
+            return {name: each.to(dtype).to(self.device) for name, each in value.items()}
+        return value.to(dtype).to(self.device)
+
+    @abstractmethod
+    def _value(self) -> Any:
+        """A CPU scalar, or a dict of them."""
 
     def plot(self, val: Any = None, ax: Any = None) -> Any:
         """Plot one computed value or a sequence of them, as every torchmetrics class does."""
@@ -39,7 +51,7 @@ class SumMetric(SetMetric):
 
     sums: Tensor
 
-    def __init__(self, n_sums: int, ignore_index: int | None, *settings: Any, **kwargs: Any) -> None:
+    def __init__(self, n_sums: int, ignore_index: float | None, *settings: Any, **kwargs: Any) -> None:
         super().__init__(ignore_index, *settings, **kwargs)
         self.add_state("sums", torch.zeros(n_sums, dtype=torch.int64), dist_reduce_fx=_add_bits)
 
@@ -58,7 +70,7 @@ class TableMetric(SetMetric):
     entries: list[Tensor]
     n_columns: Tensor
 
-    def __init__(self, ignore_index: int | None, *settings: Any, **kwargs: Any) -> None:
+    def __init__(self, ignore_index: float | None, *settings: Any, **kwargs: Any) -> None:
         super().__init__(ignore_index, *settings, **kwargs)
         self.add_state("entries", [], dist_reduce_fx="cat")
         self.add_state("n_columns", torch.tensor(0), dist_reduce_fx="max")

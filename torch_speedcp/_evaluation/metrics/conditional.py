@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import check_count, check_number
-from torch_speedcp._lightning.metrics.outcomes import Outcomes, Result, judge, read_groups, read_latent
-from torch_speedcp._lightning.metrics.partitions import quantile_bins, tally, voronoi_cells
-from torch_speedcp._lightning.metrics.states import TableMetric
-from torch_speedcp._model.results import LabelSets
+from torch_speedcp._evaluation.metrics.states import TableMetric
+from torch_speedcp._evaluation.outcomes import Outcomes, by_position, judge, read_groups, read_latent
+from torch_speedcp._evaluation.partitions import quantile_bins, tally, voronoi_cells
+from torch_speedcp._sets.results import LabelSets, Result
 
 _DEFAULT_WIDTH_BINS = 3
 
@@ -21,7 +21,7 @@ class _PartCoverage(TableMetric):
     plot_lower_bound = 0.0
     plot_upper_bound = 1.0
 
-    def __init__(self, alpha: float, min_count: int, joint: bool | None, ignore_index: int | None, **kwargs: Any):
+    def __init__(self, alpha: float, min_count: int, joint: bool | None, ignore_index: float | None, **kwargs: Any):
         super().__init__(ignore_index, joint, **kwargs)
         self.alpha = check_number(alpha, "alpha", 0, 1)
         self.min_count = check_count(min_count, "min_count", 1)
@@ -51,16 +51,17 @@ class GroupCoverage(_PartCoverage):
         alpha: float = 0.1,
         min_count: int = 1,
         joint: bool | None = None,
-        ignore_index: int | None = None,
+        ignore_index: float | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(alpha, min_count, joint, ignore_index, **kwargs)
 
     def update(self, result: Result, target: Any, groups: Any = None) -> None:
+        result, target, groups = by_position(result, target, groups)
         outcomes = judge(result, target, self.ignore_index, self.joint)
         self._append(tally(read_groups(result, groups), outcomes.covered.sum(1), outcomes.counted.sum(1)))
 
-    def compute(self) -> dict[str, Tensor]:
+    def _value(self) -> dict[str, Tensor]:
         return self._report("group", tally(*self._table(3).unbind(1)))
 
 
@@ -79,7 +80,7 @@ class SizeStratifiedCoverage(_PartCoverage):
         alpha: float = 0.1,
         min_count: int = 1,
         joint: bool | None = None,
-        ignore_index: int | None = None,
+        ignore_index: float | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(alpha, min_count, joint, ignore_index, **kwargs)
@@ -90,7 +91,7 @@ class SizeStratifiedCoverage(_PartCoverage):
         is_label_set = torch.full_like(outcomes.size, isinstance(result, LabelSets))
         self._append(torch.stack([outcomes.size, outcomes.covered.double(), is_label_set], 2)[outcomes.counted])
 
-    def compute(self) -> dict[str, Tensor]:
+    def _value(self) -> dict[str, Tensor]:
         size, covered, is_label_set = self._table(3).view(torch.float64).unbind(1)
         if self.n_bins is None and is_label_set.all():
             bins = size.long()
@@ -115,7 +116,7 @@ class CellCoverage(_PartCoverage):
         alpha: float = 0.1,
         min_count: int = 1,
         joint: bool | None = None,
-        ignore_index: int | None = None,
+        ignore_index: float | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(alpha, min_count, joint, ignore_index, **kwargs)
@@ -123,9 +124,10 @@ class CellCoverage(_PartCoverage):
         self.seed = check_count(seed, "seed", 0)
 
     def update(self, result: Result, target: Any, latent: Any = None) -> None:
+        result, target, latent = by_position(result, target, latent)
         self._append(latent_table(judge(result, target, self.ignore_index, self.joint), read_latent(result, latent)))
 
-    def compute(self) -> dict[str, Tensor]:
+    def _value(self) -> dict[str, Tensor]:
         table = self._table(3).view(torch.float64)
         return self._report("cell", tally(voronoi_cells(table[:, 2:], self.n_cells, self.seed), *table[:, :2].T))
 

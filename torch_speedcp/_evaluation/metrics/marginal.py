@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import check_number
-from torch_speedcp._lightning.metrics.outcomes import Result, by_row, judge, read_target, sizes
-from torch_speedcp._lightning.metrics.states import SumMetric
-from torch_speedcp._model.results import Intervals
+from torch_speedcp._evaluation.metrics.states import SumMetric
+from torch_speedcp._evaluation.outcomes import ignored_by, judge, read_target, sizes
+from torch_speedcp._sets.results import Intervals, Result
+from torch_speedcp._sets.rows import by_row
 
 
 class Coverage(SumMetric):
@@ -25,7 +26,7 @@ class Coverage(SumMetric):
     plot_lower_bound = 0.0
     plot_upper_bound = 1.0
 
-    def __init__(self, *, joint: bool | None = None, ignore_index: int | None = None, **kwargs: Any) -> None:
+    def __init__(self, *, joint: bool | None = None, ignore_index: float | None = None, **kwargs: Any) -> None:
         super().__init__(2, ignore_index, joint, **kwargs)
         self.joint = joint
 
@@ -33,7 +34,7 @@ class Coverage(SumMetric):
         outcomes = judge(result, target, self.ignore_index, self.joint)
         self._add(outcomes.covered, outcomes.counted)
 
-    def compute(self) -> Tensor:
+    def _value(self) -> Tensor:
         covered, counted = self._totals()
         return covered / counted
 
@@ -47,20 +48,20 @@ class SetSize(SumMetric):
 
     higher_is_better = False
 
-    def __init__(self, *, ignore_index: int | None = None, **kwargs: Any) -> None:
+    def __init__(self, *, ignore_index: float | None = None, **kwargs: Any) -> None:
         super().__init__(4, ignore_index, **kwargs)
 
     def update(self, result: Result, target: Any = None) -> None:
         size = sizes(result)
         empty = by_row(result.lower > result.upper).cpu() if isinstance(result, Intervals) else size == 0
-        if self.ignore_index is not None:
-            if target is None:
-                raise ValueError("SetSize needs the target to apply ignore_index; call update(result, target)")
-            _, counted = read_target(result, target, self.ignore_index)
+        if self.ignore_index is not None and target is None:
+            raise ValueError("SetSize needs the target to apply ignore_index; call update(result, target)")
+        if target is not None and ignored_by(result, self.ignore_index) is not None:
+            counted = judge(result, target, self.ignore_index, False).counted
             size, empty = size[counted], empty[counted]
         self._add(size[size.isfinite()], size.isfinite(), size.isinf(), empty)
 
-    def compute(self) -> dict[str, Tensor]:
+    def _value(self) -> dict[str, Tensor]:
         total, finite, infinite, empty = self._totals()
         return {
             "mean_size": total / finite,
@@ -78,7 +79,7 @@ class IntervalScore(SumMetric):
 
     higher_is_better = False
 
-    def __init__(self, *, alpha: float = 0.1, ignore_index: int | None = None, **kwargs: Any) -> None:
+    def __init__(self, *, alpha: float = 0.1, ignore_index: float | None = None, **kwargs: Any) -> None:
         alpha = check_number(alpha, "alpha", 0, 1)
         super().__init__(2, ignore_index, alpha, **kwargs)
         self.alpha = alpha
@@ -92,6 +93,6 @@ class IntervalScore(SumMetric):
         score = upper - lower + 2 / self.alpha * ((lower - target).relu() + (target - upper).relu())
         self._add(score.where(lower.isfinite() & upper.isfinite(), torch.inf)[counted], counted)
 
-    def compute(self) -> Tensor:
+    def _value(self) -> Tensor:
         total, counted = self._totals()
         return total / counted

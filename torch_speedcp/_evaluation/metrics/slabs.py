@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._calibrators.inputs import check_count, check_number
-from torch_speedcp._lightning.metrics.conditional import latent_table
-from torch_speedcp._lightning.metrics.outcomes import Result, judge, read_latent
-from torch_speedcp._lightning.metrics.partitions import sort_rows
-from torch_speedcp._lightning.metrics.states import TableMetric
+from torch_speedcp._evaluation.metrics.conditional import latent_table
+from torch_speedcp._evaluation.metrics.states import TableMetric
+from torch_speedcp._evaluation.outcomes import by_position, judge, read_latent
+from torch_speedcp._evaluation.partitions import sort_rows
+from torch_speedcp._sets.results import Result
 
 _BLOCK_ENTRIES = 2**17
 _EXCLUDED = 2**61
@@ -40,7 +41,7 @@ class WorstSlabCoverage(TableMetric):
         holdout: float = 0.5,
         seed: int = 0,
         joint: bool | None = None,
-        ignore_index: int | None = None,
+        ignore_index: float | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(ignore_index, joint, **kwargs)
@@ -51,9 +52,10 @@ class WorstSlabCoverage(TableMetric):
         self.joint = joint
 
     def update(self, result: Result, target: Any, latent: Any = None) -> None:
+        result, target, latent = by_position(result, target, latent)
         self._append(latent_table(judge(result, target, self.ignore_index, self.joint), read_latent(result, latent)))
 
-    def compute(self) -> Tensor:
+    def _value(self) -> Tensor:
         table = sort_rows(self._table(3).view(torch.float64))
         if len(table) == 0:
             return table.new_tensor(torch.nan)

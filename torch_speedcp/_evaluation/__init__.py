@@ -1,0 +1,1 @@
+"""Metrics and plots. They need only results and targets."""

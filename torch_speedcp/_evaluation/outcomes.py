@@ -1,0 +1,119 @@
+"""A result and its targets, checked and compared."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_speedcp._calibrators.inputs import as_groups, as_matrix, as_tensor, require_finite, squeezed
+from torch_speedcp._sets.results import Intervals, LabelSets, Result
+from torch_speedcp._sets.rows import by_row, is_ignored
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """CPU tensors (m, t), with a column for each target or position that is judged by itself.
+
+    ``counted`` is False where the target is ignored, and ``covered`` is False there too. ``size`` is float64.
+    """
+
+    covered: Tensor
+    counted: Tensor
+    size: Tensor
+
+
+def judge(result: Result, target: Any, ignore_index: float | None, joint: bool | None) -> Outcomes:
+    """With ``joint``, a row's sets count as one, whose size is their mean.
+
+    None means joint exactly when the row's intervals were calibrated so. Label sets may have their own ``ignore_index``.
+    """
+    size = sizes(result)
+    if isinstance(result, Intervals):
+        target, counted = read_target(result, target, ignore_index)
+        covered = by_row(result.covers(target)).cpu() & counted
+        joint = result.joint or result.cutoff.ndim == 1 if joint is None else joint
+    else:
+        target, ignore_index = torch.atleast_1d(as_tensor(target, "target")), ignored_by(result, ignore_index)
+        _require_numbers(target, ignore_index)
+        covered, counted = map(by_row, result._judge(target, ignore_index))
+    if not joint:
+        return Outcomes(covered, counted, size)
+    n_counted = counted.sum(1, keepdim=True)
+    return Outcomes(
+        (covered == counted).all(1, keepdim=True) & (n_counted > 0),
+        n_counted > 0,
+        size.where(counted, 0.0).sum(1, keepdim=True) / n_counted,
+    )
+
+
+def ignored_by(result: Result, ignore_index: float | None) -> float | None:
+    return getattr(result, "ignore_index", None) if ignore_index is None else ignore_index
+
+
+def sizes(result: Result) -> Tensor:
+    """Widths or numbers of labels: CPU float64, (m, t)."""
+    if not isinstance(result, Intervals | LabelSets):
+        raise ValueError(f"result must be the Intervals or LabelSets from predict_set, not a {type(result).__name__}")
+    if isinstance(result, Intervals) and (result.lower.isnan().any() or result.upper.isnan().any()):
+        raise ValueError("an interval has a NaN bound; check the model's predictions")
+    return by_row(result.size.detach()).cpu().double()
+
+
+def read_target(result: Intervals, target: Any, ignore_index: float | None) -> tuple[Tensor, Tensor]:
+    """The targets (m, t), with 0 in place of ignored ones, and which of them count."""
+    target, shape = as_tensor(target, "target"), tuple(result.lower.shape)
+    if squeezed(target.shape) != squeezed(shape):
+        raise ValueError(f"target has shape {tuple(target.shape)} but the result needs {shape}; pass one for each set")
+    target = by_row(target.reshape(shape))
+    _require_numbers(target, ignore_index)
+    ignored = is_ignored(target, ignore_index)
+    return target.masked_fill(ignored, 0), ~ignored
+
+
+def by_position(result: Result, target: Any, own: Any) -> tuple[Result, Any, Any]:
+    """The sets of pixels or tokens as rows, with their targets and ``own`` groups or latent points.
+
+    Those may be given for each image or for each position. Any other result comes back as it is.
+    """
+    if not isinstance(result, LabelSets) or result.mask.ndim == 2:
+        return result, target, own
+    shape = result.mask.shape[:-1]
+    if own is not None:
+        own = as_tensor(own, "groups or latent")
+        has_positions = own.shape[: len(shape)] == shape
+        own = own.flatten(0, len(shape) - 1) if has_positions else own.repeat_interleave(shape[1:].numel(), 0)
+    parts = {
+        name: value.flatten(0, len(shape) - 1) for name, value in vars(result).items() if isinstance(value, Tensor)
+    }
+    return replace(result, **parts), result._labels_in(as_tensor(target, "target")).flatten(), own
+
+
+def read_latent(result: Result, latent: Any) -> Tensor:
+    """``latent``, or else the result's own: CPU float64, (m, k)."""
+    points = as_matrix(result.latent if latent is None else latent, "latent").to_dense().double()
+    _require_rows(points, "latent", result)
+    return points
+
+
+def read_groups(result: Result, groups: Any, name: str = "groups") -> Tensor:
+    """Labels (m,) or memberships (m, g)."""
+    if groups is None:
+        raise ValueError(f"{name} is missing; pass {name}= with a label or a row of memberships for each point")
+    checked = as_groups(groups, name)
+    _require_rows(checked, name, result)
+    return checked
+
+
+def _require_numbers(target: Tensor, ignore_index: float | None) -> None:
+    try:
+        require_finite(target.masked_fill(is_ignored(target, ignore_index), 0), "target")
+    except ValueError as error:
+        raise ValueError(f'{error}, or set ignore_index=float("nan") if NaN marks a missing target') from None
+
+
+def _require_rows(values: Tensor, name: str, result: Result) -> None:
+    if len(values) != len(result.cutoff):
+        raise ValueError(f"{name} has {len(values)} rows but the result has {len(result.cutoff)}; pass one for each")

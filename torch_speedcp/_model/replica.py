@@ -1,0 +1,205 @@
+"""A private copy of a module tree that shares its weights.
+
+Eval mode, hooks and the removal of ``torch.compile`` happen on the copy, so other threads see none of them.
+"""
+
+from __future__ import annotations
+
+import copy
+import functools
+import operator
+import types
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+_STANDARD = frozenset(vars(nn.Module())) | {"_compiled_call_impl", "predict_set"}
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks")
+_PLAIN = frozenset((bool, int, float, str, type(None)))
+_CONTAINERS = frozenset((list, tuple, dict))
+_CODE = (types.MethodType, types.FunctionType, functools.partial, nn.Module)
+_LONGEST_SETTING = 64
+_ABSENT = object()
+
+
+class Replica:
+    """``root`` is the copy, ``layers`` has its modules by name, and ``pairs`` each original with its copy.
+
+    ``settings`` are the plain attributes of all modules, by layer and name. TorchScript modules keep their state
+    outside Python, so they are ``shared`` and not copied. Every copy has ``training = False`` to begin with.
+    """
+
+    def __init__(self, model: nn.Module, unread: frozenset[str]) -> None:
+        self.layers: dict[str, nn.Module] = {}
+        self.pairs: list[tuple[nn.Module, nn.Module]] = []
+        self.shared: list[nn.Module] = []
+        self.settings: dict[tuple[str, str], Any] = {}
+        self.was_training = False
+        self._unread, self._copies = _STANDARD | unread, {}  # type: ignore[var-annotated]
+        self._links: list[tuple[dict[str, Any], str]] = []
+        self._snapshots: list[dict[str, Any]] = []
+        self.root = self._copy(model, "")
+        for attributes, name in self._links:
+            attributes[name] = self._relinked(attributes[name])
+
+    def detach(self, parameters: bool) -> None:
+        """Give the copy buffers, containers and metrics of its own, and perhaps ``parameters``, to write to."""
+        clones: dict[int, Any] = {}
+
+        def own(value: Any) -> Any:
+            if isinstance(value, Tensor) and id(value) not in clones:
+                clone = value.detach().clone()
+                clones[id(value)] = nn.Parameter(clone, value.requires_grad) if type(value) is nn.Parameter else clone
+            return clones.get(id(value), copy.copy(value) if isinstance(value, list | dict | set) else value)
+
+        for _, twin in self.pairs:
+            attributes = vars(twin)
+            attributes.update({name: own(attributes[name]) for name in attributes.keys() - self._unread})
+            for name in ("_buffers", "_parameters") if parameters else ("_buffers",):
+                attributes[name] = {key: own(value) for key, value in attributes[name].items()}
+
+    def differs_from_the_model(self) -> bool:
+        """Whether anything that ``detach`` copied has been written to."""
+        for module, twin in self.pairs:
+            for name in ("_buffers", "_parameters"):
+                for key, ours in vars(twin)[name].items():
+                    theirs = vars(module)[name].get(key)
+                    if ours is not None and (theirs is None or not _same_tensor(ours, theirs)):
+                        return True
+            for name in vars(module).keys() - self._unread:
+                theirs, ours = vars(module)[name], vars(twin).get(name)
+                if (
+                    isinstance(theirs, list | dict | set)
+                    and isinstance(ours, type(theirs))
+                    and len(ours) != len(theirs)
+                ):
+                    return True
+        return False
+
+    def start_noting_writes(self) -> None:
+        self._snapshots = [vars(twin).copy() for _, twin in self.pairs]
+
+    def publish_writes(self) -> list[tuple[nn.Module, str]]:
+        """Hand the attributes that ``forward`` set, such as caches, to the model, as if it had run itself."""
+        written = []
+        for (module, twin), before in zip(self.pairs, self._snapshots, strict=False):
+            now = vars(twin)
+            if len(now) != len(before) or not all(map(operator.is_, now.values(), before.values())):
+                for name in now.keys() - self._unread:
+                    if now[name] is not before.get(name, _ABSENT):
+                        vars(module)[name] = before[name] = now[name]
+                        written.append((twin, name))
+        return written
+
+    def _copy(self, module: nn.Module, path: str) -> nn.Module:
+        twin = self._copies.get(id(module))
+        if twin is not None:
+            self.layers.update({f"{path}.{name}" if name else path: each for name, each in twin.named_modules()})
+            return twin
+        if isinstance(module, torch.jit.ScriptModule):
+            self.shared.append(module)
+            self.layers[path] = module
+            return module
+        attributes = vars(module).copy()
+        children = attributes["_modules"]
+        if "_orig_mod" in children:
+            twin = self._copies[id(module)] = self._copy(children["_orig_mod"], path)
+            return twin
+        twin = self._copies[id(module)] = self.layers[path] = object.__new__(type(module))
+        object.__setattr__(twin, "__dict__", attributes)
+        self.pairs.append((module, twin))
+        self.was_training = self.was_training or attributes["training"]
+        attributes["training"] = False
+        attributes.pop("_compiled_call_impl", None)
+        for name in _HOOKS:
+            if attributes[name]:
+                self._links.append((attributes, name))
+            attributes[name] = attributes[name].copy()
+        for name, function in _compiled_methods(type(module)):
+            attributes.setdefault(name, types.MethodType(function, twin))
+        for name in attributes.keys() - self._unread:
+            self._note(attributes, path, name)
+        prefix = f"{path}." if path else ""
+        attributes["_modules"] = {
+            name: None if child is None else self._copy(child, prefix + name) for name, child in children.items()
+        }
+        return twin
+
+    def _note(self, attributes: dict[str, Any], path: str, name: str) -> None:
+        value = attributes[name]
+        if type(value) in _PLAIN:
+            self.settings[path, name] = value
+        elif type(value) in _CONTAINERS:
+            items = value.values() if type(value) is dict else value
+            if len(value) <= _LONGEST_SETTING and _PLAIN.issuperset(map(type, (*value, *items))):
+                self.settings[path, name] = value
+            elif isinstance(next(iter(items), None), _CODE):
+                self._links.append((attributes, name))
+        elif isinstance(value, _CODE):
+            self._links.append((attributes, name))
+
+    def _relinked(self, value: Any, depth: int = 0) -> Any:
+        """``value`` with the copies in place of any originals that it refers to, and with nothing compiled."""
+        if isinstance(value, nn.Module):
+            return self._copies.get(id(value), value)
+        if depth > 3:
+            return value
+        depth += 1
+        if isinstance(value, types.MethodType):
+            owner = self._relinked(value.__self__, depth) if isinstance(value.__self__, nn.Module) else value.__self__
+            return types.MethodType(_uncompiled(value.__func__), owner)
+        if type(value) is functools.partial:
+            function, args, keywords = self._relinked((value.func, value.args, value.keywords), depth - 1)
+            return functools.partial(function, *args, **keywords)
+        if isinstance(value, types.FunctionType):
+            inner = _uncompiled(value)
+            return self._reclosed(value, depth) if inner is value else self._relinked(inner, depth)
+        if type(value) in _CONTAINERS or isinstance(value, dict):
+            items = list(value.values() if isinstance(value, dict) else value)
+            new = (
+                [self._relinked(item, depth) for item in items]
+                if items and isinstance(items[0], (*_CODE, tuple))
+                else items
+            )
+            if not all(map(operator.is_, new, items)):
+                return type(value)(zip(value, new, strict=True) if isinstance(value, dict) else new)
+        return value
+
+    def _reclosed(self, function: Any, depth: int) -> Any:
+        cells = []
+        for cell in function.__closure__ or ():
+            try:
+                content = cell.cell_contents
+            except ValueError:  # not assigned yet
+                content = None
+            new = self._relinked(content, depth) if isinstance(content, _CODE) else content
+            cells.append(cell if new is content else types.CellType(new))
+        if all(map(operator.is_, cells, function.__closure__ or ())):
+            return function
+        twin = types.FunctionType(function.__code__, function.__globals__, None, function.__defaults__, tuple(cells))
+        twin.__kwdefaults__ = function.__kwdefaults__
+        return functools.update_wrapper(twin, function)
+
+
+@functools.lru_cache(maxsize=512)
+def overrides_train(kind: type) -> bool:
+    return any(getattr(kind, name) is not getattr(nn.Module, name) for name in ("train", "eval"))
+
+
+@functools.lru_cache(maxsize=512)
+def _compiled_methods(kind: type) -> list[tuple[str, Any]]:
+    """A compiled graph never calls hooks that were added later, so the copy runs the plain functions."""
+    methods = {name: value for each in reversed(kind.__mro__) for name, value in vars(each).items()}
+    functions = {name: value for name, value in methods.items() if isinstance(value, types.FunctionType)}
+    return [(name, _uncompiled(value)) for name, value in functions.items() if _uncompiled(value) is not value]
+
+
+def _uncompiled(function: Any) -> Any:
+    return getattr(function, "_torchdynamo_orig_callable", function)
+
+
+def _same_tensor(a: Tensor, b: Tensor) -> bool:
+    if a.requires_grad != b.requires_grad or a.shape != b.shape:
+        return False
+    return a.layout != torch.strided or torch.equal(a, b)

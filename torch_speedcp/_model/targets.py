@@ -1,0 +1,175 @@
+"""Checks that the target is where we took it to be, and that nothing else reads it."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_speedcp._calibrators.base import CalibrationWarning
+from torch_speedcp._calibrators.inputs import as_tensor
+from torch_speedcp._model.calls import ask, signature_of
+from torch_speedcp._model.containers import is_graph, map_tensors, same_but_for_rounding, same_values, tensors_in
+from torch_speedcp._model.modules import entry_point
+from torch_speedcp._model.reader import Conditions, Feed
+from torch_speedcp._model.running import View
+from torch_speedcp._model.trial import Trial
+from torch_speedcp._sets.positions import Layout
+
+_WHOLE_NUMBER_NAMES = re.compile(r"(^|_)(len|lens|length|lengths|size|sizes|idx|index|indices|id|ids)($|_)")
+_ROWS_TO_JUDGE = 16
+
+
+def require_the_right_target(trial: Trial, layout: Layout | None, inputs_confirmed: bool) -> None:
+    """``inputs_confirmed`` says that the model's own step takes the same inputs."""
+    form, feed = trial.reader.plan.form, trial.feed
+    assert feed.target is not None
+    if not inputs_confirmed:
+        _require_no_swap(trial)
+    if form.reads_target:
+        real = form.call(feed.batch, signature_of(entry_point(trial.model)), lambda: form.target_of(feed.batch))
+        if _changes(lambda: trial.output_for(feed.call), lambda: trial.output_for(real)):
+            raise ValueError(
+                "the model's prediction depends on the target that forward is given, which a new input does not have; "
+                "give it a forward that predicts from the inputs alone"
+            )
+    if layout is not None:
+        for tensor in tensors_in(feed.call):
+            if tensor.shape == feed.target.shape and not tensor.is_floating_point() and len(feed.target.unique()) > 3:
+                if (tensor.cpu() == feed.target)[feed.target >= 0].all():
+                    raise ValueError(
+                        "the labels equal the input tokens, as for a language model that shifts them itself; pass "
+                        "split_batch= that gives each position the next token as its label, and −100 at the end"
+                    )
+
+
+def warn_of_leaks(trial: Trial) -> None:
+    """A set must not depend on the answer. Each function is tried on batches that differ in their target alone."""
+    code, dtype = trial.reader.code, trial.conditions.dtype
+    functions: dict[str, Callable[[Feed], Any]] = {}
+    for name in ("groups", "features"):
+        if getattr(code, name):
+            functions[f"{name}="] = partial(lambda function, feed: function(feed.batch), getattr(code, name))
+    if code.embed:
+        functions["embed="] = lambda feed: trial.run(lambda view: trial.reader.embedded(view, feed.batch, dtype))
+    # A model for nodes may read the labels of its training nodes.
+    if is_graph(trial.feed.batch) and getattr(trial.feed.batch, "num_graphs", 1) == len(trial.output):
+        functions["the model"] = lambda feed: trial.output_for(feed.call)
+    others = list(_with_other_targets(trial)) if functions else []
+    for name, function in functions.items():
+        if any(_changes(partial(function, trial.feed), partial(function, other)) for other in others):
+            advice = '; for coverage in each true class, pass groups="label"' if name == "groups=" else ""
+            warnings.warn(
+                f"{name} reads the target, which a new input does not have. The sets then depend on the answer, and "
+                f"any coverage measured with them is too good; use the inputs alone{advice}.",
+                CalibrationWarning,
+                stacklevel=2,
+            )
+
+
+def _changes(first: Callable[[], Any], second: Callable[[], Any]) -> bool:
+    """Whether ``second`` gives another value, where ``first`` always gives the same."""
+    before, again = (as_tensor(first(), "the result").to_dense() for _ in range(2))
+    if not same_but_for_rounding(before, again):
+        return False
+    try:
+        after = as_tensor(second(), "the result").to_dense()
+    except (LookupError, RuntimeError, ValueError):  # it could not even take the other target
+        return True
+    return not (same_but_for_rounding(before, after) if before.is_floating_point() else torch.equal(before, after))
+
+
+def _with_other_targets(trial: Trial) -> Iterator[Feed]:
+    feed, conditions = trial.feed, trial.conditions
+    conditions = Conditions(conditions.device, conditions.dtype, conditions.stage, hooked=True)
+    assert feed.target is not None
+    for source in tensors_in(feed.batch):
+        if source.layout != torch.strided or source.ndim == 0 or source.numel() < feed.target.numel():
+            continue
+        for changed in (source.roll(1, 0), _others(source)):
+            batch = map_tensors(
+                feed.batch, partial(lambda old, new, each: new if each is old else each, source, changed)
+            )
+            other = None
+            with suppress(LookupError, RuntimeError, ValueError):
+                other = trial.run(partial(_fed, trial, batch, conditions))
+            if other is None or same_values(other.target, feed.target):
+                continue
+            # A tensor that holds inputs too says nothing, unless forward takes the whole batch.
+            pairs = zip(tensors_in(feed.call), tensors_in(other.call), strict=False)
+            if is_graph(feed.batch) or all(a is b or same_values(a, b) for a, b in pairs):
+                yield other
+
+
+def _fed(trial: Trial, batch: Any, conditions: Conditions, view: View) -> Feed:
+    return trial.reader.feed(view, batch, conditions)
+
+
+def _others(values: Tensor) -> Tensor:
+    """Other values of the same kind, also for a batch whose targets are all the same."""
+    if values.dtype == torch.bool:
+        return ~values
+    return (values == 0).to(values.dtype) if torch.equal(values, values.long().to(values.dtype)) else 1 - 2 * values
+
+
+def _require_no_swap(trial: Trial) -> None:
+    """In (x, y, lengths), y fits ``forward`` as well as the lengths do."""
+    batch, output, n_items = trial.feed.batch, trial.output, trial.reader.plan.form.n_items
+    required = signature_of(entry_point(trial.model)).required
+    for position in range(1, n_items - 1):
+        item = batch[position]
+        has_rows = isinstance(item, Tensor) and item.shape[:1] == output.shape[:1] and item.numel() > 0
+        if has_rows and output.numel() % item.numel() == 0:
+            if position >= len(required) or _seems_swapped(trial, position, required[position]):
+                ask(f"item {position} of the batch, of shape {tuple(item.shape)}, could be the target or an input")
+
+
+def _seems_swapped(trial: Trial, position: int, parameter: str) -> bool:
+    batch, target = trial.feed.batch, trial.feed.target
+    item = batch[position].cpu()
+    assert target is not None
+    if _WHOLE_NUMBER_NAMES.search(parameter) and item.is_floating_point() and not target.is_floating_point():
+        return not torch.equal(item, item.round())
+    if _are_lengths(target, batch[0]) and not _are_lengths(item, batch[0]):
+        return True
+    if len(item) < _ROWS_TO_JUDGE:
+        return False
+    args = [*batch[:position], batch[-1], *batch[position + 1 : -1]]
+    try:
+        swapped = trial.output_for((tuple(args), {}))
+    except Exception:  # the model cannot take the last item in that place
+        return False
+    return _misfit(swapped.cpu(), item) < 0.6 and _misfit(trial.output.cpu(), target) > 0.9
+
+
+def _are_lengths(values: Tensor, sequences: Any) -> bool:
+    """Whether each value is the number of steps of its sequence before the padding of zeros."""
+    if (
+        not isinstance(sequences, Tensor)
+        or sequences.ndim < 2
+        or sequences.is_sparse
+        or values.numel() != len(sequences)
+    ):
+        return False
+    filled = sequences.reshape(*sequences.shape[:2], -1).ne(0).any(2).cpu()
+    lengths = (filled * torch.arange(1, filled.shape[1] + 1, device="cpu")).amax(1)
+    return bool((lengths == values.flatten()).all()) and len(lengths.unique()) > 1
+
+
+def _misfit(output: Tensor, target: Tensor) -> float:
+    """The model's error, where 1 is that of the best constant."""
+    target = target.double()
+    if output.numel() == target.numel():
+        return float((output.double().flatten() - target.flatten()).square().mean() / target.var())
+    if target.numel() != len(output):
+        return 1.0
+    target = target.flatten()
+    return float(
+        (output.flatten(1).argmax(1) != target).double().mean() / (target != target.mode().values).double().mean()
+    )

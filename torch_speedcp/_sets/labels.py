@@ -1,0 +1,64 @@
+"""Class labels, in the forms in which users have them."""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+
+from torch_speedcp._calibrators.inputs import squeezed
+from torch_speedcp._sets.rows import Examples, by_row
+
+
+def labels_of(output: Tensor, target: Tensor) -> Tensor:
+    """One label per row, as floats. One-hot targets count their columns from 0."""
+    if len(squeezed(output.shape[1:])) > 1:
+        raise ValueError(
+            f"the output has shape {tuple(output.shape)} and the target {tuple(target.shape)}, which is neither one "
+            "label for each row nor one for each position; give them the same positions with read_output="
+        )
+    target = by_row(target).double()
+    if target.shape[1] == 1:
+        return target[:, 0]
+    if target.shape[1] != math.prod(output.shape[1:]) or not is_one_hot(target):
+        raise ValueError(
+            f"classification needs one label or a one-hot row, but the target has shape {tuple(target.shape)}; turn "
+            'soft labels into classes with argmax, or pass task="multilabel" for several 0/1 flags'
+        )
+    return target.argmax(1).double()
+
+
+def infer_first_label(rows: Examples) -> int:
+    """1 if the labels only fit the outputs when counted from 1."""
+    output, labels = by_row(rows.output), rows.target
+    n_classes = max(2, output.shape[1])
+    if labels.min() >= 1 and labels.max() == n_classes:
+        return 1
+    if labels.min() >= 1 and output.shape[1] > 1:
+        # Neither end class was seen, so only the model's hits can tell.
+        top = output.argmax(1)
+        from_one, from_zero = int((top + 1 == labels).sum()), int((top == labels).sum())
+        if from_one - from_zero > 3 * math.sqrt(from_one + from_zero):
+            raise ValueError(
+                f"the model matches {from_one} labels if they start at 1 and {from_zero} if they start at 0; "
+                "say which with first_label="
+            )
+    return 0
+
+
+def require_labels(rows: Examples, first_label: int) -> None:
+    labels, last = rows.target, first_label + max(2, rows.output[0].numel()) - 1
+    bad = (labels < first_label) | (labels > last) | (labels != labels.round())
+    if bad.any():
+        raise ValueError(
+            f"the label is {float(labels[bad][0]):g} in {rows.where(bad)}, but the outputs stand for "
+            f'{first_label} to {last}; set ignore_index= or first_label=, or pass task="regression" for numbers'
+        )
+
+
+def is_binary(values: Tensor) -> bool:
+    return bool(((values == 0) | (values == 1)).all())
+
+
+def is_one_hot(target: Tensor) -> bool:
+    return is_binary(target) and bool((by_row(target).sum(1) == 1).all())

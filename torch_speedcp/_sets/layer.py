@@ -1,0 +1,252 @@
+"""The module that turns an embedding and an output into sets."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torch_speedcp._calibrators.base import FORMAT_VERSION, Calibrator, require_known_version
+from torch_speedcp._calibrators.draws import fitting_generator
+from torch_speedcp._calibrators.inputs import as_tensor, require_length
+from torch_speedcp._sets import fitting
+from torch_speedcp._sets.calibration import Calibration
+from torch_speedcp._sets.eager import eagerly
+from torch_speedcp._sets.files import reporting_damage, stored_calibration
+from torch_speedcp._sets.positions import KEPT_POSITIONS, Layout
+from torch_speedcp._sets.results import on_device
+from torch_speedcp._sets.rows import Examples, Predictions, as_subjects
+from torch_speedcp._sets.scores import ClassificationScore, RegressionScore
+from torch_speedcp._sets.settings import LEARNED, Settings
+from torch_speedcp._sets.tasks import require_suited
+
+
+class ConformalLayer(nn.Module):
+    """From a model's embedding and output to prediction sets. The model may run anywhere, and need not be torch.
+
+    It has no parameters, and ``to`` leaves its float64 state alone. Threads may share it.
+
+    Args:
+        alpha: the share of misses allowed; 0.1 unless ``calibrator`` has another.
+        task: "regression", "classification" or "multilabel"; inferred if None.
+        recipe: "paper" takes the paper's PCA, plain cross-validation and score 1 − p, with no learned difficulty or
+            confidence feature.
+        calibrator: an unfitted ``SpeedCP`` or baseline, in place of the default.
+        embedding, tune_fraction, randomize, seed: replace the calibrator's own.
+        score: "learned", "absolute", "scaled", "cqr", "lac", "aps", "raps", or an object of ``torch_speedcp.scores``.
+        groups: exact coverage for each "label", "predicted_label", "latent_cluster" or "dominant_topic".
+        multi_target: "each" covers every target by itself, and "joint" all of them at once.
+        bounds: (low, high) limits of a regression target, either of which may be None.
+        tails: (below, above), the share of misses on each side of an interval; 0 leaves that side unbounded.
+        allow_empty: False puts the point prediction into a set that would be empty.
+        outputs: "logits" or "probabilities"; inferred if None.
+        ignore_index: what marks a missing target, which may be NaN. Labels of −100 are missing if it is None.
+        first_label: the label of the first output; inferred (0 or 1) if None.
+        progress: show a progress bar on long work.
+    """
+
+    def __init__(
+        self,
+        *,
+        alpha: float | None = None,
+        task: str | None = None,
+        recipe: str = "default",
+        calibrator: Calibrator | None = None,
+        embedding: Any = None,
+        tune_fraction: float | None = None,
+        randomize: bool | None = None,
+        seed: int | None = None,
+        score: str | RegressionScore | ClassificationScore | None = None,
+        groups: str | None = None,
+        multi_target: str = "each",
+        bounds: tuple[float | None, float | None] | None = None,
+        tails: tuple[float, float] | None = None,
+        allow_empty: bool = True,
+        outputs: str | None = None,
+        ignore_index: float | None = None,
+        first_label: int | None = None,
+        progress: bool = True,
+    ) -> None:
+        options = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
+        super().__init__()
+        self._settings = Settings(**options)
+        require_suited(self._settings)
+        self._calibration: Calibration | None = None
+
+    @property
+    def calibrators(self) -> list[Calibrator]:
+        """The fitted calibrator in a list, or one for each target and tail."""
+        return self._fitted().columns.calibrators
+
+    def fit(
+        self,
+        z: Any,
+        output: Any,
+        target: Any,
+        groups: Any = None,
+        features: Any = None,
+        subjects: Any = None,
+        *,
+        tuning: Sequence[Any] | None = None,
+        training: Sequence[Any] | None = None,
+    ) -> Self:
+        """Calibrate on held-out rows: the embedding ``z`` (n, p), the model's ``output`` and the ``target``.
+
+        ``groups`` are labels (n,) or memberships (n, g), ``features`` (n, f) enter the cutoff linearly, and rows with
+        the same label in ``subjects`` (n,) may depend on one another. ``tuning`` holds other held-out rows to learn
+        on, and ``training`` the model's own for ``score="learned"``, each as a tuple of the arguments before it.
+        A call that raises leaves the earlier fit as it was.
+        """
+        settings = self._settings
+        if training is not None and settings.score != LEARNED:
+            raise ValueError('training rows are only for score="learned"; pass that too, or leave them out')
+        with torch.inference_mode(False), torch.no_grad():
+            parts = [_examples((z, output, target, groups, features, subjects), "the calibration rows")]
+            parts += [] if tuning is None else [_examples(tuning, "the tuning rows")]
+            own = None if training is None else _examples(training, "the training rows")
+            layout = Layout.of(parts[0].output, parts[0].target, settings, parts[0].z.ndim > 2)
+            if own is not None:
+                count = fitting.MAX_TRAINING_ROWS // (KEPT_POSITIONS if layout else 1)
+                order = fitting_generator(settings.template.seed, "training").permutation(len(own))
+                own = own if len(own) <= count else own.take(torch.from_numpy(order[:count]))
+            if layout is not None:
+                parts = [layout.sample(part, settings, -number) for number, part in enumerate(parts)]
+                own = own and layout.sample(own, settings, -2)
+            self._calibration = fitting.fit(settings, parts, own, layout)
+        return self
+
+    @eagerly
+    def forward(
+        self,
+        z: Any,
+        output: Any,
+        groups: Any = None,
+        features: Any = None,
+        randomize: bool | None = None,
+        alpha: float | Sequence[float] | None = None,
+    ) -> Any:
+        """``Intervals`` or ``LabelSets``, on the device of ``output``; for a list of ``alpha``, nested ones in a list.
+
+        ``randomize`` and ``alpha`` replace those of the calibration for this call.
+        """
+        device = output.device if isinstance(output, Tensor) else torch.device("cpu")
+        return self._sets(_predictions(z, output, groups, features), device, randomize, alpha)
+
+    def summary(self) -> str:
+        """What was inferred and chosen, and which guarantee holds."""
+        return self._fitted().summary()
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], *, score: Any = None, kernel: Any = None, embedding: Any = None
+    ) -> ConformalLayer:
+        """The layer in a file of ``save_calibration``, a checkpoint, or a saved ``state_dict()`` of a layer.
+
+        Files hold no code, so pass again any ``score``, ``kernel`` or fitted ``embedding`` of your own.
+        """
+        return cls._from_state(stored_calibration(path), score, kernel, embedding)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        if self._calibration is None:
+            return {"format_version": FORMAT_VERSION}
+        return {**self._calibration.state_dict(), "options": self._settings.plain_options()}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Code of the user's comes from this layer's own options."""
+        require_known_version(state)
+        if "calibrators" not in state:
+            self._calibration = None
+            return
+        own = self._settings.template
+        loaded = self._from_state(state, self._settings.score, getattr(own, "kernel", None), own.embedding)
+        self._settings, self._calibration = loaded._settings, loaded._calibration
+
+    def extra_repr(self) -> str:
+        fitted = self._calibration
+        return "not fitted" if fitted is None else f"{fitted.task.describe().splitlines()[0]}, alpha={fitted.alpha:g}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the versioned state, and beside it the user's own objects, which a state leaves out."""
+        fitted = self._calibration
+        return {
+            "format_version": FORMAT_VERSION,
+            "options": self._settings.options(),
+            "calibration": fitted and (fitted.columns.calibrators, fitted.own_state()),
+            "training": self.training,
+        }
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        require_known_version(pickled)
+        nn.Module.__init__(self)
+        self._settings, self._calibration, self.training = Settings(**pickled["options"]), None, pickled["training"]
+        if pickled["calibration"]:
+            self._calibration = Calibration.around(*pickled["calibration"], self._settings.score)
+
+    def _fitted(self) -> Calibration:
+        if self._calibration is None:
+            raise RuntimeError("this ConformalLayer is not fitted; call fit(z, output, target), or load a state dict")
+        return self._calibration
+
+    def _sets(self, rows: Predictions, device: torch.device, randomize: bool | None, alpha: Any) -> Any:
+        result = self._fitted().sets(rows, randomize, alpha)
+        return [on_device(each, device) for each in result] if isinstance(result, list) else on_device(result, device)
+
+    @classmethod
+    def _around(cls, settings: Settings, calibration: Calibration) -> ConformalLayer:
+        layer = object.__new__(cls)
+        nn.Module.__init__(layer)
+        layer._settings, layer._calibration = settings, calibration
+        return layer
+
+    @classmethod
+    def _from_state(cls, state: Any, score: Any, kernel: Any, embedding: Any) -> ConformalLayer:
+        with reporting_damage(), torch.inference_mode(False):
+            calibration = Calibration.from_state_dict(state, score, kernel, embedding)
+            return cls._around(settings_behind(calibration, state.get("options")), calibration)
+
+
+def settings_behind(calibration: Calibration, options: dict[str, Any] | None) -> Settings:
+    """The settings with which another fit would be of the same kind. Version 1 stored no ``options``."""
+    template, task = (
+        copy.copy(calibration.columns.calibrators[0])._replaced({"alpha": calibration.alpha}),
+        calibration.task,
+    )
+    if options is None:
+        options = {
+            name: getattr(task, name) for name in ("bounds", "allow_empty", "first_label") if hasattr(task, name)
+        }
+        options["groups"] = getattr(task, "grouped_by", None)
+        options["multi_target"] = "each" if getattr(task, "scales", None) is None else "joint"
+    score = LEARNED if options.get("score") == LEARNED else getattr(task, "score", None)
+    return replace(Settings(calibrator=template), **{**options, "score": score})
+
+
+def _predictions(z: Any, output: Any, groups: Any, features: Any) -> Predictions:
+    if isinstance(output, tuple) and all(getattr(part, "ndim", 0) for part in output):
+        output = torch.stack([as_tensor(part, "output") for part in output], -1)
+    output = torch.atleast_1d(as_tensor(output, "output"))
+    output = output if output.is_floating_point() else output.double()
+    given = {"groups": groups, "features": features}
+    own = {name: torch.atleast_1d(as_tensor(value, name)) for name, value in given.items() if value is not None}
+    rows = Predictions(torch.atleast_1d(as_tensor(z, "z")), output, None, **own)
+    for name, value in rows.tensors().items():
+        require_length(value, name, len(rows.z))
+    return rows
+
+
+def _examples(given: Any, name: str) -> Examples:
+    if not isinstance(given, tuple | list) or not 3 <= len(given) <= 6:
+        raise ValueError(f"{name} must be a tuple (z, output, target[, groups[, features[, subjects]]])")
+    z, output, target, groups, features, subjects = (*given, *[None] * (6 - len(given)))
+    rows, target = _predictions(z, output, groups, features), torch.atleast_1d(as_tensor(target, "target"))
+    subjects = None if subjects is None else as_subjects(subjects)
+    require_length(target, "target", len(rows))
+    require_length(subjects, "subjects", len(rows))
+    if len(rows) == 0:
+        raise ValueError(f"{name} are empty; pass held-out data that the model did not train on")
+    return Examples(**rows.tensors(), target=target, subjects=subjects, name=name)

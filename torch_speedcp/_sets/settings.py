@@ -1,0 +1,138 @@
+"""The statistical options, checked before any data is read."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import warnings
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+from torch_speedcp._calibrators.base import CalibrationWarning, Calibrator
+from torch_speedcp._calibrators.defaults import default_calibrator
+from torch_speedcp._calibrators.inputs import check_count, check_number
+from torch_speedcp._sets.scores import ClassificationScore, RegressionScore, as_score
+
+LEARNED = "learned"
+_LATENT_GROUPS = {"latent_cluster": 5, "dominant_topic": "dominant"}
+_CALIBRATOR_OPTIONS = ("alpha", "embedding", "tune_fraction", "randomize", "seed")
+
+
+@dataclass
+class Settings:
+    """See ``ConformalLayer`` for the meaning of each. ``usual_ignore_index`` is for labels, if none is given."""
+
+    alpha: float | None = None
+    task: str | None = None
+    recipe: str = "default"
+    calibrator: Calibrator | None = None
+    embedding: Any = None
+    tune_fraction: float | None = None
+    randomize: bool | None = None
+    seed: int | None = None
+    score: Any = None
+    groups: str | None = None
+    multi_target: str = "each"
+    bounds: Any = None
+    tails: Any = None
+    allow_empty: bool = True
+    outputs: str | None = None
+    ignore_index: float | None = None
+    first_label: int | None = None
+    progress: bool = True
+    usual_ignore_index: int = -100
+
+    def __post_init__(self) -> None:
+        require_choice("task", self.task, (None, "regression", "classification", "multilabel"))
+        require_choice("recipe", self.recipe, ("default", "paper"))
+        require_choice(
+            "groups, unless it is a function,", self.groups, (None, "label", "predicted_label", *_LATENT_GROUPS)
+        )
+        require_choice("multi_target", self.multi_target, ("each", "joint"))
+        require_choice("outputs", self.outputs, (None, "logits", "probabilities"))
+        if not isinstance(self.calibrator, Calibrator | None):
+            raise ValueError(f"calibrator must be an instance of SpeedCP or of a baseline, not {self.calibrator!r}")
+        self.score = LEARNED if isinstance(self.score, str) and self.score.lower() == LEARNED else as_score(self.score)
+        if isinstance(self.score, RegressionScore | ClassificationScore):
+            implied = "regression" if isinstance(self.score, RegressionScore) else "classification"
+            if self.task not in (None, implied):
+                raise ValueError(f"score={self.score!r} is for {implied}, but task={self.task!r}; change one of them")
+            self.task = implied
+        self.ignore_index, self.allow_empty = check_ignore_index(self.ignore_index), bool(self.allow_empty)
+        if self.first_label is not None:
+            self.first_label = check_count(self.first_label, "first_label", -(2**31))
+        self.bounds = None if self.bounds is None else _checked_bounds(self.bounds)
+        if self.tails is not None:
+            self.tails = _checked_tails(self.tails, self.alpha)
+            self.alpha = sum(self.tails)
+        if self.tails is not None and getattr(self.template, "group_alpha", None):
+            raise ValueError("group_alpha would set the level of each side in place of tails; drop one of the two")
+        _ = self.template  # so that its options are checked now
+
+    @cached_property
+    def template(self) -> Calibrator:
+        """The calibrator before a task has had its say. Its α, seed and randomisation are final."""
+        return self.applied_to(default_calibrator(self.recipe, 0))
+
+    @property
+    def label_to_skip(self) -> float:
+        return self.usual_ignore_index if self.ignore_index is None else self.ignore_index
+
+    def applied_to(self, default: Calibrator) -> Calibrator:
+        """The user's calibrator or else ``default``, with the options that replace its own."""
+        calibrator = default if self.calibrator is None else self.calibrator
+        changes = {name: getattr(self, name) for name in _CALIBRATOR_OPTIONS if getattr(self, name) is not None}
+        if self.groups in _LATENT_GROUPS:
+            wanted, own = _LATENT_GROUPS[self.groups], getattr(calibrator, "latent_groups", None)
+            if not own:
+                changes["latent_groups"] = wanted
+            elif type(own) is not type(wanted):
+                warn_of_no_effect(f"groups={self.groups!r}", f"the calibrator has latent_groups={own!r}")
+        return calibrator._replaced(changes)
+
+    def options(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def plain_options(self) -> dict[str, Any]:
+        """As builtins, without those that the calibrators and the task store themselves."""
+        left_out = ("calibrator", *_CALIBRATOR_OPTIONS)
+        options = {name: value for name, value in self.options().items() if name not in left_out}
+        return {**options, "score": LEARNED if self.score == LEARNED else None}
+
+
+def warn_of_no_effect(option: str, reason: str) -> None:
+    warnings.warn(f"{option} has no effect, since {reason}; leave it out.", CalibrationWarning, stacklevel=3)
+
+
+def require_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> None:
+    if not isinstance(value, str | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, not {value!r}")
+
+
+def check_ignore_index(value: Any) -> float | None:
+    value = value.item() if getattr(value, "ndim", None) == 0 else value
+    if value is not None and (isinstance(value, bool) or not isinstance(value, numbers.Real)):
+        raise ValueError(f'ignore_index must be a number or float("nan"), not {value!r}')
+    return value  # type: ignore[return-value]
+
+
+def _checked_bounds(bounds: Any) -> list[float]:
+    try:
+        low, high = bounds
+        low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+        if low < high:
+            return [low, high]
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"bounds must be (low, high) with low < high and None for no limit, not {bounds!r}")
+
+
+def _checked_tails(tails: Any, alpha: float | None) -> list[float]:
+    if not isinstance(tails, tuple | list) or len(tails) != 2:
+        raise ValueError(f"tails must be (below, above), the share of misses on each side, not {tails!r}")
+    levels = [check_number(level, "each of tails", 0, 1, include_low=True) for level in tails]
+    total = check_number(sum(levels), "the sum of tails", 0, 1)
+    if alpha is not None and not math.isclose(check_number(alpha, "alpha", 0, 1), total):
+        raise ValueError(f"tails={tuple(tails)} allow {total:g} of misses, but alpha={alpha}; leave alpha out")
+    return levels
