@@ -12,8 +12,10 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torch_speedcp._calibrators.directions import project
 from torch_speedcp._calibrators.draws import Draws, fitting_generator, some_of
 from torch_speedcp._calibrators.embeddings import (
+    PCA,
     Embedding,
     as_embedding,
     embedding_from_state,
@@ -72,10 +74,17 @@ class Calibrator(ABC):
         return self._fit_rows(rows, None if tuning is None else check_rows(*tuning, prefix="tuning "))
 
     def _fit_rows(self, rows: Rows, tuning: Rows | None) -> Self:
+        trial, calibration, tuning_rows = self._prepared(rows, tuning)
+        trial._fit(calibration, tuning_rows)
+        self.__dict__ = trial.__dict__
+        return self
+
+    def _prepared(self, rows: Rows, tuning: Rows | None) -> tuple[Self, Rows, Rows | None]:
+        """A copy with all that does not depend on the scores, and the rows that calibrate and that tune."""
         if len(rows) > MAX_ROWS:
             raise ValueError(f"z has {len(rows):,} rows, past the limit of {MAX_ROWS:,}; pass a random subsample")
         trial = copy.copy(self)
-        trial._layout = _layout(rows.z, rows.groups, rows.features)
+        trial._layout = layout_of(rows.z, rows.groups, rows.features)
         trial._check(rows)
         calibration, tuning_rows = trial._split(rows, tuning)
         trial.n_calibration_, trial.n_tuning_ = len(calibration), 0 if tuning_rows is None else len(tuning_rows)
@@ -84,9 +93,7 @@ class Calibrator(ABC):
         if trial.embedding_ is not None and not trial.embedding_.fitted:
             trial.embedding_ = None if tuning_rows is None else trial.embedding_.fit(tuning_rows.z)
         trial._draws = Draws.for_rows_like(self.seed, trial._draw_keys(some_of(calibration.z)))
-        trial._fit(calibration, tuning_rows)
-        self.__dict__ = trial.__dict__
-        return self
+        return trial, calibration, tuning_rows
 
     def cutoff(
         self,
@@ -108,7 +115,7 @@ class Calibrator(ABC):
         alpha = self.alpha if alpha is None else check_number(alpha, "alpha", 0, 1)
         if len(z) == 0:
             return torch.empty(0, dtype=torch.float64, device="cpu")
-        self._require_layout(_layout(z, groups, features))
+        self._require_layout(layout_of(z, groups, features))
         return self._cutoff(z, groups, features, u, alpha, self.randomize if randomize is None else randomize)
 
     def transform(self, z: Any) -> Tensor:
@@ -271,6 +278,8 @@ class Calibrator(ABC):
         """Refuse rows that the method cannot take, before any work is done."""
 
     def _latent(self, z: Tensor) -> Tensor:
+        if type(self.embedding_) is PCA and z.shape[1] == self.embedding_.mean_.shape[0]:
+            return project(z, self.embedding_.mean_, self.embedding_.projection_)  # z is checked already
         return z.to_dense().double() if self.embedding_ is None else self.embedding_.transform(z)
 
     def _needs_tuning_rows(self) -> bool:
@@ -279,7 +288,7 @@ class Calibrator(ABC):
     def _split(self, rows: Rows, own: Rows | None) -> tuple[Rows, Rows | None]:
         """The calibration rows and the tuning rows."""
         if own is not None:
-            self._require_layout(_layout(own.z, own.groups, own.features), "tuning ")
+            self._require_layout(layout_of(own.z, own.groups, own.features), "tuning ")
         if not self._needs_tuning_rows():
             return rows, None
         n_tuning = len(rows if own is None else own)
@@ -323,7 +332,7 @@ def require_known_version(state: dict[str, Any]) -> None:
         )
 
 
-def _layout(z: Tensor, groups: Tensor | None, features: Tensor | None) -> dict[str, int | None]:
+def layout_of(z: Tensor, groups: Tensor | None, features: Tensor | None) -> dict[str, int | None]:
     """The number of columns of each argument: None where it is absent, and −1 for a vector of labels."""
     return {
         name: None if value is None else value.shape[1] if value.ndim == 2 else -1

@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_speedcp._calibrators.base import Calibrator
+from torch_speedcp._calibrators.base import MIN_TUNING_ROWS, Calibrator, layout_of
 from torch_speedcp._calibrators.inputs import Rows, check_rows
 from torch_speedcp._calibrators.levels import levels, rows_needed
+from torch_speedcp._calibrators.projections import PCA
+from torch_speedcp._calibrators.speedcp import SpeedCP
+from torch_speedcp._calibrators.team import Team
+from torch_speedcp._calibrators.together import LEAST_TARGETS, fit_together
+from torch_speedcp._solver.progress import Advance, stage, watched_by
 
-_SLOW_FIT_SCORES = 4000
+_SECONDS_BEFORE_A_BAR = 1
 
 
 @dataclass(frozen=True)
@@ -42,19 +51,26 @@ class Columns:
 
     def __init__(self, calibrators: list[Calibrator]) -> None:
         self.calibrators = calibrators
+        self._teams: tuple[list[Any], list[tuple[list[int], Team]], list[int]] = [], [], []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Columns, (self.calibrators,)
 
     @staticmethod
     def fit(
         template: Calibrator, alphas: Sequence[float], calibration: Table, tuning: Table | None, progress: bool
     ) -> Columns:
         """Copies of ``template``, at each column's α. Without ``tuning`` rows they hold out their own."""
-        is_long = progress and calibration.scores.numel() > _SLOW_FIT_SCORES
-        calibrators = []
-        for number, alpha in enumerate(tqdm(alphas, desc="Tuning and fitting", leave=False, disable=not is_long)):
-            rows, calibrator = calibration.column(number), copy.copy(template)
-            calibrator.alpha = alpha
-            calibrators.append(calibrator._fit_rows(rows, None if tuning is None else tuning.column(number)))
-        return Columns(calibrators)
+        with watched_by(_bar if progress else None):
+            fitted = _fit_shared(template, alphas, calibration, tuning)
+            others = [number for number in range(len(alphas)) if number not in fitted]
+            with stage("Calibrating each target", len(others) * (len(others) > 1)) as advance:
+                for number in others:
+                    rows, calibrator = calibration.column(number), copy.copy(template)
+                    calibrator.alpha = alphas[number]
+                    fitted[number] = calibrator._fit_rows(rows, None if tuning is None else tuning.column(number))
+                    advance(1)
+        return Columns([fitted[number] for number in range(len(alphas))])
 
     def cutoffs(
         self,
@@ -69,10 +85,20 @@ class Columns:
 
         The arguments are as ``check_points`` returns them. A row has one draw for all of its levels.
         """
-        cutoffs = torch.empty(len(alphas), len(z), len(self.calibrators), dtype=torch.float64, device="cpu")
-        for number, calibrator in enumerate(self.calibrators):
+        for calibrator in self.calibrators:
             calibrator.use_stream(stream)
-            own = _features_of(features, number)
+        teams, others = self._in_teams() if z.shape[0] else ([], list(range(len(self.calibrators))))
+        cutoffs, latent = np.empty((len(alphas), z.shape[0], len(self.calibrators))), None
+        for members, team in teams:
+            team.calibrators[0]._require_layout(layout_of(z, groups, _features_of(features, 0)))
+            whole = len(members) == len(self.calibrators)
+            own = features if whole or features is None or features.ndim == 2 else features[:, members]
+            wanted = alphas if whole else [[each[number] for number in members] for each in alphas]
+            found, points = team.cutoffs(z, groups, own, wanted, randomize)
+            cutoffs[:, :, slice(None) if whole else members] = found.swapaxes(1, 2)
+            latent = points if members[0] == 0 else latent
+        for number in others:
+            calibrator, own = self.calibrators[number], _features_of(features, number)
             share = calibrator._shares(z) if randomize and len(alphas) > 1 else None
             for level, alpha in enumerate(each[number] for each in alphas):
                 # With so few rows a draw would give some inputs a finite bound that no data supports.
@@ -81,7 +107,75 @@ class Columns:
                 if drawn and share is not None:
                     u = share - levels(alpha, getattr(calibrator, "group_alpha", None), groups, len(z))
                 cutoffs[level, :, number] = calibrator.cutoff(z, groups, own, u, alpha=alpha, randomize=drawn)
-        return cutoffs, self.calibrators[0].transform(z)
+        return torch.from_numpy(cutoffs), self.calibrators[0].transform(z) if latent is None else latent
+
+    def _in_teams(self) -> tuple[list[tuple[list[int], Team]], list[int]]:
+        """The teams with their members' numbers, and the numbers of the calibrators that are of another kind."""
+        # The list is public, so a calibrator may have been replaced or fitted again, which gives it a new layout.
+        known, teams, others = self._teams
+        current = [*self.calibrators, *(each._layout for each in self.calibrators)]
+        if len(known) != len(current) or not all(map(operator.is_, known, current)):
+            found, others = dict[object, dict[int, SpeedCP]](), []
+            for number, calibrator in enumerate(self.calibrators):
+                if type(calibrator) is SpeedCP and calibrator.n_calibration_:
+                    found.setdefault(_projection_of(calibrator), {})[number] = calibrator
+                else:
+                    others.append(number)
+            teams = [(list(members), Team(list(members.values()))) for members in found.values()]
+            self._teams = current, teams, others
+        return teams, others
+
+
+def _projection_of(calibrator: Calibrator) -> object:
+    """Equal for calibrators that take the same inputs to the same latent points."""
+    embedding, layout = calibrator.embedding_, tuple(calibrator._layout.items())
+    if type(embedding) is PCA:
+        return layout, embedding.mean_.numpy().tobytes(), embedding.projection_.numpy().tobytes()
+    return layout, id(embedding)
+
+
+def _fit_shared(
+    template: Calibrator, alphas: Sequence[float], calibration: Table, tuning: Table | None
+) -> dict[int, Calibrator]:
+    """The calibrators of those columns that are fitted together. A column that few rows have makes its own split."""
+    count = (~calibration.scores.isnan()).sum(0).tolist()
+    members = [number for number, rows in enumerate(count) if 2 * rows > len(calibration.scores)]
+    if len(members) < LEAST_TARGETS or type(template) is not SpeedCP or template.selection != "guided":
+        return {}
+    # Row numbers stand in for the scores, to tell how the rows were split.
+    tables, strictest = [calibration, tuning or calibration], copy.copy(template)
+    strictest.alpha = min(alphas)
+    numbered = [replace(each, scores=torch.from_numpy(np.arange(len(each.z), dtype=float))[:, None]) for each in tables]
+    n_tuning = len(tuning.z) if tuning else (template.tune_fraction or 1) * len(calibration.z)
+    if min(n_tuning, len(calibration.z) - rows_needed(min(alphas))) < 2 * MIN_TUNING_ROWS:
+        return {}
+    prepared, *halves = strictest._prepared(numbered[0].column(0), numbered[1].column(0) if tuning else None)
+    for part, (table, rows) in enumerate(zip(tables, halves, strict=True)):
+        assert rows is not None
+        index = rows.scores.long()
+        features = None if table.features is None else table.features[index]
+        tables[part] = Table(
+            prepared._latent(rows.z).clone(), table.scores[index], rows.groups, features, rows.subjects
+        )
+    present = [(~table.scores.isnan()).sum(0).tolist() for table in tables]
+    members = [n for n in members if present[0][n] >= rows_needed(alphas[n]) and present[1][n] >= MIN_TUNING_ROWS]
+    columns = [(tables[0].column(number), tables[1].column(number)) for number in members]
+    return dict(zip(members, fit_together(prepared, [alphas[number] for number in members], columns), strict=True))
+
+
+@contextmanager
+def _bar(name: str, total: float) -> Iterator[Advance]:
+    """Only a stage that turns out to be long shows a bar."""
+    layout = "{l_bar}{bar}| [{elapsed}<{remaining}]"
+    settings = {
+        "desc": name,
+        "total": total,
+        "bar_format": layout,
+        "delay": _SECONDS_BEFORE_A_BAR,
+        "disable": not total,
+    }
+    with tqdm(leave=False, **settings) as bar:  # type: ignore[call-overload]
+        yield lambda done: bar.update(max(0, min(done, total - bar.n)))
 
 
 def _features_of(features: Tensor | None, number: int) -> Tensor | None:

@@ -2,21 +2,55 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.projections import PCA
-from torch_speedcp._calibrators.smoother import Smoother, fit_smoother, pull_in_tails
+from torch_speedcp._calibrators.smoother import N_BUMPS, Smoother, fit_smoother, pull_in_tails
+from torch_speedcp._solver.arrays import Floats, product
 
 _RANK = 16
 #: The features' joint spread, where the first principal component of the latent points has 1.
 _FEATURE_WEIGHT = 3.0
 #: n·log of the ratio of leave-one-out errors, a constant's over the regression's, that counts as evidence.
 _EVIDENCE = 3.0
+
+
+class Formula(NamedTuple):
+    """A difficulty in as few operations as possible. Arrays with a first axis of length t give t difficulties at once.
+
+    With x = (inputs − ``centre``)·``to_covariates`` − ``origin``, in units of the bumps' width, x·``weights`` +
+    ``offsets`` holds the linear term and then each bump's exponent but for −‖x‖²/2.
+    """
+
+    centre: Floats
+    to_covariates: Floats
+    origin: Floats
+    weights: Floats
+    offsets: Floats
+    heights: Floats
+    low: Floats
+    high: Floats
+
+    def __call__(self, latent: Floats, features: Floats | None) -> Floats:
+        """(..., m, 1), from ``latent`` (m, k) and ``features`` (..., m, f)."""
+        if features is not None:
+            latent = latent if features.ndim == 2 else np.broadcast_to(latent, (len(features), *latent.shape))
+            latent = np.concatenate([latent, features[..., :_RANK]], -1)
+        x = product(latent - self.centre, self.to_covariates) - self.origin
+        terms = product(x, self.weights) + self.offsets
+        bumps = np.exp(terms[..., 1:] - 0.5 * (x[..., None, :] @ x[..., None])[..., 0])
+        return np.minimum(np.maximum(terms[..., :1] + product(bumps, self.heights), self.low), self.high)
+
+    @staticmethod
+    def stacked(formulas: Sequence[Formula]) -> Formula:
+        return Formula(*map(np.stack, zip(*formulas, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -33,12 +67,29 @@ class Difficulty:
     low: float
     high: float
 
-    def __call__(self, latent: Tensor, features: Tensor | None) -> Tensor:
-        """(m, 1)."""
-        return self.smoother(_covariates((latent - self.mean) @ self.projection, features)).clamp(self.low, self.high)
+    @cached_property
+    def formula(self) -> Formula:
+        smoother, rank = self.smoother, self.projection.shape[1]
+        origin, scale = smoother.origin.numpy(), smoother.units.numpy() * smoother.width
+        slopes, heights = np.split(smoother.coefficients.numpy(), [len(origin)])
+        unused = ((0, N_BUMPS - len(heights)), (0, 0))
+        bumps = np.pad(smoother.bumps.numpy() / smoother.width, unused)
+        to_covariates = torch.block_diag(self.projection, torch.from_numpy(np.eye(len(origin) - rank))).numpy()
+        return Formula(
+            np.concatenate([self.mean.numpy(), origin[rank:]])[None],
+            to_covariates / scale,
+            (origin * (np.arange(len(origin)) < rank) / scale)[None],
+            np.hstack([slopes * smoother.width, bumps.T]),
+            np.concatenate([smoother.intercept.numpy(), -0.5 * np.square(bumps).sum(1)])[None],
+            np.pad(heights, unused),
+            np.array([[self.low]]),
+            np.array([[self.high]]),
+        )
 
     def state_dict(self) -> dict[str, Any]:
-        return {**vars(self), "smoother": dict(vars(self.smoother))}
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {
+            "smoother": dict(vars(self.smoother))
+        }
 
     @staticmethod
     def from_state_dict(state: dict[str, Any]) -> Difficulty:

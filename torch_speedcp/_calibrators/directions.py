@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.draws import fitting_generator
+from torch_speedcp._solver.arrays import product
 
 _BLOCK_ENTRIES = 2**18
 _MAX_EXACT_COLUMNS = 512
@@ -25,7 +26,7 @@ def project(x: Tensor, centre: Tensor, directions: Tensor) -> Tensor:
     if x.is_sparse:
         return torch.sparse.mm(x.double(), directions) - centre @ directions
     if x.numel() <= _BLOCK_ENTRIES:
-        return (x.double() - centre) @ directions
+        return torch.from_numpy(product(x.numpy() - centre.numpy(), directions.numpy()))
     return torch.cat([(block.double() - centre) @ directions for block in row_blocks(x)])
 
 

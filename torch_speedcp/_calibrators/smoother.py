@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.clusters import distances
 
-_N_BUMPS = 64
+N_BUMPS = 64
 # Multiples of the median distance between bumps.
 _WIDTHS = (1.0, 0.5, 0.25)
 # Multiples of the design's largest squared singular value; the first gives a constant.
@@ -43,7 +43,7 @@ def fit_smoother(
     """The smoother of ``targets`` (n, t) with the least leave-one-out error, and its leave-one-out residuals."""
     origin = covariates.mean(0)
     x = (covariates - origin) / units
-    bumps = x[generator.permutation(len(x))[:_N_BUMPS].tolist()]
+    bumps = x[generator.permutation(len(x))[:N_BUMPS].tolist()]
     gaps = torch.pdist(bumps)
     spacing = float(gaps[gaps > 0].median()) if gaps.any() else 1.0
     fits = []
@@ -63,19 +63,18 @@ def _design(x: Tensor, bumps: Tensor, width: float) -> Tensor:
 
 
 def _ridge(design: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Coefficients, intercept and leave-one-out residuals at the best penalty, all from one SVD."""
+    """Coefficients, intercept and leave-one-out residuals at the best penalty, all from one eigendecomposition."""
     design_mean, target_mean = design.mean(0), targets.mean(0)
-    left, values, right = torch.linalg.svd(design - design_mean, full_matrices=False)
-    centred, squares = targets - target_mean, left.square()
-    loadings = left.T @ centred
+    design, centred = design - design_mean, targets - target_mean
+    # No penalty is small enough for the squared matrix's rounding to matter.
+    squares, directions = torch.linalg.eigh(design.T @ design)
+    components = design @ directions
     # Covariates have unit spread, so a design much smaller than 1 is constant and must not be magnified.
-    top = max(float(values[0]) ** 2, 1.0)
-
-    def residuals(penalty: float) -> Tensor:
-        kept = values.square() / (values.square() + penalty * top)
-        leverage = squares @ kept + 1 / len(design)
-        return (centred - left @ (kept[:, None] * loadings)) / (1 - leverage[:, None])
-
-    penalty = min(_PENALTIES, key=lambda penalty: float(residuals(penalty).square().sum()))
-    coefficients = right.T @ ((values / (values.square() + penalty * top))[:, None] * loadings)
-    return coefficients, target_mean - design_mean @ coefficients, residuals(penalty)
+    shrinkage = 1 / (squares + squares.new_tensor(_PENALTIES)[:, None] * max(float(squares[-1]), 1.0))
+    weights = shrinkage.T[:, :, None] * (components.T @ centred)[:, None]
+    leverage = components.square() @ shrinkage.T + 1 / len(design)
+    fitted = (components @ weights.flatten(1)).unflatten(1, weights.shape[1:])
+    residuals = (centred[:, None] - fitted) / (1 - leverage[:, :, None])
+    best = int(residuals.square().sum((0, 2)).argmin())
+    coefficients = directions @ weights[:, best]
+    return coefficients, target_mean - design_mean @ coefficients, residuals[:, best]

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import threading
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -18,12 +20,29 @@ from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._calibrators.inputs import Rows, as_matrix, as_vector, check_count, check_number, require_length
 from torch_speedcp._calibrators.levels import check_group_alpha, check_width, levels, rows_needed, supports_a_slope
 from torch_speedcp._calibrators.tuning import MAX_TUNING_ROWS, CrossValidation, Tuner
-from torch_speedcp._solver.kernels import KernelFunction, as_kernel, kernel_from_state, kernel_state
-from torch_speedcp._solver.problem import Vertex
+from torch_speedcp._solver.arrays import Floats, as_array
+from torch_speedcp._solver.kernels import KernelFunction, RadialKernel, as_kernel, kernel_from_state, kernel_state
+from torch_speedcp._solver.problem import Vertex, centre_and_scale
 from torch_speedcp._solver.quantile import QuantileFit, Regression, Sample
 
 _TEST_BLOCK = 16384
-_KEPT_LEVELS = 8
+KEPT_LEVELS = 8
+_FITS_LOCK = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The rows on which a kernel is still to be chosen, with their levels ``alpha`` (n,)."""
+
+    sample: Sample
+    alpha: Tensor
+    subjects: Tensor | None
+    generator: np.random.Generator
+
+    @property
+    def spread(self) -> float:
+        """The scores' unit, in which the grid of λ is laid out."""
+        return centre_and_scale(self.sample.scores, float(self.alpha.median()), self.sample.intercept)[1]
 
 
 class SpeedCP(Calibrator, kind="speedcp"):
@@ -50,6 +69,8 @@ class SpeedCP(Calibrator, kind="speedcp"):
             largest coordinate, which is the dominant topic under pLSI.
         group_alpha: another α for some labels of ``groups``, as ``{label: alpha}``.
         intercept: False leaves the intercept out of Φ, and with it the exact marginal guarantee.
+        landmarks: for very many rows, the rank of a kernel that stands in for the full one. It is built on this many
+            points from the tuning rows, so rows are held out even if γ and λ are given. The guarantee is the same.
 
     After ``fit``, ``gamma_`` and ``lam_`` are the values in use (None without a kernel term), and
     ``cross_validation_`` holds the losses that chose them.
@@ -73,6 +94,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
         latent_groups: int | str | None = None,
         group_alpha: Mapping[int, float] | None = None,
         intercept: bool = True,
+        landmarks: int | None = None,
     ) -> None:
         super().__init__(alpha=alpha, embedding=embedding, tune_fraction=tune_fraction, randomize=randomize, seed=seed)
         self.kernel = as_kernel(kernel)
@@ -86,10 +108,14 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self.latent_groups = latent_groups
         self.group_alpha = check_group_alpha(group_alpha)
         self.intercept = bool(intercept)
+        self.landmarks = None if landmarks is None else check_count(landmarks, "landmarks", 1)
+        if self.landmarks and self.kernel is None:
+            raise ValueError("landmarks stand in for a kernel, but kernel=None; drop one of the two")
         self.gamma_: float | None = None
         self.lam_: float | None = None
         self.cross_validation_: CrossValidation | None = None
         self._centres: Tensor | None = None
+        self._landmark_points: Tensor | None = None
         self._difficulty: Difficulty | None = None
 
     def local_coverage(self, z: Any, *, latent: bool = False) -> Tensor:
@@ -124,7 +150,8 @@ class SpeedCP(Calibrator, kind="speedcp"):
         return float(1 - fit.vertex.position @ weights / weights.sum())
 
     def _learns(self) -> bool:
-        return self._tunes_kernel or isinstance(self.latent_groups, int) or self.selection == "guided"
+        guided = self.selection == "guided"
+        return self._tunes_kernel or isinstance(self.latent_groups, int) or guided or self.landmarks is not None
 
     @property
     def _tunes_kernel(self) -> bool:
@@ -140,45 +167,59 @@ class SpeedCP(Calibrator, kind="speedcp"):
             raise ValueError("group_alpha needs groups as one label per row, and no latent_groups")
 
     def _fit(self, calibration: Rows, tuning: Rows | None) -> None:
-        fixed = self.kernel is not None and not self._tunes_kernel and (self.embedding is None or self.embedding_)
-        self.gamma_, self.lam_ = (self.gamma, self.lam) if fixed else (None, None)
-        self.cross_validation_ = self._centres = self._difficulty = None
-        if tuning is not None:
-            self._tune(tuning)
-        latent = self._latent(calibration.z)
-        groups = self._all_groups(latent, calibration.groups)
-        features = self._all_features(latent, calibration.features)
-        # Copies, so that the caller may go on using the arrays.
-        parts = [None if part is None else part.clone() for part in (groups, features)]
-        self._start(Sample(latent.clone(), calibration.scores.clone(), parts[0], parts[1], self.intercept))
+        if pending := self._learn(tuning):
+            self._choose_kernel(pending)
+        self._start(self._regression_of(self._sample(self._latent(calibration.z).clone(), calibration)))
 
-    def _tune(self, rows: Rows) -> None:
+    def _learn(self, rows: Rows | None, is_latent: bool = False) -> Tuning | None:
+        """Learn all but γ and λ on the tuning ``rows``. Returns what their choice needs, if it is open."""
+        fixed = self.kernel is not None and not self._tunes_kernel and (self.embedding is None or self.embedding_)
+        fixed = fixed and not (self.landmarks and rows is None)
+        self.gamma_, self.lam_ = (self.gamma, self.lam) if fixed else (None, None)
+        self.cross_validation_ = self._centres = self._difficulty = self._landmark_points = None
+        if rows is None:
+            return None
         generator = fitting_generator(self.seed, "tuning")
         if len(rows) > MAX_TUNING_ROWS:
             rows = rows.take(torch.from_numpy(generator.permutation(len(rows))[:MAX_TUNING_ROWS]))
-        latent = self._latent(rows.z)
+        latent = rows.z if is_latent else self._latent(rows.z)
         if isinstance(self.latent_groups, int):
             self._centres = kmeans(latent, self.latent_groups, generator)
-        guided = self.selection == "guided"
-        if guided and self._slopes and supports_a_slope(self.n_calibration_, self.alpha):
+        if self.landmarks:
+            centres = kmeans(latent, self.landmarks, fitting_generator(self.seed, "landmarks"))
+            # A user's kernel may not be defined between the rows.
+            radial = isinstance(self.kernel, RadialKernel)
+            self._landmark_points = centres if radial else latent[nearest(centres, latent).unique()]
+        if self.selection == "guided" and self._slopes and supports_a_slope(self.n_calibration_, self.alpha):
             self._difficulty = learn_difficulty(latent, rows.features, rows.scores, generator)
         # Equal scores leave a kernel nothing to fit, and would put every point into the elbow.
-        if self.kernel is not None and self._tunes_kernel and rows.scores.min() < rows.scores.max():
-            # The difficulty has seen these rows' scores, so it stays out of their cross-validation.
-            sample = Sample(latent, rows.scores, self._all_groups(latent, rows.groups), rows.features, self.intercept)
-            tuner = Tuner(
-                sample, levels(self.alpha, self.group_alpha, rows.groups, len(rows)), generator, rows.subjects
-            )
-            choice = tuner.choose(latent, self.kernel, self.gamma, self.lam, self.selection)
-            self.gamma_, self.lam_, self.cross_validation_ = choice.gamma, choice.lam, choice.surface
-            if guided and self._difficulty is None and not tuner.clearly_helps(choice):
-                self.gamma_ = self.lam_ = None
+        if not self._tunes_kernel or rows.scores.min() == rows.scores.max():
+            return None
+        # The difficulty has seen these rows' scores, so it stays out of their cross-validation.
+        sample = Sample(latent, rows.scores, self._all_groups(latent, rows.groups), rows.features, self.intercept)
+        return Tuning(sample, levels(self.alpha, self.group_alpha, rows.groups, len(rows)), rows.subjects, generator)
 
-    def _all_features(self, latent: Tensor, features: Tensor | None) -> Tensor | None:
+    def _choose_kernel(self, tuning: Tuning) -> None:
+        assert self.kernel is not None
+        tuner = Tuner(tuning.sample, tuning.alpha, tuning.generator, tuning.subjects)
+        choice = tuner.choose(tuning.sample.z, self.kernel, self.gamma, self.lam, self.selection)
+        self.gamma_, self.lam_, self.cross_validation_ = choice.gamma, choice.lam, choice.surface
+        if self.selection == "guided" and self._difficulty is None and not tuner.clearly_helps(choice):
+            self.gamma_ = self.lam_ = None
+
+    def _sample(self, latent: Tensor, rows: Rows) -> Sample:
+        """All but ``latent`` is copied, so that the caller may go on using the arrays."""
+        groups, given = self._all_groups(latent, rows.groups), as_array(rows.features)
+        blocks = (slice(start, start + _TEST_BLOCK) for start in range(0, len(rows), _TEST_BLOCK))
+        parts = [self._all_features(latent.numpy()[each], None if given is None else given[each]) for each in blocks]
+        features = None if parts[0] is None else torch.from_numpy(np.concatenate(parts))  # type: ignore[arg-type]
+        return Sample(latent, rows.scores.clone(), None if groups is None else groups.clone(), features, self.intercept)
+
+    def _all_features(self, latent: Floats, features: Floats | None) -> Floats | None:
         if self._difficulty is None:
             return features
-        learned = self._difficulty(latent, features)
-        return learned if features is None else torch.cat([features, learned], 1)
+        learned = self._difficulty.formula(latent, features)
+        return learned if features is None else np.concatenate([features, learned], 1)
 
     def _all_groups(self, latent: Tensor, groups: Tensor | None) -> Tensor | None:
         """The caller's groups together with the latent ones."""
@@ -194,50 +235,63 @@ class SpeedCP(Calibrator, kind="speedcp"):
             return groups * count + found
         return torch.cat([groups, torch.nn.functional.one_hot(found, count).bool()], 1)
 
-    def _start(self, sample: Sample, vertex: Vertex | None = None) -> None:
+    def _regression_of(self, sample: Sample) -> Regression:
         alpha = levels(self.alpha, self.group_alpha, sample.groups, len(sample.scores))
-        regression = Regression(sample, alpha, None if self.gamma_ is None else self.kernel, self.gamma_, self.lam_)
-        self._fits = {self.alpha: QuantileFit(regression, alpha, vertex)}
+        kernel = None if self.gamma_ is None else self.kernel
+        return Regression(sample, alpha, kernel, self.gamma_, self.lam_, self._landmark_points)
+
+    def _start(self, regression: Regression, vertex: Vertex | None = None) -> None:
+        self._regression = regression
+        self._fits = {self.alpha: QuantileFit(regression, regression.problem.alpha, vertex)}
         self._warned: set[float] = set()
 
     def _fit_at(self, alpha: float) -> QuantileFit:
         """The fit at another α has the same γ and λ, and is kept for later calls."""
-        if alpha not in self._fits:
-            if len(self._fits) > _KEPT_LEVELS:
-                del self._fits[list(self._fits)[1]]
-            regression = next(iter(self._fits.values())).regression
-            level = levels(alpha, self.group_alpha, regression.sample.groups, self.n_calibration_)
-            self._fits[alpha] = QuantileFit(regression, level)
-        return self._fits[alpha]
+        fit = self._fits.get(alpha)
+        if fit is None:
+            level = levels(alpha, self.group_alpha, self._regression.sample.groups, self.n_calibration_)
+            fit = QuantileFit(self._regression, level)
+            with _FITS_LOCK:
+                if len(self._fits) > KEPT_LEVELS:
+                    del self._fits[list(self._fits)[1]]
+                self._fits[alpha] = fit
+        return fit
 
     def _cutoff(
         self, z: Tensor, groups: Tensor | None, features: Tensor | None, u: Any, alpha: float, randomize: bool
     ) -> Tensor:
-        fit, level = self._fit_at(alpha), levels(alpha, self.group_alpha, groups, len(z))
-        if u is not None:
-            u = _check_duals(u, level)
-        elif randomize:
-            u = self._shares(z) - level
-        else:
-            u = 1 - level
-        parts = []
-        for start in range(0, len(z), _TEST_BLOCK):
-            rows = Rows(z, u, groups, features)
-            if len(z) > _TEST_BLOCK:
-                rows = rows.take(torch.arange(start, min(start + _TEST_BLOCK, len(z)), device="cpu"))
-            latent = self._latent(rows.z)
-            linear = self._all_groups(latent, rows.groups), self._all_features(latent, rows.features)
-            parts.append(fit.cutoffs(latent, *linear, rows.scores))
-        cutoffs = torch.cat(parts)
-        if alpha not in self._warned and cutoffs.isinf().any():
-            row = cutoffs.isinf().nonzero()[0]
-            self._warn_of_infinity(fit, Rows(z, level, groups, features).take(row), int(row), cutoffs)
-            self._warned.add(alpha)
+        level = levels(alpha, self.group_alpha, groups, len(z))
+        u, latent = None if u is None else _check_duals(u, level).numpy(), self._latent(z)
+        if u is None:
+            u = (
+                self._draws.uniform(z if self.embedding_ is None else latent).numpy() if randomize else 1
+            ) - level.numpy()
+        cutoffs = self._cutoffs_at(alpha, latent, groups, as_array(features), u)
+        self._warn_of_infinity(alpha, z, groups, cutoffs)
+        return torch.from_numpy(cutoffs)
+
+    def _cutoffs_at(
+        self, alpha: float, latent: Tensor, groups: Tensor | None, features: Floats | None, u: Floats
+    ) -> Floats:
+        fit, points, all_groups = self._fit_at(alpha), latent.numpy(), as_array(self._all_groups(latent, groups))
+        cutoffs = np.empty(len(u))
+        for start in range(0, len(u), _TEST_BLOCK):
+            rows = slice(start, start + _TEST_BLOCK)
+            linear = self._all_features(points[rows], None if features is None else features[rows])
+            labels = None if all_groups is None else all_groups[rows]
+            cutoffs[rows] = fit.cutoffs_of_arrays(points[rows], labels, linear, u[rows])
         return cutoffs
 
-    def _warn_of_infinity(self, fit: QuantileFit, point: Rows, row: int, cutoffs: Tensor) -> None:
-        alpha, known = float(point.scores), fit.regression.sample.groups
-        groups, needed = self._all_groups(self._latent(point.z), point.groups), rows_needed(alpha)
+    def _warn_of_infinity(self, overall: float, z: Tensor, groups: Tensor | None, cutoffs: Floats) -> None:
+        """Once for each ``overall`` α, if any of the ``cutoffs`` is infinite."""
+        infinite = np.isinf(cutoffs).nonzero()[0]
+        if len(infinite) == 0 or overall in self._warned:
+            return
+        row, known = int(infinite[0]), self._regression.sample.groups
+        groups = None if groups is None else groups[row : row + 1]
+        alpha = float(levels(overall, self.group_alpha, groups, 1))
+        latent = self._latent(z.index_select(0, torch.from_numpy(infinite[:1])))
+        groups, needed = self._all_groups(latent, groups), rows_needed(alpha)
         name, count = "the calibration set", self.n_calibration_
         if groups is not None and known is not None and groups.ndim == 1:
             name = "its latent group" if self.latent_groups else f"its group {int(groups)}"
@@ -251,16 +305,19 @@ class SpeedCP(Calibrator, kind="speedcp"):
         if count >= needed:
             cause = f"fewer than about {needed} calibration rows have groups and features as extreme as its own"
         warnings.warn(
-            f"{int(cutoffs.isinf().sum())} of {len(cutoffs)} cutoffs are infinite, first in row {row}: {cause}. "
+            f"{len(infinite)} of {len(cutoffs)} cutoffs are infinite, first in row {row}: {cause}. "
             "Add such rows, merge groups, drop features or change alpha.",
             CalibrationWarning,
             stacklevel=4,
         )
+        self._warned.add(overall)
 
     def _describe(self) -> list[str]:
         fit = self._fit_at(self.alpha)
         design = fit.problem.design
         kernel = "none" if self.gamma_ is None else f"{self.kernel!r}, gamma = {self.gamma_:.4g}, lam = {self.lam_:.4g}"
+        if self.gamma_ is not None and self._landmark_points is not None:
+            kernel += f", of low rank on {len(self._landmark_points)} landmarks from the tuning rows"
         return [
             f"kernel: {kernel}; elbow size: {int(fit.vertex.in_elbow.sum())}",
             f"linear part: {design.n_groups} level(s), {design.dense.shape[1]} slope(s)"
@@ -278,8 +335,9 @@ class SpeedCP(Calibrator, kind="speedcp"):
         return f"coverage {'' if self.randomize else 'at least '}{1 - self.alpha:g} {where}, if exchangeable{local}"
 
     def _settings(self) -> dict[str, Any]:
-        names = "alpha gamma lam tune_fraction randomize seed selection latent_groups group_alpha intercept".split()  # noqa: SIM905
-        return {"kernel": kernel_state(self.kernel), **{name: getattr(self, name) for name in names}}
+        names = ("alpha", "gamma", "lam", "tune_fraction", "randomize", "seed", "selection", "latent_groups")
+        own = {name: getattr(self, name) for name in (*names, "group_alpha", "intercept", "landmarks")}
+        return {"kernel": kernel_state(self.kernel), **own}
 
     @classmethod
     def _from_settings(cls, settings: dict[str, Any], kernel: Any) -> Self:
@@ -291,6 +349,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
             "gamma": self.gamma_,
             "lam": self.lam_,
             "centres": self._centres,
+            "landmarks": self._landmark_points,
             "difficulty": self._difficulty and self._difficulty.state_dict(),
             "cross_validation": None if self.cross_validation_ is None else dict(vars(self.cross_validation_)),
             "sample": dict(vars(fit.regression.sample)),
@@ -301,7 +360,8 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self.gamma_, self.lam_, self._centres = state["gamma"], state["lam"], state["centres"]
         self._difficulty = state["difficulty"] and Difficulty.from_state_dict(state["difficulty"])
         self.cross_validation_ = state["cross_validation"] and CrossValidation(**state["cross_validation"])
-        self._start(Sample(**state["sample"]), Vertex(**state["vertex"]))
+        self._landmark_points = state.get("landmarks")
+        self._start(self._regression_of(Sample(**state["sample"])), Vertex(**state["vertex"]))
 
 
 def _check_duals(u: Any, alpha: Tensor) -> Tensor:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -127,6 +129,19 @@ class Basis:
         self.whitening = directions[:rank].T * (n_rows**0.5 / singular[:rank])
         self.dropped = directions[rank:].T
 
+    @property
+    def form(self) -> tuple[object, ...]:
+        """Bases of one form can be stacked."""
+        return self.n_groups, self.whitening.shape, None if self._labels is None else self._labels.tobytes()
+
+    @staticmethod
+    def stacked(bases: Sequence[Basis]) -> Basis:
+        """One basis whose ``coordinates`` take features (t, m, f), and give dense columns (t, m, ·)."""
+        stack = copy.copy(bases[0])
+        for name in ("anchors", "means", "scales", "whitening", "dropped"):
+            setattr(stack, name, np.stack([np.atleast_2d(getattr(basis, name)) for basis in bases]))
+        return stack
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A λ-path that was pickled in format version 1 holds these arrays as private tensors."""
         for name, value in state.items():
@@ -146,11 +161,12 @@ class Basis:
     ) -> tuple[Indices, Floats, Mask]:
         """The same for arrays: each row's group number, its dense columns, and whether it is outside the span."""
         group, outside, columns = self._read(n_rows, groups, features)
-        if columns.shape[1] == 0:
+        if columns.shape[-1] == 0:
             return group, columns, outside
-        scaled = (columns - self.anchors.take(group, 0) - self.means.take(group, 0)) / self.scales
-        if self.dropped.shape[1]:
-            outside |= np.abs(product(scaled, self.dropped)).max(1) > _SPAN_TOLERANCE * (1 + np.abs(scaled).max(1))
+        scaled = (columns - self.anchors.take(group, -2) - self.means.take(group, -2)) / self.scales
+        if self.dropped.shape[-1]:
+            beyond = np.abs(product(scaled, self.dropped)).max(-1)
+            outside = outside | (beyond > _SPAN_TOLERANCE * (1 + np.abs(scaled).max(-1)))
         return group, product(scaled, self.whitening), outside
 
     def original(self, eta: Tensor) -> Tensor:
@@ -166,5 +182,5 @@ class Basis:
             group = np.minimum(self._labels.searchsorted(groups), self.n_groups - 1)
             return group, self._labels[group] != groups, columns
         if groups is not None:
-            columns = np.hstack([groups, columns])
+            columns = np.concatenate([np.broadcast_to(groups, (*columns.shape[:-1], groups.shape[1])), columns], -1)
         return np.zeros(n_rows, dtype=np.intp), np.zeros(n_rows, dtype=bool), columns

@@ -30,7 +30,7 @@ def solve(problem: Problem, start: Vertex | None = None) -> Vertex:
     values, on a working set of points with small |ρ|. The residuals of all points are then computed anew, and those
     that fail join the working set of a further path. ``start`` is a vertex near the answer, if one is known.
     """
-    vertex = _first_vertex(problem) if start is None else start
+    vertex = first_vertex(problem) if start is None else start
     n, design, gram = len(problem), problem.design, problem.gram
     kernel_part = gram.times(gram.x, vertex.position - problem.alpha)
     guide, working = vertex.residual, vertex.in_elbow
@@ -50,7 +50,7 @@ def solve(problem: Problem, start: Vertex | None = None) -> Vertex:
             return start if start is not None and unchanged else vertex
         if has_run and not (wrong & ~working).any():
             precision = next(precisions, None) or _give_up(vertex, wrong, imbalance)
-        guide = _right_signed(vertex, residual if has_run else guide, precision)
+        guide = right_signed(vertex, residual if has_run else guide, precision)
         rank, size = design.rank_in_group(guide.abs())
         working = working | (rank < (size * (width / n)).ceil()) | (wrong if has_run else vertex.in_elbow)
         reached = _follow(problem, working.nonzero()[:, 0], vertex, guide, imbalance, precision)
@@ -77,7 +77,7 @@ def _give_up(vertex: Vertex, wrong: Tensor, imbalance: Tensor) -> Precision:
     )
 
 
-def _right_signed(vertex: Vertex, residual: Tensor, precision: Precision) -> Tensor:
+def right_signed(vertex: Vertex, residual: Tensor, precision: Precision) -> Tensor:
     """Residuals near ``residual`` for which ``vertex`` is optimal, spread out so that the path starts without ties."""
     side = 2 * (vertex.position > 0.5).double() - 1
     shortfall = float((-side * vertex.residual).clamp(min=0).max())
@@ -118,7 +118,7 @@ def _follow(
     )
 
 
-def _first_vertex(problem: Problem) -> Vertex:
+def first_vertex(problem: Problem) -> Vertex:
     """A start: the nearer it is to the answer, the shorter the path."""
     n, design = len(problem), problem.design
     slopes, kernel_part = problem.q.new_zeros(design.dense.shape[1]), torch.zeros_like(problem.q)

@@ -13,7 +13,7 @@ from torch_speedcp._solver.design import Design
 from torch_speedcp._solver.engine import Paths, Precision, Status, read_rooms, rooms
 from torch_speedcp._solver.fit import solve
 from torch_speedcp._solver.kernels import Gram
-from torch_speedcp._solver.problem import Problem
+from torch_speedcp._solver.problem import Problem, plain_columns
 from torch_speedcp._solver.slots import Slots, padded_indices
 
 # Wider than rounding by far, so that where η is not unique, the scores' unit does not decide which one is taken.
@@ -122,10 +122,5 @@ class FoldPaths:
         return Paths(slots, room, np.full(count, length), clock), slots
 
     def _columns(self, ids: Indices, index: Indices) -> Floats:
-        d, fold = self._d, self._fold_of[ids]
-        columns, point = np.zeros((len(ids), d + len(self._fold) + 1)), np.maximum(index - d, 0)
-        columns[:, :d], columns[:, d:-1] = self._phi[fold, point], self._grams[self._kernel_of[ids], point]
-        linear = np.flatnonzero(index < d)
-        if len(linear):
-            columns[linear, :d], columns[linear, d:-1] = 0, self._phi[fold[linear], :, index[linear]]
-        return np.negative(columns, out=columns)
+        kernel_rows = self._grams[self._kernel_of[ids], np.maximum(index - self._d, 0)]
+        return plain_columns(self._phi, self._fold_of[ids], kernel_rows, index)

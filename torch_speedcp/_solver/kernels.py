@@ -163,6 +163,12 @@ class Gram:
     def take(self, index: Tensor | slice) -> Gram:
         return Gram(self.kernel, self.x[index], self.weight)
 
+    @property
+    def key(self) -> tuple[object, ...]:
+        """Equal for two of these only if their matrices are."""
+        kernel = self.kernel if isinstance(self.kernel, RadialKernel) else id(self.kernel)
+        return kernel, self.weight, self.x.shape, self.x.numpy().tobytes()
+
     def lift(self, points: Floats) -> Floats:
         """(m, k) to (m, ·). For a smooth radial kernel that is (x, ‖x‖², 1)."""
         if self._radial is None:

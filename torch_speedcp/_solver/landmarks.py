@@ -32,6 +32,10 @@ class LandmarkGram(Gram):
     def take(self, index: Tensor | slice) -> Gram:
         return LandmarkGram(self._landmarks, self.x[index], self._whitening)
 
+    @property
+    def key(self) -> tuple[object, ...]:
+        return *super().key, *self._landmarks.key
+
     def lift(self, points: Floats) -> Floats:
         return product(self._landmarks.block(self._landmarks.lift(points)), self._whitening.numpy())
 

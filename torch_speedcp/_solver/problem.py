@@ -131,6 +131,21 @@ class Vertex:
         return signed.masked_fill_(self.in_elbow, -np.inf).numpy()
 
 
+def plain_columns(phi: Floats, which: Indices, kernel_rows: Floats, index: Indices) -> Floats:
+    """The engine's columns ``index`` (k,) with nothing eliminated, where path i has Φ = ``phi[which[i]]`` (n, d).
+
+    ``kernel_rows`` (k, n) are those of the indices that are points.
+    """
+    _, n, d = phi.shape
+    columns = np.empty((len(index), d + n + 1))
+    columns[:, :d], columns[:, -1] = -phi[which, np.maximum(index - d, 0)], 0
+    np.negative(kernel_rows, out=columns[:, d:-1])
+    linear = (index < d).nonzero()[0]
+    if len(linear):
+        columns[linear, :d], columns[linear, d:-1] = 0, -phi[which[linear], :, index[linear]]
+    return columns
+
+
 def violations(position: Floats, residual: Floats, tolerance: float | Floats) -> Mask:
     """Which points break their optimality condition. NaN always does."""
     return ~(

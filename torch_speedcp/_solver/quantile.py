@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -89,18 +90,16 @@ class QuantileFit:
                     scaled[inside] = self._solver.cutoffs(points.take(inside), u[inside])
             else:
                 scaled = self._solver.cutoffs(points, u)
-            return self._onto_ties(scaled / regression.factor + regression.centre)
+            return onto_ties(scaled / regression.factor + regression.centre, self.slack, self.nearest_below)
 
-    def _onto_ties(self, cutoffs: Floats) -> Floats:
-        """Round up by the solver's tolerance, or onto a calibration score that lies within it.
+    def nearest_below(self, values: Floats) -> Floats:
+        """The largest calibration score that is at most each of ``values``, or else the least."""
+        return self._sorted_scores.take(self._sorted_scores.searchsorted(values, "right") - 1, mode="clip")
 
-        Scores can tie with the exact cutoff, and a cutoff one rounding error short would miss them all.
-        """
-        scores = self._sorted_scores
-        slack = _TIE_TOLERANCE * self._solver.unit / self.regression.factor + 2e-15 * abs(self.regression.centre)
-        raised = cutoffs + slack
-        below = scores.take(scores.searchsorted(raised, "right") - 1, mode="clip")
-        return np.where(np.abs(cutoffs - below) <= slack, below, raised)
+    @cached_property
+    def slack(self) -> float:
+        """The solver's tolerance, in the scores' unit."""
+        return _TIE_TOLERANCE * self._solver.unit / self.regression.factor + 2e-15 * abs(self.regression.centre)
 
     @cached_property
     def _sorted_scores(self) -> Floats:
@@ -109,3 +108,13 @@ class QuantileFit:
     @cached_property
     def _solver(self) -> CutoffSolver:
         return CutoffSolver(self.problem, self.vertex)
+
+
+def onto_ties(cutoffs: Floats, slack: Floats | float, nearest_below: Callable[[Floats], Floats]) -> Floats:
+    """Round up by the solver's tolerance, or onto a calibration score that lies within it.
+
+    Scores can tie with the exact cutoff, and a cutoff one rounding error short would miss them all.
+    """
+    raised = cutoffs + slack
+    below = nearest_below(raised)
+    return np.where(np.abs(cutoffs - below) <= slack, below, raised)

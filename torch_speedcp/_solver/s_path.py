@@ -16,7 +16,7 @@ from torch_speedcp._solver.arrays import Floats, Indices, Mask
 from torch_speedcp._solver.engine import Precision, SolverError, Status
 from torch_speedcp._solver.problem import PRECISIONS, Points, Problem, Vertex
 from torch_speedcp._solver.surroundings import Surroundings
-from torch_speedcp._solver.verification import LEFT_LIMIT, verify
+from torch_speedcp._solver.verification import LEFT_LIMIT
 from torch_speedcp._solver.working_set import Method, WorkingSet
 
 _FIRST_WIDTH = 48
@@ -110,9 +110,9 @@ class CutoffSolver:
         self, points: Points, u: Floats, working: WorkingSet, method: Method, precision: Precision
     ) -> tuple[Floats, Mask, Mask]:
         """The change from the plug-in estimate, and whether it holds on the working set and on all points."""
-        couplings, own, d = working.couplings(points), self._problem.gram.own(points.lifted), working.n_linear
+        couplings, d = working.part.couplings(points), working.n_linear
         paths = working.trace(couplings * np.sign(u)[:, None], np.abs(u), method, precision)
-        sound, exact, change, conditions = verify(working, points, u, couplings, own, paths)
+        sound, exact, change, conditions = working.verify(paths, points, u, couplings)
         if np.count_nonzero(sound) == len(u):
             return change, sound, exact
         rays = np.flatnonzero(paths.status == Status.RAY.value)
@@ -124,9 +124,6 @@ class CutoffSolver:
             repaired = working.repair(paths.final_room[drifted], conditions[drifted], precision)
             repaired.final_moved += paths.final_moved[drifted]
             repaired.final_rate[:] = 0
-            points = points.take(drifted)
-            second = verify(
-                working, points, u[drifted], couplings[drifted], self._problem.gram.own(points.lifted), repaired
-            )
+            second = working.verify(repaired, points.take(drifted), u[drifted], couplings[drifted])
             sound[drifted], exact[drifted], change[drifted], _ = second
         return change, sound, exact

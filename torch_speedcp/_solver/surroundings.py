@@ -9,7 +9,7 @@ import torch
 
 from torch_speedcp._solver.arrays import Floats, Indices, Mask, product
 from torch_speedcp._solver.design import rank_within
-from torch_speedcp._solver.problem import Points, Problem, Vertex
+from torch_speedcp._solver.problem import Problem, Vertex
 from torch_speedcp._solver.reach import leverages
 from torch_speedcp._solver.tableau import choose_keys
 
@@ -64,6 +64,7 @@ class Surroundings:
 class Ring:
     """Points whose residuals have sign ``side`` and size ``margin``. ``saddle`` is the working set's effect on them."""
 
+    index: Indices
     part: Problem
     side: Floats
     margin: Floats
@@ -87,11 +88,11 @@ class Outside:
         self._rings: dict[int, Ring] = {}
 
     def crosses(
-        self, points: Points, u: Floats, change: Floats, reach: Floats, tolerance: Floats, first: int = 0
+        self, lifted: Floats, u: Floats, change: Floats, reach: Floats, tolerance: Floats, first: int = 0
     ) -> Mask:
         """Which paths take a point across the fit by more than ``tolerance``, from ring ``first`` on: (m,).
 
-        The test ``points`` have duals ``u``, and moved (η, v) by ``change`` (m, W − 1). Rings beyond a path's
+        The ``lifted`` test points have duals ``u``, and moved (η, v) by ``change`` (m, W − 1). Rings beyond a path's
         ``reach`` need no look.
         """
         crossed = np.zeros(len(u), dtype=bool)
@@ -106,7 +107,7 @@ class Outside:
                 else product(change[rows], ring.saddle)
             )
             if ring.part.gram.kernel is not None:
-                from_test = ring.part.gram.block(points.lifted[rows])
+                from_test = ring.part.gram.block(lifted[rows])
                 rise += np.multiply(from_test, u[rows, None], out=from_test)
             rise *= ring.side
             rise -= ring.margin
@@ -120,5 +121,5 @@ class Outside:
             part, saddle = around.problem.take(torch.from_numpy(index)), None
             if self._dense and stop * len(inside) <= _STORED_ENTRIES:
                 saddle = np.vstack([part.design.matrix().numpy().T, part.gram.block(inside.points.lifted)])
-            self._rings[number] = Ring(part, around.side[index], around.margin[index], saddle)
+            self._rings[number] = Ring(index, part, around.side[index], around.margin[index], saddle)
         return self._rings[number]

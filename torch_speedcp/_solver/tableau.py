@@ -41,9 +41,9 @@ class Tableau:
     def response(self, push: Floats) -> Floats:
         """The change in every y when ``push`` (m, W) is taken from every equation."""
         response = self._keyed(push)
-        return (
-            eliminate(response, self._basic, self.system, self.inverse, self.coupling) if self.system.size else response
-        )
+        if self.system.size:
+            response[:, self._basic] = eliminate(response, self._basic, self.system, self.inverse, self.coupling)
+        return response
 
     def columns(self, _: Indices, index: Indices) -> Floats:
         """The engine's ``Columns``."""
@@ -70,12 +70,11 @@ class Tableau:
 def eliminate(response: Floats, basic: slice, system: Floats, inverse: Floats, coupling: Floats) -> Floats:
     """Add to ``response`` (..., m, W) the multiples of the rows ``coupling`` (..., e, W) that cancel it at ``basic``.
 
-    ``system`` is ``coupling`` at ``basic``, and ``inverse`` its negative inverse. The multiples are refined once, as
-    a product with an inverse leaves a larger residual than a factorisation does, and are returned at ``basic``.
+    ``system`` is ``coupling`` at ``basic``, and ``inverse`` its negative inverse. Returns the multiples, which are
+    refined once, as a product with an inverse leaves a larger residual than a factorisation does.
     """
     left = response[..., basic]
     solution = product(left, inverse)
     solution += product(left + product(solution, system), inverse)
     response += product(solution, coupling)
-    response[..., basic] = solution
-    return response
+    return solution

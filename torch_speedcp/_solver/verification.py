@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from torch_speedcp._solver.arrays import Floats, Mask, dots
 from torch_speedcp._solver.engine import Paths, Status, read_rooms
-from torch_speedcp._solver.problem import TOLERANCE, Points, violations
+from torch_speedcp._solver.problem import TOLERANCE, violations
 
 # Each dual that a path moves ends up to one widening of its bounds from where it is recorded, in units of TOLERANCE.
 _DRIFT_PER_POINT = 0.05
 #: Where the cutoff jumps at u, the definition asks for its value just below. In units of a problem's ``rounding``.
 LEFT_LIMIT = 10 * TOLERANCE
+#: Takes changes in (η, v), their reach and their tolerance to whether a point outside the working set changed sides.
+Crosses = Callable[[Floats, Floats, Floats], Mask]
 
 
 class Start(Protocol):
-    """Where m paths began: a ``WorkingSet``, or a ``Stack`` of them, whose numbers have one more axis of length m."""
+    """Where m paths began: a ``WorkingSet``, or several, whose numbers then have a first axis of length m."""
 
     n_linear: int
     position: Floats
@@ -33,8 +36,6 @@ class Start(Protocol):
 
     def effect(self, change: Floats) -> Floats: ...
 
-    def crosses(self, points: Points, u: Floats, change: Floats, reach: Floats, tolerance: Floats) -> Mask: ...
-
 
 class Verdict(NamedTuple):
     """Whether each end is optimal on the working set (``sound``), and on all points (``exact``).
@@ -49,8 +50,8 @@ class Verdict(NamedTuple):
     conditions: Floats
 
 
-def verify(start: Start, points: Points, u: Floats, couplings: Floats, own: Floats | float, paths: Paths) -> Verdict:
-    """Judge the ``paths`` of test ``points`` with duals ``u``, ``couplings`` (m, W) and k(z, z) = ``own``."""
+def verify(start: Start, paths: Paths, u: Floats, couplings: Floats, own: Floats | float, crosses: Crosses) -> Verdict:
+    """Judge the ``paths`` of test points with duals ``u``, ``couplings`` (m, W) and k(z, z) = ``own``."""
     d, d_eta = start.n_linear, paths.final_moved
     position, in_elbow = read_rooms(paths.final_room[:, :, d:-1])
     dv = position - start.position
@@ -70,7 +71,7 @@ def verify(start: Start, points: Points, u: Floats, couplings: Floats, own: Floa
     squared_norm = np.abs(dots(change, effect[:, :-1]) + u * at_test - 2 * dots(d_eta, imbalance)) + tolerance
     effect[:, :d] = d_eta
     reach = np.sqrt(squared_norm + dots(effect * start.gauge, effect))
-    exact = sound & ~start.crosses(points, u, change, np.where(sound, reach, np.nan), tolerance)
+    exact = sound & ~crosses(change, np.where(sound, reach, np.nan), tolerance)
 
     # The elbow's system is symmetric, so the last direction says what its remaining errors cost, and gives the slope.
     rate, left = paths.final_rate, LEFT_LIMIT * start.rounding

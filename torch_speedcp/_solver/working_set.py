@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 
-from torch_speedcp._solver.arrays import Floats, Indices, Mask, product
+from torch_speedcp._solver.arrays import Floats, Indices, product
 from torch_speedcp._solver.engine import Paths, Precision, read_rooms, rooms
 from torch_speedcp._solver.problem import PRECISIONS, Points, Vertex
 from torch_speedcp._solver.slots import Slots, padded_indices
 from torch_speedcp._solver.surroundings import Outside, Surroundings
 from torch_speedcp._solver.tableau import Tableau
 from torch_speedcp._solver.updates import Updates
+from torch_speedcp._solver.verification import Verdict, verify
 
 _STORED_TABLEAU_UP_TO = 1600
 _DENSE_UP_TO = 500
@@ -37,7 +38,7 @@ class WorkingSet:
 
     def __init__(self, around: Surroundings, vertex: Vertex, size: int) -> None:
         problem, index, n_keys = around.problem, around.by_need[:size], around.n_keys
-        self.part, self.n_linear = problem.take(torch.from_numpy(index)), problem.design.width
+        self.index, self.part, self.n_linear = index, problem.take(torch.from_numpy(index)), problem.design.width
         self.width, self.rounding, self.unit = self.n_linear + len(index) + 1, problem.rounding, around.unit
         self.position, residual = vertex.position.numpy()[index], vertex.residual.numpy()[index]
         self._in_elbow, self._residual = vertex.in_elbow.numpy()[index], residual
@@ -58,9 +59,6 @@ class WorkingSet:
         self.stored = self.tableau.columns(everything, everything) if self.width <= _STORED_TABLEAU_UP_TO else None
         self.saddle = self.part.saddle_columns(everything) if self.width <= _DENSE_UP_TO else None
         self.outside = Outside(around, self.part, index, dense=self.saddle is not None)
-
-    def couplings(self, points: Points) -> Floats:
-        return self.part.couplings(points)
 
     def trace(self, push: Floats, length: Floats, method: Method, precision: Precision) -> Paths:
         """Take ``push`` (m, W) times the clock from every equation, until it reads ``length`` (m,)."""
@@ -100,8 +98,9 @@ class WorkingSet:
         effect[:, d:-1] = self.part.rise(change, self.part)
         return effect
 
-    def crosses(self, points: Points, u: Floats, change: Floats, reach: Floats, tolerance: Floats) -> Mask:
-        return self.outside.crosses(points, u, change, reach, tolerance)
+    def verify(self, paths: Paths, points: Points, u: Floats, couplings: Floats) -> Verdict:
+        own = self.part.gram.own(points.lifted)
+        return verify(self, paths, u, couplings, own, partial(self.outside.crosses, points.lifted, u))
 
     @cached_property
     def _direct(self) -> Tableau:

@@ -1,0 +1,139 @@
+"""Fitted ``SpeedCP``s that have the same embedding, asked together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torch_speedcp._calibrators.difficulty import Formula
+from torch_speedcp._calibrators.draws import Draws
+from torch_speedcp._calibrators.levels import levels, rows_needed
+from torch_speedcp._calibrators.speedcp import KEPT_LEVELS, SpeedCP
+from torch_speedcp._solver.arrays import Floats, Indices, Mask, as_array
+from torch_speedcp._solver.stack import Stack, stack_form
+
+#: With more rows than this, each calibrator's own batch is large enough to pay for its calls.
+_STACK_UP_TO = 256
+_LEAST_STACK = 3
+
+
+@dataclass(frozen=True)
+class _Squad:
+    """The ``members`` whose fits are in ``stack``, and their ``difficulties`` if they have any."""
+
+    members: Indices
+    stack: Stack
+    difficulties: Formula | None
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """For one α of each calibrator: ``alphas`` (t, 1), and whether each has enough rows to be ``drawn`` (t, 1)."""
+
+    alphas: Floats
+    drawn: Mask
+    squads: list[_Squad]
+    alone: list[int]
+
+
+class Team:
+    """Gives what each of ``calibrators`` would give by itself, with one projection and as few calls as possible."""
+
+    def __init__(self, calibrators: list[SpeedCP]) -> None:
+        self.calibrators, self._plans = calibrators, dict[tuple[float, ...], _Plan]()
+        self._by_group = [number for number, each in enumerate(calibrators) if each.group_alpha]
+
+    def cutoffs(
+        self, z: Tensor, groups: Tensor | None, features: Tensor | None, alphas: Sequence[Sequence[float]], drawn: bool
+    ) -> tuple[Floats, Tensor]:
+        """(L, t, m) at the levels ``alphas`` (L, t), and the latent points. ``features`` is (m, f) or (m, t, f)."""
+        first, plans = self.calibrators[0], [self._plan(tuple(each)) for each in alphas]
+        latent = first._latent(z)
+        shares: Floats | float = 1.0
+        if drawn and any(np.count_nonzero(plan.drawn) for plan in plans):
+            shares = self._shares(z if first.embedding_ is None else latent)
+        own, cutoffs = as_array(features), np.empty((len(plans), len(self.calibrators), len(z)))
+        for plan, cutoff in zip(plans, cutoffs, strict=True):
+            share = np.where(plan.drawn, shares, np.ones(len(z)))
+            u = share - plan.alphas
+            for number in self._by_group:
+                level = levels(float(plan.alphas[number, 0]), self.calibrators[number].group_alpha, groups, len(z))
+                u[number] = share[number] - level.numpy()
+            self._fill(cutoff, plan, latent, groups, own, u)
+            if np.count_nonzero(np.isinf(cutoff)):
+                for calibrator, alpha, each in zip(self.calibrators, plan.alphas[:, 0].tolist(), cutoff, strict=True):
+                    calibrator._warn_of_infinity(alpha, z, groups, each)
+        return cutoffs, latent
+
+    def _fill(
+        self, cutoffs: Floats, plan: _Plan, latent: Tensor, groups: Tensor | None, features: Floats | None, u: Floats
+    ) -> None:
+        stacked = len(latent) <= _STACK_UP_TO
+        for number in plan.alone if stacked else range(len(cutoffs)):
+            calibrator, own = (
+                self.calibrators[number],
+                features if features is None or features.ndim == 2 else features[:, number],
+            )
+            cutoffs[number] = calibrator._cutoffs_at(float(plan.alphas[number, 0]), latent, groups, own, u[number])
+        for squad in plan.squads if stacked else []:
+            own = features
+            if own is not None:
+                own = own[None].repeat(len(squad.members), 0) if own.ndim == 2 else own.swapaxes(0, 1)[squad.members]
+            if squad.difficulties is not None:
+                learned = squad.difficulties(latent.numpy(), own)
+                own = learned if own is None else np.concatenate([own, learned], 2)
+            cutoffs[squad.members] = squad.stack.cutoffs(latent.numpy(), as_array(groups), own, u[squad.members])
+
+    def _shares(self, keys: Tensor) -> Floats:
+        """Each calibrator's draws, (t, m). Those that stand where the first does would draw the same."""
+        first, *others = (each._draws for each in self.calibrators)
+        place = _place(first)
+        shares = first.uniform(keys).numpy()[None]
+        if others:
+            shares = shares.repeat(len(self.calibrators), 0)
+        for number, draws in enumerate(others, 1):
+            if _place(draws) == place:
+                _skip(draws, len(keys))
+            else:
+                shares[number] = draws.uniform(keys)
+        return shares
+
+    def _plan(self, alphas: tuple[float, ...]) -> _Plan:
+        plan = self._plans.get(alphas)
+        if plan is None:
+            # With so few rows a draw would give some inputs a finite bound that no data supports.
+            drawn = [[each.n_calibration_ >= rows_needed(a)] for each, a in zip(self.calibrators, alphas, strict=True)]
+            squads = self._squads(alphas) if len(alphas) >= _LEAST_STACK else []
+            alone = sorted(set(range(len(alphas))).difference(*(squad.members.tolist() for squad in squads)))
+            plan = _Plan(np.array(alphas)[:, None], np.array(drawn), squads, alone)
+            self._plans = dict([*self._plans.items(), (alphas, plan)][-KEPT_LEVELS:])
+        return plan
+
+    def _squads(self, alphas: tuple[float, ...]) -> list[_Squad]:
+        fits, forms = (
+            [each._fit_at(a) for each, a in zip(self.calibrators, alphas, strict=True)],
+            dict[object, list[int]](),
+        )
+        for number, (calibrator, fit) in enumerate(zip(self.calibrators, fits, strict=True)):
+            if not calibrator.latent_groups and (form := stack_form(fit)):
+                difficulty = calibrator._difficulty and calibrator._difficulty.formula.to_covariates.shape
+                forms.setdefault((form, difficulty), []).append(number)
+        squads = []
+        for members in (each for each in forms.values() if len(each) >= _LEAST_STACK):
+            formulas = [each.formula for number in members if (each := self.calibrators[number]._difficulty)]
+            stack = Stack([fits[number] for number in members])
+            squads.append(_Squad(np.array(members), stack, Formula.stacked(formulas) if formulas else None))
+        return squads
+
+
+def _place(draws: Draws) -> tuple[object, ...]:
+    return draws.seed, draws.stream, draws.position, id(draws.knots)
+
+
+def _skip(draws: Draws, count: int) -> None:
+    with draws._lock:
+        draws._generator.bit_generator.advance(count)  # type: ignore[attr-defined]
+        draws.position += count

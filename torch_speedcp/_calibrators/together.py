@@ -1,0 +1,64 @@
+"""The default calibrator for many targets at once, which share the split, the embedding and the bandwidth."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+
+from torch_speedcp._calibrators.inputs import Rows
+from torch_speedcp._calibrators.speedcp import SpeedCP, Tuning
+from torch_speedcp._solver.lockstep import starts_in_lockstep
+from torch_speedcp._solver.progress import stage
+
+#: Fewer targets are tuned one by one.
+LEAST_TARGETS = 8
+_N_PILOTS = 3
+
+
+def fit_together(prepared: SpeedCP, alphas: Sequence[float], columns: Sequence[tuple[Rows, Rows]]) -> list[SpeedCP]:
+    """Copies of ``prepared``, each fitted on its column's calibration and tuning rows, whose z are latent points.
+
+    Each learns its own difficulty. Of the targets that have the same α and agree on having a difficulty, three are
+    cross-validated, and all take the pair (γ, λ) of the most typical of these, with λ in their own unit. No target's
+    calibration rows may tune another, so each keeps its guarantee.
+    """
+    calibrators, tunings, kinds = [], [], dict[object, list[int]]()
+    with stage("Learning each target's difficulty", len(columns)) as advance:
+        for number, (alpha, (calibration, tuning)) in enumerate(zip(alphas, columns, strict=True)):
+            calibrator = copy.copy(prepared)
+            calibrator.alpha, calibrator.n_calibration_, calibrator.n_tuning_ = alpha, len(calibration), len(tuning)
+            calibrator._draws, calibrator._layout = copy.copy(prepared._draws), dict(prepared._layout)
+            calibrators.append(calibrator)
+            tunings.append(calibrator._learn(tuning, is_latent=True))
+            if tunings[-1] is not None:
+                kinds.setdefault((alpha, calibrator._difficulty is None), []).append(number)
+            advance(1)
+    for members in kinds.values():
+        _share_a_kernel([(calibrators[number], each) for number in members if (each := tunings[number])])
+    regressions = [
+        calibrator._regression_of(calibrator._sample(rows.z, rows))
+        for calibrator, (rows, _) in zip(calibrators, columns, strict=True)
+    ]
+    with stage("Fitting each target", len(columns)) as advance:
+        for number, start in starts_in_lockstep([regression.problem for regression in regressions]):
+            calibrators[number]._start(regressions[number], start)
+            advance(1)
+    return calibrators
+
+
+def _share_a_kernel(members: list[tuple[SpeedCP, Tuning]]) -> None:
+    places = (np.arange(_N_PILOTS) + 0.5) * len(members) / _N_PILOTS
+    pilots = [members[place] for place in sorted(set(places.astype(int).tolist()))]
+    for calibrator, tuning in pilots:
+        calibrator._choose_kernel(tuning)
+    chosen = [(each, each.gamma_, each.lam_ * tuning.spread) for each, tuning in pilots if each.gamma_ and each.lam_]
+    typical, gamma, penalty = None, None, 0.0
+    if 2 * len(chosen) > len(pilots):
+        logs = np.log([each[1:] for each in chosen])
+        typical, gamma, penalty = chosen[int(np.abs(logs[:, None] - logs).sum((1, 2)).argmin())]
+    for calibrator, tuning in members:
+        if calibrator is not typical:
+            calibrator.gamma_, calibrator.cross_validation_ = gamma, None
+            calibrator.lam_ = None if gamma is None else calibrator.lam or penalty / tuning.spread
