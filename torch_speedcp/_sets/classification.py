@@ -33,7 +33,7 @@ class Classification(Task):
     """``form`` is that of the outputs, and ``confidence`` adds the model's confidence as a linear feature.
 
     ``grouped_by`` is "label" or "predicted_label" where that label is the group. ``label_counts`` (n_classes,) are
-    those of the calibration rows, if each true class is covered.
+    those of the calibration rows, if each true class is covered. ``scattered`` calibrates on ``scatter(scores)``.
     """
 
     kind: ClassVar[str] = "classification"
@@ -47,6 +47,7 @@ class Classification(Task):
     confidence: bool
     grouped_by: str | None = None
     label_counts: Tensor | None = None
+    scattered: bool = False
 
     @classmethod
     def require_suited(cls, settings: Settings) -> None:
@@ -83,7 +84,9 @@ class Classification(Task):
 
     def for_calibration_on(self, n_rows: int, settings: Settings) -> Self:
         wanted = settings.recipe == "default" and self.grouped_by != "label"
-        return replace(self, confidence=wanted and supports_a_slope(n_rows, settings.template.alpha))
+        confidence = wanted and supports_a_slope(n_rows, settings.template.alpha)
+        is_default = settings.calibrator is None and type(self.score) is LAC and self.score.log_odds
+        return replace(self, confidence=confidence, scattered=confidence and is_default)
 
     def calibrated_on(self, table: Table, calibrator: Calibrator) -> Self:
         if self.grouped_by != "label" or table.groups is None:
@@ -127,7 +130,8 @@ class Classification(Task):
             predicted.append(own.argmax(1) + self.first_label)
         groups = {"label": rows.target, "predicted_label": torch.cat(predicted), None: rows.groups}[self.grouped_by]
         linear = joined_features(torch.cat(features) if features else None, rows.features)
-        return Table(rows.z, torch.cat(scores), groups, linear, rows.subjects)
+        column = torch.from_numpy(scatter(torch.cat(scores).numpy())) if self.scattered else torch.cat(scores)
+        return Table(rows.z, column, groups, linear, rows.subjects)
 
     def draw_keys(self, rows: Predictions) -> Tensor | None:
         return None if type(self.score) is LAC else self.log_probabilities(rows)
@@ -159,6 +163,10 @@ class Classification(Task):
             labels = self._labels(), self.label_counts
             cutoffs = label_cutoffs(first, rows.z, features, scores, *labels, request.alphas, request.randomize)
             latent = first.transform(rows.z)
+        if self.scattered:
+            # In terms of the plain scores, a cutoff that admits the top label is at least that label's.
+            least, found = scores.numpy().min(1, keepdims=True), cutoffs.numpy()
+            np.copyto(found, least, where=(scatter(least) <= found) & (found < least))
         results: list[Result] = []
         for cutoff in cutoffs:
             mask = scores <= cutoff
@@ -212,6 +220,16 @@ def confidence_of(log_probabilities: Tensor) -> Tensor:
     largest, top = log_probabilities.max(1, keepdim=True)
     others = log_probabilities.scatter(1, top, -math.inf).logsumexp(1, keepdim=True)
     return (largest - others).asinh()
+
+
+def scatter(scores: np.ndarray) -> np.ndarray:
+    """Lower each log-odds score under −1 by an irregular share of its excess. Only a top label has such a score.
+
+    The score of a confident, correct prediction is a smooth function of the embedding. A kernel would fit it almost
+    exactly, which changes no set but puts so many rows near the quantile that every path is ten times as long.
+    """
+    turns = 8 * np.arcsinh(scores)
+    return scores + np.minimum(scores + 1, 0) * 2 * np.abs(turns - np.rint(turns))
 
 
 def require_no_interval_options(settings: Settings) -> None:

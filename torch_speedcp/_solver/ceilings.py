@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._solver.kernels import RBF, InverseMultiquadric, Matern
+from torch_speedcp._solver.landmarks import LandmarkGram
 from torch_speedcp._solver.quantile import QuantileFit
 
 # Far above the tolerance to which fits and cutoffs are verified.
@@ -31,6 +32,7 @@ def cutoff_bounds(fit: QuantileFit, z: Tensor, u: Tensor) -> tuple[Tensor, Tenso
     # No distance exceeds the sum of two norms, and a kernel with no negative value has right or acute angles.
     own, largest = problem.gram.diagonal(x)[:, None], problem.gram.diagonal(problem.gram.x).max()
     is_acute = problem.gram.kernel is None or type(problem.gram.kernel) in (RBF, Matern, InverseMultiquadric)
+    is_acute = is_acute and not isinstance(problem.gram, LandmarkGram)
     reach = own + largest if is_acute else (own.sqrt() + largest.sqrt()).square()
     bounds = []
     for sign, spare in ((-1, 1 - vertex.position), (1, vertex.position)):
