@@ -28,7 +28,7 @@ class Outcomes:
 def judge(result: Result, target: Any, ignore_index: float | None, joint: bool | None) -> Outcomes:
     """With ``joint``, a row's sets count as one, whose size is their mean.
 
-    None means joint exactly when the row's intervals were calibrated so. Label sets may have their own ``ignore_index``.
+    None means joint exactly when the row's intervals were calibrated so.
     """
     size = sizes(result)
     if isinstance(result, Intervals):

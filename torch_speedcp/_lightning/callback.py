@@ -280,7 +280,10 @@ class ConformalHead(Callback):
 def _kept(loader: Any) -> Any:
     if type(loader) in (list, tuple) and any(isinstance(each, Iterator) for each in loader):
         return list(map(_kept, loader))
-    return loaders.Replay(loader) if isinstance(loader, Iterator) else loader
+    if type(loader) is dict:
+        return {name: _kept(each) for name, each in loader.items()}
+    is_iterator = isinstance(loader, Iterator) and LightningHost().members(loader) is None
+    return loaders.Replay(loader) if is_iterator else loader
 
 
 def _options(given: dict[str, Any]) -> Options:

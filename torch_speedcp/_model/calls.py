@@ -15,14 +15,9 @@ from torch_speedcp._model.containers import is_graph
 
 TARGET_KEYS = ("y", "label", "labels", "target", "targets")
 _WHOLE_BATCH_NAMES = ("batch", "data", "graph", "sample", "inputs", "features")
+_MISMATCH = "forward takes"
 
 Call = tuple[tuple[Any, ...], dict[str, Any]]
-
-
-class UnclearBatchError(ValueError):
-    """``final`` says that no other way to call ``forward`` should be tried."""
-
-    final = False
 
 
 @dataclass(frozen=True)
@@ -87,7 +82,7 @@ def usual_call(inputs: Any, signature: Signature, only_key: str | None = None) -
     if isinstance(inputs, tuple | list) and (len(signature.required) > 1 or signature.takes_args):
         return tuple(inputs), {}
     if len(signature.required) > 1:
-        ask(f"forward takes {signature.required}, but the batch has one input")
+        ask(f"{_MISMATCH} {signature.required}, but the batch has one input")
     return (inputs,), {}
 
 
@@ -96,10 +91,13 @@ def named_inputs(call: Call) -> list[str]:
     return [name for name, value in call[1].items() if isinstance(value, Tensor) and not name.startswith("batch")]
 
 
-def ask(cause: str, final: bool = False) -> NoReturn:
-    error = UnclearBatchError(f"{cause}; pass split_batch=, a function from a batch to (inputs, target)")
-    error.final = final
-    raise error
+def ask(cause: str) -> NoReturn:
+    raise ValueError(f"{cause}; pass split_batch=, a function from a batch to (inputs, target)")
+
+
+def is_mismatch(error: Exception) -> bool:
+    """Whether ``error`` says only that this way to call ``forward`` does not fit, so that another may."""
+    return isinstance(error, ValueError) and str(error).startswith(_MISMATCH)
 
 
 def _dict_call(inputs: Mapping[str, Any], signature: Signature, only_key: str | None) -> Call:
@@ -114,7 +112,7 @@ def _dict_call(inputs: Mapping[str, Any], signature: Signature, only_key: str | 
                 return (inputs,), {}
         else:
             return (inputs[only_key],), {}
-    ask(f"forward takes {signature.names}, which does not match the keys {list(inputs)}")
+    ask(f"{_MISMATCH} {signature.names}, which does not match the keys {list(inputs)}")
 
 
 def _require_no_near_miss(inputs: Mapping[str, Any], signature: Signature) -> None:
@@ -124,7 +122,7 @@ def _require_no_near_miss(inputs: Mapping[str, Any], signature: Signature) -> No
             for name in sorted(set(signature.optional) - inputs.keys() - set(TARGET_KEYS)):
                 words, wanted = set(key.split("_")), set(name.split("_"))
                 if words <= wanted or wanted <= words:
-                    ask(f"the batch's {key!r} may or may not be meant for forward's {name!r}", final=True)
+                    ask(f"the batch's {key!r} may or may not be meant for forward's {name!r}")
 
 
 def _graph_call(graph: Any, signature: Signature) -> Call:
@@ -137,7 +135,7 @@ def _graph_call(graph: Any, signature: Signature) -> Call:
         value = _graph_part(graph, "batch" if is_assignment else name) if name not in TARGET_KEYS else None
         if name in signature.required:
             if value is None and not (is_assignment or name in ("edge_attr", "edge_weight")):
-                ask(f"forward takes {name!r}, which the graph does not have")
+                ask(f"{_MISMATCH} {name!r}, which the graph does not have")
             arguments[name] = value
         elif isinstance(value, Tensor | dict):
             arguments[name] = value

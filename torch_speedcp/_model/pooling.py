@@ -15,7 +15,7 @@ BY_GRADIENT = (WEIGHTS, SHARES)
 
 
 def token_weights(leaf: Tensor, axis: int, output: Tensor, way: str, rows: Tensor | None = None) -> Tensor:
-    """(n_tokens,), for the head's output ``leaf`` with its channels along ``axis``, and for the ``rows`` (m,) marked."""
+    """(n_tokens,), for the head's output ``leaf`` with its channels along ``axis``, and the marked ``rows``."""
     cotangent = torch.ones_like(output)
     if way == SHARES:  # the plain sum of a softmax has no gradient
         ramp = torch.arange(output[0].numel(), device=output.device).to(output.dtype)

@@ -167,9 +167,8 @@ class SetPredictor:
         else:
             conditions = replace(conditions, stage="test", loader=test_loader)
         reading = reader.read(model, batch, conditions, partial(_guard, match.foreign) if match.foreign else None)
-        if match.foreign and (reading.rows.output.isnan().any() or reading.rows.z.to_dense().isnan().any()):
-            if not reader.read(model, batch, conditions).rows.output.isnan().any():
-                raise StaleCalibrationError(_STALE)
+        if match.foreign and _has_nan(reading) and not _has_nan(reader.read(model, batch, conditions)):
+            raise StaleCalibrationError(_STALE)
         if binding.attributes is not None and reading.attributes is not None:
 
             def rerun(edit: Any) -> Tensor:
@@ -191,6 +190,10 @@ def predictor_of(model: nn.Module) -> SetPredictor | None:
 
 def fingerprint_in(state: dict[str, Any]) -> Fingerprint:
     return Fingerprint(state["weights"], state.get("unused_weights", ()))
+
+
+def _has_nan(reading: Reading) -> bool:
+    return bool(reading.rows.output.isnan().any() or reading.rows.z.sum().isnan())
 
 
 def _guard(foreign: list[str], view: View) -> None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_speedcp._model.batches import ONE_KEY, BatchForm, own_pair
-from torch_speedcp._model.calls import UnclearBatchError, ask, named_inputs, signature_of
+from torch_speedcp._model.calls import ask, is_mismatch, named_inputs, signature_of
 from torch_speedcp._model.containers import map_tensors
 from torch_speedcp._model.heads import HeadFinder, is_candidate
 from torch_speedcp._model.hosts import Host
@@ -117,7 +117,9 @@ class _ForwardError(Exception):
                 f"the model computes in {self.dtype} and cannot take inputs of {sorted(map(str, others))} ({said}); "
                 f"convert them with torch.as_tensor(x, dtype={self.dtype}), or pass split_batch= if they are no inputs"
             ) from cause
-        if had_choices and not isinstance(self.feed.call[0][0] if self.feed.call[0] else None, Tensor):
+        if had_choices and not (
+            len(given) == 1 and isinstance(self.feed.call[0][0] if self.feed.call[0] else None, Tensor)
+        ):
             raise ValueError(
                 f"the model failed on this batch, in each way of passing it (first with {said}); pass split_batch=, "
                 "a function from a batch to (inputs, target)"
@@ -139,7 +141,7 @@ def _attempt(trial: Trial, wishes: Wishes, settings: Settings) -> _Attempt:
             feed = reader.feed(view, trial.batch, trial.conditions)
             returned = reader.forward(view, feed.call, dtype, list(names), listener)
         except Exception as error:
-            if feed is None and (not isinstance(error, UnclearBatchError) or error.final):
+            if feed is None and not is_mismatch(error):
                 raise
             raise _ForwardError(error, feed, dtype) from None
         return feed, returned, view.layers, calls, [name for name in order if name in candidates], set(order), fed

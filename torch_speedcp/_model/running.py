@@ -144,10 +144,9 @@ class DefaultDtype(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        if type(result) is Tensor and result.dtype == torch.get_default_dtype() and func not in _EXPLICIT_CASTS:
-            if not any(map(_names_a_dtype, (*args, *(kwargs or {}).values()))):
-                return result.to(self._dtype)
-        return result
+        if type(result) is not Tensor or result.dtype != torch.get_default_dtype() or func in _EXPLICIT_CASTS:
+            return result
+        return result if any(map(_names_a_dtype, (*args, *(kwargs or {}).values()))) else result.to(self._dtype)
 
 
 def _names_a_dtype(value: Any) -> bool:

@@ -76,9 +76,8 @@ def _head_outputs(trial: Trial, step: str, head: str, is_enough: Callable[[Tenso
             view.replica.detach(parameters=False)
         dtype, reader = trial.conditions.dtype, trial.reader
         # A step may need more of a Trainer than it has here. What it did until then still counts.
-        with suppress(Exception, _Matched), warnings.catch_warnings(action="ignore"):
-            with Hooks(view.layers, [head], listen), reader.precision(dtype):
-                reader.runner.host.steps(view.staged)[step](own_copy(trial.feed.batch, dtype))
+        with suppress(Exception, _Matched), Hooks(view.layers, [head], listen), reader.precision(dtype):
+            reader.runner.host.steps(view.staged)[step](own_copy(trial.feed.batch, dtype))
 
     trial.run(work)
     return outputs

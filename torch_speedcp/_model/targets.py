@@ -39,14 +39,11 @@ def require_the_right_target(trial: Trial, layout: Layout | None, inputs_confirm
                 "the model's prediction depends on the target that forward is given, which a new input does not have; "
                 "give it a forward that predicts from the inputs alone"
             )
-    if layout is not None:
-        for tensor in tensors_in(feed.call):
-            if tensor.shape == feed.target.shape and not tensor.is_floating_point() and len(feed.target.unique()) > 3:
-                if (tensor.cpu() == feed.target)[feed.target >= 0].all():
-                    raise ValueError(
-                        "the labels equal the input tokens, as for a language model that shifts them itself; pass "
-                        "split_batch= that gives each position the next token as its label, and −100 at the end"
-                    )
+    if layout is not None and any(_repeats(feed.target, tensor) for tensor in tensors_in(feed.call)):
+        raise ValueError(
+            "the labels equal the input tokens, as for a language model that shifts them itself; pass split_batch= "
+            "that gives each position the next token as its label, and −100 at the end"
+        )
 
 
 def warn_of_leaks(trial: Trial) -> None:
@@ -71,6 +68,12 @@ def warn_of_leaks(trial: Trial) -> None:
                 CalibrationWarning,
                 stacklevel=2,
             )
+
+
+def _repeats(labels: Tensor, tokens: Tensor) -> bool:
+    if tokens.shape != labels.shape or tokens.is_floating_point() or len(labels.unique()) <= 3:
+        return False
+    return bool((tokens.cpu() == labels)[labels >= 0].all())
 
 
 def _changes(first: Callable[[], Any], second: Callable[[], Any]) -> bool:
@@ -125,9 +128,9 @@ def _require_no_swap(trial: Trial) -> None:
     for position in range(1, n_items - 1):
         item = batch[position]
         has_rows = isinstance(item, Tensor) and item.shape[:1] == output.shape[:1] and item.numel() > 0
-        if has_rows and output.numel() % item.numel() == 0:
-            if position >= len(required) or _seems_swapped(trial, position, required[position]):
-                ask(f"item {position} of the batch, of shape {tuple(item.shape)}, could be the target or an input")
+        fits = has_rows and output.numel() % item.numel() == 0
+        if fits and (position >= len(required) or _seems_swapped(trial, position, required[position])):
+            ask(f"item {position} of the batch, of shape {tuple(item.shape)}, could be the target or an input")
 
 
 def _seems_swapped(trial: Trial, position: int, parameter: str) -> bool:

@@ -67,8 +67,8 @@ class Layout:
         stray = labelled & ~((labels >= 0) & (labels <= max(2, output.shape[-1])))
         if stray.any():
             raise ValueError(
-                f"the label is {float(labels[stray][0]):g} in {rows.where(stray)}, which none of the {output.shape[-1]} "
-                'outputs at a position stands for; set ignore_index=, or pass task="regression" for numbers'
+                f"the label is {float(labels[stray][0]):g} in {rows.where(stray)}, but each position has "
+                f'{output.shape[-1]} output(s); set ignore_index=, or pass task="regression" for numbers'
             )
         picked = self.at(rows, image, place)
         subjects = (batch << 32) + image if rows.subjects is None else rows.subjects[image]
