@@ -85,7 +85,7 @@ def by_position(result: Result, target: Any, own: Any) -> tuple[Result, Any, Any
         own = as_tensor(own, "groups or latent")
         has_positions = own.shape[: len(shape)] == shape
         own = own.flatten(0, len(shape) - 1) if has_positions else own.repeat_interleave(shape[1:].numel(), 0)
-    parts = {
+    parts: dict[str, Any] = {
         name: value.flatten(0, len(shape) - 1) for name, value in vars(result).items() if isinstance(value, Tensor)
     }
     return replace(result, **parts), result._labels_in(as_tensor(target, "target")).flatten(), own

@@ -291,7 +291,8 @@ def _options(given: dict[str, Any]) -> Options:
     named_groups, own_groups = (groups, None) if isinstance(groups, str) else (None, groups)
     key, own_reading = (reading, None) if isinstance(reading, int | str) else (None, reading)
     statistical = {field.name: given[field.name] for field in fields(Settings) if field.name in given}
-    settings = Settings(**statistical | {"groups": named_groups})
+    statistical["groups"] = named_groups
+    settings = Settings(**statistical)
     require_suited(settings)
     code = Code(given["split_batch"], own_reading, given["embed"], own_groups, given["features"])
     if layer is not None and (code.embed or not isinstance(layer, str)):

@@ -67,7 +67,7 @@ def add_calibrations(
     model, made = trainer.lightning_module, [live]
     ranks.first(trainer.strategy.checkpoint_io.teardown)  # waits for an asynchronous write
     for path, is_new in ranks.first(lambda: _own_paths(trainer, before)):
-        checkpoint = ranks.each(partial(_read, trainer, path) if ranks.rank == 0 else dict)
+        checkpoint: Any = ranks.each(partial(_read, trainer, path) if ranks.rank == 0 else dict)
         if ranks.first(partial(lambda content, new: KEY in content and not new, checkpoint, is_new)):
             continue
         with loaded(model, ranks.first(partial(shareable, model, checkpoint, path)), ranks) as is_loaded:

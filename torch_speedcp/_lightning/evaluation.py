@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from typing import Any
 
 import torch
@@ -23,7 +23,7 @@ class TestLog:
 
     def __init__(self, predictor: SetPredictor, trainer: Any, mask: Any) -> None:
         self._predictor, self._mask, self._plugin = predictor, mask, trainer.precision_plugin
-        self._sums: list[Counter[Any]] = [Counter() for _ in trainer.num_test_batches]
+        self._sums: list[dict[Any, float]] = [defaultdict(float) for _ in trainer.num_test_batches]
         self._untouched: list[Any] = []
         self._own_method, convert = vars(self._plugin).get("convert_input"), self._plugin.convert_input
 
@@ -49,15 +49,20 @@ class TestLog:
         result = binding.layer._sets(rows, torch.device("cpu"), None, None)
         outcomes, each = (judge(result, target, task.ignore_index, joint) for joint in (None, False))
         size = each.size[each.counted]
-        sums = {"covered": outcomes.covered.sum(), "judged": outcomes.counted.sum(), "sets": size.numel()}
+        sums: dict[Any, Any] = {
+            "covered": outcomes.covered.sum(),
+            "judged": outcomes.counted.sum(),
+            "sets": size.numel(),
+        }
         sums |= {"size": size[size.isfinite()].sum(), "finite": size.isfinite().sum()}
-        self._sums[loader].update({name: float(value) for name, value in sums.items()})
         for name, (hits, counted) in task.details(result, target, outcomes.covered, outcomes.counted).items():
-            self._sums[loader].update({(name, "hits"): float(hits), (name, "of"): float(counted)})
+            sums |= {(name, "hits"): hits, (name, "of"): counted}
+        for key, value in sums.items():
+            self._sums[loader][key] += float(value)
 
     def compute(self, ranks: Ranks, device: torch.device) -> dict[str, Tensor]:
         """The mean size is that of the finite sets; the share of infinite ones is logged if there are any."""
-        values = {}
+        values: dict[str, float] = {}
         for loader, parts in enumerate(zip(*ranks.all(lambda: self._sums), strict=True)):
             sums: dict[Any, float] = {key: sum(part[key] for part in parts) for key in set().union(*parts)}
             own = {}

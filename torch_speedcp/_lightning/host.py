@@ -54,10 +54,8 @@ class StagedTrainer:
     @property
     def state(self) -> Any:
         state = copy.copy(getattr(self._real, "state", SimpleNamespace(fn=self._stage, status=None)))
-        states = sys.modules.get(type(state).__module__)
-        state.stage = (
-            states.RunningStage(self._stage) if self._stage and hasattr(states, "RunningStage") else self._stage
-        )
+        stages = getattr(sys.modules.get(type(state).__module__), "RunningStage", str)
+        state.stage = self._stage and stages(self._stage)
         return state
 
     def __getattr__(self, name: str) -> Any:

@@ -6,6 +6,7 @@ import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -53,7 +54,7 @@ def loaded(model: Any, checkpoint: dict[str, Any] | None, ranks: Ranks) -> Itera
         yield False
         return
     has_hook = defines(model, "on_load_checkpoint")
-    live = ranks.each(lambda: copy.deepcopy(_saved_by_the_hook(model, checkpoint)) if has_hook else {})
+    live = copy.deepcopy(ranks.each(partial(_saved_by_the_hook, model, checkpoint))) if has_hook else {}
     checkpoint = {model.CHECKPOINT_HYPER_PARAMS_KEY: dict(model.hparams), **copy.deepcopy(live), **checkpoint}
     tensors = [(each, each.detach().to("cpu", copy=True)) for each in (*model.parameters(), *model.buffers())]
     extra_state = copy.deepcopy({name: value for name, value in model.state_dict().items() if _is_extra(name, value)})

@@ -117,7 +117,7 @@ def _with_quantiles_in_mind(settings: Settings, model: nn.Module, plan: Plan) ->
     """An output with one more axis than the target holds quantiles, if the model lists as many, as a loss does."""
     shape = plan.output_shape
     if settings.score is None and settings.task in (None, "regression") and shape and shape[-1] > 1:
-        listed = [getattr(each, "quantiles", None) for each in model.modules()]
+        listed: list[Any] = [getattr(each, "quantiles", None) for each in model.modules()]
         has_one_more_axis = [size for size in shape[:-1] if size > 1] == [
             size for size in plan.target_shape if size > 1
         ]

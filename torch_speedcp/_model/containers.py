@@ -37,7 +37,7 @@ def fields_of(value: Any) -> dict[str, Any] | None:
     return dict(parts) if any(isinstance(part, Tensor) for part in parts.values()) else None
 
 
-def with_fields(value: Any, fields: dict[str, Any]) -> Any:
+def with_fields(value: Any, fields: dict[Any, Any]) -> Any:
     """A copy of ``value``, of the same type, that holds ``fields``. A mapping holds nothing else."""
     if type(value) is dict:
         return fields

@@ -96,7 +96,7 @@ def _hash(tensors: list[tuple[str, Tensor]]) -> str:
             total.update(value.indices().contiguous().numpy())
             value = value.values()
         value = value.dequantize() if value.is_quantized else value.float() if value.is_floating_point() else value
-        total.update(value.contiguous().numpy().reshape(-1))
+        total.update(value.contiguous().numpy().reshape(-1).data)
     return total.hexdigest()
 
 

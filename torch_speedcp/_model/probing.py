@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch_speedcp._model.batches import ONE_KEY, BatchForm, own_pair
 from torch_speedcp._model.calls import ask, is_mismatch, named_inputs, signature_of
 from torch_speedcp._model.containers import map_tensors
+from torch_speedcp._model.failures import ForwardError
 from torch_speedcp._model.heads import HeadFinder, is_candidate
 from torch_speedcp._model.hosts import Host
 from torch_speedcp._model.identity import idle_weights
@@ -47,6 +48,31 @@ class Findings:
     idle: list[str]
 
 
+@dataclass
+class _FirstRun:
+    """The modules that were ``called``, and the ``order`` of the last calls of those that could be the head.
+
+    ``calls`` has the tensors of the latest of them, and ``fed`` each matrix that went into one.
+    """
+
+    feed: Feed
+    layers: dict[str, nn.Module]
+    returned: Any = None
+    called: set[str] = field(default_factory=set)
+    order: dict[str, None] = field(default_factory=dict)
+    calls: Calls = field(default_factory=dict)
+    fed: list[Tensor] = field(default_factory=list)
+
+    def listen(self, name: str, value: Tensor | None, output: Tensor | None) -> None:
+        self.called.add(name)
+        if is_candidate(self.layers[name]):
+            self.order[name] = self.order.pop(name, None)
+            recorder(self.calls)(name, value, output)
+            self.fed += [value] if value is not None and value.ndim <= 2 else []
+            if len(self.calls) > _RECENT_CALLS:
+                del self.calls[next(iter(self.calls))]
+
+
 @dataclass(frozen=True)
 class _Attempt:
     """One way of calling ``forward`` that ran. ``agrees`` is None if no step of the model's can tell."""
@@ -62,31 +88,30 @@ def probe(model: nn.Module, batch: Any, wishes: Wishes, settings: Settings, host
     runner, conditions = Runner(host), Conditions(*device_and_dtype(model), "validate", loader)
     blank = Plan(BatchForm(), stage=conditions.stage, sets_default_dtype=host.sets_default_dtype(model))
     forms = runner.run(
-        model, lambda view: _forms(view, Reader(blank, wishes.code, runner), batch, conditions), *_place(conditions)
+        model,
+        partial(_forms, Reader(blank, wishes.code, runner), batch, conditions),
+        conditions.device,
+        conditions.stage,
     )
     attempts, errors = [], []
     for form in forms:
         reader = Reader(replace(blank, form=form, output_key=wishes.output_key), wishes.code, runner)
         try:
             attempts.append(_attempt(Trial(model, reader, batch, conditions), wishes, settings))
-        except _ForwardError as error:
+        except ForwardError as error:
             errors.append(error)
             continue
         if attempts[-1].agrees or (attempts[-1].agrees is None and form.style != ONE_KEY):
             break
     if not attempts:
-        errors[0].explain(len(forms) > 1 and not wishes.code.split_batch)
+        errors[0].explain(conditions.dtype, had_choices=len(forms) > 1 and not wishes.code.split_batch)
     return _findings(_chosen(attempts), wishes, settings)
 
 
-def _place(conditions: Conditions) -> tuple[torch.device, str | None]:
-    return conditions.device, conditions.stage
-
-
-def _forms(view: View, reader: Reader, batch: Any, conditions: Conditions) -> list[BatchForm]:
+def _forms(reader: Reader, batch: Any, conditions: Conditions, view: View) -> list[BatchForm]:
     host, signature = reader.runner.host, signature_of(entry_point(view.root))
     if host.has_hooks(view.staged):
-        batch = reader._through_hooks(view, batch, conditions)
+        batch = reader.through_hooks(view, batch, conditions)
     else:
         batch = map_tensors(batch, lambda tensor: tensor)
     if reader.code.split_batch:
@@ -95,65 +120,17 @@ def _forms(view: View, reader: Reader, batch: Any, conditions: Conditions) -> li
     return form.readings(form.inputs_of(batch), signature)
 
 
-class _ForwardError(Exception):
-    """The model could not be called in this way."""
-
-    def __init__(self, cause: Exception, feed: Feed | None, dtype: torch.dtype) -> None:
-        self.cause, self.feed, self.dtype = cause, feed, dtype
-
-    def explain(self, had_choices: bool) -> None:
-        cause, given = self.cause, [] if self.feed is None else [*self.feed.call[0], *self.feed.call[1].values()]
-        if self.feed is None or isinstance(cause, torch.OutOfMemoryError | MemoryError):
-            raise cause
-        said = f"{type(cause).__name__}: {cause}"
-        if any(hasattr(each, "to_numpy") for each in given):
-            raise ValueError(
-                f"the model cannot take a data frame ({said}); convert the inputs with "
-                "torch.tensor(frame.to_numpy(), dtype=torch.float32)"
-            ) from cause
-        others = {each.dtype for each in given if isinstance(each, Tensor)} - {self.dtype}
-        if others and ("dtype" in said or "type" in str(cause)):
-            raise ValueError(
-                f"the model computes in {self.dtype} and cannot take inputs of {sorted(map(str, others))} ({said}); "
-                f"convert them with torch.as_tensor(x, dtype={self.dtype}), or pass split_batch= if they are no inputs"
-            ) from cause
-        if had_choices and not (
-            len(given) == 1 and isinstance(self.feed.call[0][0] if self.feed.call[0] else None, Tensor)
-        ):
-            raise ValueError(
-                f"the model failed on this batch, in each way of passing it (first with {said}); pass split_batch=, "
-                "a function from a batch to (inputs, target)"
-            ) from cause
-        cause.add_note("If the batch was misread, pass split_batch=, a function from a batch to (inputs, target).")
-        raise cause
-
-
 def _attempt(trial: Trial, wishes: Wishes, settings: Settings) -> _Attempt:
-    reader, dtype = trial.reader, trial.conditions.dtype
-
-    def first_run(view: View) -> tuple[Any, ...]:
-        feed, calls, order = None, Calls(), {}  # type: ignore[var-annotated]
-        names = {id(module): name for name, module in reversed(view.layers.items())}.values()
-        names = [name for name in names if not isinstance(view.layers[name], torch.jit.ScriptModule)]  # type: ignore[assignment]
-        candidates = {name for name in names if is_candidate(view.layers[name])}
-        listener = _first_listener(calls, order, candidates, fed := [])  # type: ignore[var-annotated]
-        try:
-            feed = reader.feed(view, trial.batch, trial.conditions)
-            returned = reader.forward(view, feed.call, dtype, list(names), listener)
-        except Exception as error:
-            if feed is None and not is_mismatch(error):
-                raise
-            raise _ForwardError(error, feed, dtype) from None
-        return feed, returned, view.layers, calls, [name for name in order if name in candidates], set(order), fed
-
-    feed, returned, layers, calls, order, called, fed = trial.run(first_run)
+    reader = trial.reader
+    run = trial.run(partial(_first_run, trial))
+    feed, returned = run.feed, run.returned
     target = feed.target
     if target is None:
         raise ValueError("the calibration batches have no target; add one, or say where it is with split_batch=")
     key = wishes.output_key
     if key is None and wishes.code.read_output is None:
         stacked = isinstance(settings.score, RegressionScore) and settings.score.stacked
-        key = find_key(returned, target, fed, stacked, reader.plan.form.node_type)
+        key = find_key(returned, target, run.fed, stacked, reader.plan.form.node_type)
     output, n_rows = select(returned, wishes.code.read_output or key), len(target)
     output = output[None] if n_rows == 1 and output.shape[:1] != (1,) else output
     if output.shape[:1] != (n_rows,):
@@ -170,26 +147,22 @@ def _attempt(trial: Trial, wishes: Wishes, settings: Settings) -> _Attempt:
         target_dtype=str(target.dtype).removeprefix("torch."),
     )
     trial.feed, trial.output = feed, reader.prediction(returned)
-    finder = HeadFinder(layers, order, calls, trial.output, trial.rerun)
-    return _Attempt(trial, finder, called, *compare_with_steps(trial, finder))
+    finder = HeadFinder(run.layers, list(run.order), run.calls, trial.output, trial.rerun)
+    return _Attempt(trial, finder, run.called, *compare_with_steps(trial, finder))
 
 
-def _first_listener(
-    calls: Calls, order: dict[str, None], candidates: set[str], fed: list[Tensor]
-) -> Callable[..., Any]:
-    """Notes the order of all calls, the tensors of the latest candidates, and each matrix fed to a candidate."""
-    record = recorder(calls)
-
-    def listen(name: str, value: Tensor | None, output: Tensor | None) -> None:
-        order.pop(name, None)
-        order[name] = None
-        if name in candidates:
-            record(name, value, output)
-            fed.extend([value] if value is not None and value.ndim <= 2 else [])
-            if len(calls) > _RECENT_CALLS:
-                del calls[next(iter(calls))]
-
-    return listen
+def _first_run(trial: Trial, view: View) -> _FirstRun:
+    first_names = {id(module): name for name, module in reversed(view.layers.items())}.values()
+    names = [name for name in first_names if not isinstance(view.layers[name], torch.jit.ScriptModule)]
+    try:
+        run = _FirstRun(trial.reader.feed(view, trial.batch, trial.conditions), view.layers)
+    except ValueError as error:
+        raise ForwardError(error, None) if is_mismatch(error) else error from None
+    try:
+        run.returned = trial.reader.forward(view, run.feed.call, trial.conditions.dtype, names, run.listen)
+    except Exception as error:
+        raise ForwardError(error, run.feed.call) from None
+    return run
 
 
 def _chosen(attempts: list[_Attempt]) -> _Attempt:
@@ -218,7 +191,7 @@ def _findings(attempt: _Attempt, wishes: Wishes, settings: Settings) -> Findings
 
     def idle(view: View) -> list[str]:
         def read() -> Any:
-            return reader._read(view, trial.batch, trial.conditions, publish=False)
+            return reader.read_from(view, trial.batch, trial.conditions, publish=False)
 
         return idle_weights(view, attempt.called, read) if view.replica else []
 

@@ -119,7 +119,7 @@ class Reader:
         def work(view: View) -> Reading:
             if edit is not None:
                 edit(view)
-            return self._read(view, batch, conditions, publish=edit is None)
+            return self.read_from(view, batch, conditions, publish=edit is None)
 
         return self.runner.run(model, work, conditions.device, conditions.stage)
 
@@ -127,7 +127,7 @@ class Reader:
         plan, host, form = self.plan, self.runner.host, self.plan.form
         signature, batch = signature_of(entry_point(view.root)), form.restored(batch)
         if not conditions.hooked and host.has_hooks(view.staged):
-            batch = self._through_hooks(view, batch, conditions)
+            batch = self.through_hooks(view, batch, conditions)
         else:
             batch = map_tensors(batch, lambda tensor: _moved(tensor, conditions.device))
         if self.code.split_batch:
@@ -186,7 +186,7 @@ class Reader:
         unused: dict[str, Any] = {name: None for name in code.names() if name not in state["code"]}
         return Reader(Plan.from_state(state["plan"]), replace(code, **unused), Runner(host))
 
-    def _read(self, view: View, batch: Any, conditions: Conditions, publish: bool) -> Reading:
+    def read_from(self, view: View, batch: Any, conditions: Conditions, publish: bool) -> Reading:
         plan, code, feed, calls = self.plan, self.code, self.feed(view, batch, conditions), Calls()
         names = [tap.layer for tap in (plan.embedding, plan.logits) if tap]
         traced = plan.embedding.layer if plan.embedding and plan.embedding.tokens in BY_GRADIENT else None
@@ -209,14 +209,14 @@ class Reader:
             rows_of(code.groups(feed.batch), n_rows, "groups") if code.groups else None,
             rows_of(code.features(feed.batch), n_rows, "features") if code.features else None,
         )
-        return Reading(rows, output.device, feed, view.replica and view.replica.settings, written)
+        return Reading(rows, output.device, feed, None if view.replica is None else view.replica.settings, written)
 
     def _publish(self, view: View) -> list[tuple[str, str]]:
         written = [] if view.replica is None else view.replica.publish_writes()
         paths = {id(module): path for path, module in reversed(view.layers.items())} if written else {}
         return [(paths[id(module)], name) for module, name in written]
 
-    def _through_hooks(self, view: View, batch: Any, conditions: Conditions) -> Any:
+    def through_hooks(self, view: View, batch: Any, conditions: Conditions) -> Any:
         form, dtype = self.plan.form, conditions.dtype
         lacks_target = bool(form.n_items or form.target_key) and form.target_of(batch) is None
         batch = map_tensors(form.with_target(batch, self._stand_in(batch)) if lacks_target else batch, torch.clone)

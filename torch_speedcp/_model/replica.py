@@ -36,7 +36,8 @@ class Replica:
         self.shared: list[nn.Module] = []
         self.settings: dict[tuple[str, str], Any] = {}
         self.was_training = False
-        self._unread, self._copies = _STANDARD | unread, {}  # type: ignore[var-annotated]
+        self._unread = _STANDARD | unread
+        self._copies: dict[int, Any] = {}
         self._links: list[tuple[dict[str, Any], str]] = []
         self._snapshots: list[dict[str, Any]] = []
         self.root = self._copy(model, "")
@@ -106,7 +107,8 @@ class Replica:
         if "_orig_mod" in children:
             twin = self._copies[id(module)] = self._copy(children["_orig_mod"], path)
             return twin
-        twin = self._copies[id(module)] = self.layers[path] = object.__new__(type(module))
+        kind: type = type(module)
+        twin = self._copies[id(module)] = self.layers[path] = object.__new__(kind)
         object.__setattr__(twin, "__dict__", attributes)
         self.pairs.append((module, twin))
         self.was_training = self.was_training or attributes["training"]
@@ -116,7 +118,7 @@ class Replica:
             if attributes[name]:
                 self._links.append((attributes, name))
             attributes[name] = attributes[name].copy()
-        for name, function in _compiled_methods(type(module)):
+        for name, function in _compiled_methods(kind):
             attributes.setdefault(name, types.MethodType(function, twin))
         for name in attributes.keys() - self._unread:
             self._note(attributes, path, name)
@@ -182,9 +184,8 @@ class Replica:
         return functools.update_wrapper(twin, function)
 
 
-@functools.lru_cache(maxsize=512)
-def overrides_train(kind: type) -> bool:
-    return any(getattr(kind, name) is not getattr(nn.Module, name) for name in ("train", "eval"))
+def overrides_train(kind: type[nn.Module]) -> bool:
+    return kind.train is not nn.Module.train or kind.eval is not nn.Module.eval
 
 
 @functools.lru_cache(maxsize=512)

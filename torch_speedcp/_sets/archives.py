@@ -148,7 +148,7 @@ class _Writer(pickle.Pickler):
         if not isinstance(value, Tensor):
             return NotImplemented
         plain = value.detach().clone(memory_format=torch.contiguous_format)
-        layout = (0, tuple(plain.shape), plain.stride(), False, OrderedDict())
+        layout: tuple[Any, ...] = (0, tuple(plain.shape), plain.stride(), False, OrderedDict())
         return torch._utils._rebuild_tensor_v2, (_Values(plain), *layout)
 
     def persistent_id(self, value: Any) -> Any:
@@ -183,7 +183,8 @@ def is_record_of(record: Any, value: Any) -> bool:
     """Whether ``value`` would be read back from a file as ``record``."""
     file = io.BytesIO()
     torch.save(value, file)
-    pending, seen = [(record, read_without_objects(file))], []
+    pending = [(record, read_without_objects(file))]
+    seen: list[Unopened] = []
     while pending:
         first, second = pending.pop()
         if any(first is each for each in seen):

@@ -185,7 +185,8 @@ class ConformalLayer(nn.Module):
         nn.Module.__init__(self)
         self._settings, self._calibration, self.training = Settings(**pickled["options"]), None, pickled["training"]
         if pickled["calibration"]:
-            self._calibration = Calibration.around(*pickled["calibration"], self._settings.score)
+            calibrators, state = pickled["calibration"]
+            self._calibration = Calibration.around(calibrators, state, self._settings.score)
 
     def _fitted(self) -> Calibration:
         if self._calibration is None:
@@ -242,7 +243,7 @@ def _predictions(z: Any, output: Any, groups: Any, features: Any) -> Predictions
 def _examples(given: Any, name: str) -> Examples:
     if not isinstance(given, tuple | list) or not 3 <= len(given) <= 6:
         raise ValueError(f"{name} must be a tuple (z, output, target[, groups[, features[, subjects]]])")
-    z, output, target, groups, features, subjects = (*given, *[None] * (6 - len(given)))
+    z, output, target, groups, features, subjects = list(given) + [None] * (6 - len(given))
     rows, target = _predictions(z, output, groups, features), torch.atleast_1d(as_tensor(target, "target"))
     subjects = None if subjects is None else as_subjects(subjects)
     require_length(target, "target", len(rows))

@@ -58,9 +58,9 @@ class Layout:
         labels, generator = self._labels(rows, output), fitting_generator(settings.template.seed, f"positions {batch}")
         labelled = ~is_ignored(labels, settings.label_to_skip)
         images, places = [], []
-        for image, candidates in enumerate(map(np.flatnonzero, labelled.numpy())):
+        for number, candidates in enumerate(map(np.flatnonzero, labelled.numpy())):
             if len(candidates):
-                images += [image] * KEPT_POSITIONS
+                images += [number] * KEPT_POSITIONS
                 places += generator.choice(candidates, KEPT_POSITIONS).tolist()
         image, place = (torch.tensor(each, dtype=torch.long, device="cpu") for each in (images, places))
         # Labels are checked later, and a stray one must not depend on being drawn for that.
@@ -74,7 +74,7 @@ class Layout:
         subjects = (batch << 32) + image if rows.subjects is None else rows.subjects[image]
         places_in_loader = None if rows.places is None else rows.places[image]
         marks = by_row(rows.output).float().nan_to_num(0, 0, 0).abs().sum(1)[image]
-        more = {"subjects": subjects, "places": places_in_loader, "marks": marks}
+        more: dict[str, Any] = {"subjects": subjects, "places": places_in_loader, "marks": marks}
         return Examples(**picked.tensors(), target=labels[image, place], name=rows.name, **more)
 
     def at(self, rows: Predictions, image: Tensor, place: Tensor) -> Predictions:
