@@ -171,7 +171,9 @@ class Classification(Task):
         for cutoff in cutoffs:
             mask = scores <= cutoff
             if not self.allow_empty:
-                mask.numpy()[np.arange(len(mask)), top.numpy()] |= ~mask.numpy().any(1)
+                # A learned score may rank another label first, and adding that one keeps the sets nested.
+                best = top if values is own else values.argmax(1)
+                mask.numpy()[np.arange(len(mask)), best.numpy()] |= ~mask.numpy().any(1)
             cutoff = cutoff[:, 0] if self.label_counts is None else cutoff
             results.append(LabelSets(predicted, cutoff, mask, latent, scores, self.first_label))
         return results
