@@ -49,6 +49,12 @@ class Draws:
             values -= np.floor(values)
         return torch.from_numpy(values)
 
+    def skip(self, count: int) -> None:
+        """Pass over numbers that another ``Draws`` of the same seed and position has just given."""
+        with self._lock:
+            self._generator.bit_generator.advance(count)  # type: ignore[attr-defined]
+            self.position += count
+
     def on_stream(self, stream: int) -> Draws:
         return self if stream == self.stream else Draws(self.seed, stream, 0, self.knots)
 

@@ -16,7 +16,6 @@ from torch_speedcp._model.predictor import Binding
 from torch_speedcp._model.ranks import Ranks
 from torch_speedcp._sets.archives import copy_with_entry, holds_objects
 from torch_speedcp._sets.files import KEY, located, opened, read_file, replacing
-from torch_speedcp._sets.settings import LEARNED
 
 #: What tells one version of each file from the next, by path.
 Versions = dict[str, Any]
@@ -43,7 +42,7 @@ def unmet_options(options: Options, stored: Binding) -> list[str]:
         "features": code.features and not their_code.features,
         "subjects": options.subjects and not any(note.startswith("unit") for note in calibration.notes),
         "task": wanted.task is not None and not calibration.task.kind.endswith(wanted.task),
-        "score": wanted.score not in (None, found.score) and (wanted.score == LEARNED or found.score is not None),
+        "score": wanted.score not in (None, found.score or getattr(calibration.task, "score", None)),
         "bounds": wanted.bounds not in (None, found.bounds),
         "tails": wanted.tails not in (None, found.tails),
         "allow_empty": found.allow_empty and not wanted.allow_empty,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 import sys
+import weakref
 from collections.abc import Callable
 from functools import lru_cache, partial
 from types import SimpleNamespace
@@ -45,11 +46,16 @@ def _class_defines(kind: type, name: str) -> bool:
     return method is not None and not (is_lightnings and method.__qualname__.startswith(_PLACEHOLDER_OWNERS))
 
 
+@lru_cache(maxsize=256)
+def _has_hooks(kind: type) -> bool:
+    return any(_class_defines(kind, name) for name in _HOOKS)
+
+
 class StagedTrainer:
     """A Trainer as it would look in ``stage``, while the real one, if there is any, stays as it is."""
 
-    def __init__(self, trainer: Any, stage: str | None, datamodule: Any) -> None:
-        self._real, self._stage, self._datamodule = trainer, stage, datamodule
+    def __init__(self, trainer: Any, stage: str | None, datamodule: Any, model: Any = None) -> None:
+        self._real, self._stage, self._datamodule, self._model = trainer, stage, datamodule, model
 
     @property
     def state(self) -> Any:
@@ -63,6 +69,8 @@ class StagedTrainer:
             return name in _FLAGS[self._stage]
         if name.startswith("__") or name == "_real":
             raise AttributeError(name)
+        if name in ("model", "lightning_module") and self._model is not None:
+            return self._model
         if name == "datamodule" and self._datamodule is not None:
             return self._datamodule
         if self._real is None and name in _WITHOUT_A_TRAINER:
@@ -83,7 +91,8 @@ class LightningHost(Host):
         self.datamodule = datamodule if self.datamodule_hooks else None
 
     def has_hooks(self, model: nn.Module) -> bool:
-        return self.datamodule is not None or any(defines(model, name) for name in _HOOKS)
+        kind: type = type(model)
+        return self.datamodule is not None or _has_hooks(kind) or not vars(model).keys().isdisjoint(_HOOKS)
 
     def is_in_a_step(self, model: nn.Module) -> bool:
         running = vars(model).get("_current_fx_name") or ""
@@ -106,7 +115,7 @@ class LightningHost(Host):
     def enter_stage(self, copy: nn.Module, stage: str | None) -> None:
         attributes = vars(copy)
         if "_trainer" in attributes:
-            attributes["_trainer"] = StagedTrainer(attributes["_trainer"], stage, self.datamodule)
+            attributes["_trainer"] = StagedTrainer(attributes["_trainer"], stage, self.datamodule, weakref.proxy(copy))
             attributes["log"] = attributes["log_dict"] = _nothing
 
     def transfer(self, batch: Any, model: nn.Module, device: torch.device, stage: str | None, loader: int) -> Any:
@@ -128,6 +137,11 @@ class LightningHost(Host):
         names = ["validation_step", "test_step", "predict_step"]
         names += [] if defines(copy, "validation_step") else ["training_step"]
         return {name: partial(_step, getattr(copy, name)) for name in names if defines(copy, name)}
+
+    def enter_own_eval_mode(self, copy: nn.Module) -> bool:
+        if found := defines(copy, "on_validation_model_eval"):
+            copy.on_validation_model_eval()  # type: ignore[operator]
+        return found
 
     def members(self, loader: Any) -> list[Any] | None:
         is_combined = any(kind.__name__ == "CombinedLoader" for kind in type(loader).__mro__)

@@ -59,7 +59,7 @@ class Fingerprint:
         self._stamp: tuple[list[Any], list[list[Tensor]], list[Tensor], Match | None] | None = None
 
     def match(self, model: nn.Module) -> Match | None:
-        tensors, stamp = _weights(model, []), self._stamp
+        tensors, stamp = [each for each in _weights(model, []) if each.layout is torch.strided], self._stamp
         versions = [(each.data_ptr(), each.is_inference() or each._version) for each in tensors]
         if stamp is None or versions != stamp[0] or not all(map(torch.equal, map(torch.cat, stamp[1]), stamp[2])):
             views, foreign = _sample_views(tensors), self._foreign(model)
@@ -108,8 +108,12 @@ def _own_weights(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
 
 
 def _weights(module: nn.Module, found: list[Tensor]) -> list[Tensor]:
-    if len(module._parameters) or len(module._buffers):
-        found += [each for _, each in _own_weights(module) if each.layout is torch.strided and _has_values(each)]
+    """This runs for every request, so it takes the plain case first."""
+    for tensor in module._parameters.values():
+        if type(tensor) is nn.Parameter or _has_values(tensor):
+            found.append(tensor)  # type: ignore[arg-type]
+    if len(module._buffers):
+        found += [each for name, each in _own_weights(module) if name in module._buffers and _has_values(each)]
     for child in module._modules.values():
         if child is not None:
             _weights(child, found)

@@ -52,6 +52,10 @@ class Host:
         """The model's own ways from a batch to its prediction, by name, the most telling first."""
         return {}
 
+    def enter_own_eval_mode(self, copy: nn.Module) -> bool:
+        """Put a replica into the mode in which the model validates, and say whether it has one of its own."""
+        return False
+
     def members(self, loader: Any) -> list[Any] | None:
         """The loaders inside one of the framework's collections."""
         return None

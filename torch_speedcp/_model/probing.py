@@ -22,7 +22,7 @@ from torch_speedcp._model.outputs import OutputKey, find_key, select
 from torch_speedcp._model.reader import Code, Conditions, Feed, Plan, Reader
 from torch_speedcp._model.running import Runner, View
 from torch_speedcp._model.steps import compare_with_steps, report_mismatch
-from torch_speedcp._model.targets import require_the_right_target, warn_of_leaks
+from torch_speedcp._model.targets import require_the_right_target, warn_of_leaks, warn_of_validation_units
 from torch_speedcp._model.trial import Trial
 from torch_speedcp._sets.positions import Layout
 from torch_speedcp._sets.scores import RegressionScore
@@ -188,6 +188,7 @@ def _findings(attempt: _Attempt, wishes: Wishes, settings: Settings) -> Findings
         raise ValueError(f"the model has no weights, so the embedding is unclear; {REMEDY}")
     reader.plan = replace(reader.plan, embedding=embedding, logits=None if layout else finder.logits(), layout=layout)
     warn_of_leaks(trial)
+    warn_of_validation_units(trial)
 
     def idle(view: View) -> list[str]:
         def read() -> Any:

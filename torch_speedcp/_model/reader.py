@@ -121,7 +121,8 @@ class Reader:
                 edit(view)
             return self.read_from(view, batch, conditions, publish=edit is None)
 
-        return self.runner.run(model, work, conditions.device, conditions.stage)
+        hooked = None if edit or self.code.embed else self._tapped()
+        return self.runner.run(model, work, conditions.device, conditions.stage, hooked)
 
     def feed(self, view: View, batch: Any, conditions: Conditions) -> Feed:
         plan, host, form = self.plan, self.runner.host, self.plan.form
@@ -138,9 +139,7 @@ class Reader:
             raise ValueError(f"the calibration batches gave the model {missing}, so this batch must have that too")
         return Feed(batch, call, None if target is None else torch.atleast_1d(as_tensor(target, "the target")))
 
-    def forward(
-        self, view: View, call: Call, dtype: torch.dtype, names: Sequence[str], listener: Callable[..., Any]
-    ) -> Any:
+    def forward(self, view: View, call: Call, dtype: torch.dtype, names: Sequence[str], listener: Any) -> Any:
         """What the model returns. It gets copies, since it may write to its inputs."""
         args, kwargs = own_copy(call, dtype)
         with Hooks(view.layers, names, listener), self.precision(dtype):
@@ -188,10 +187,11 @@ class Reader:
 
     def read_from(self, view: View, batch: Any, conditions: Conditions, publish: bool) -> Reading:
         plan, code, feed, calls = self.plan, self.code, self.feed(view, batch, conditions), Calls()
-        names = [tap.layer for tap in (plan.embedding, plan.logits) if tap]
+        names = self._tapped()
         traced = plan.embedding.layer if plan.embedding and plan.embedding.tokens in BY_GRADIENT else None
         output = self.prediction(self.forward(view, feed.call, conditions.dtype, names, recorder(calls, traced)))
-        torch.set_grad_enabled(False)
+        if traced is not None:
+            torch.set_grad_enabled(False)
         written = self._publish(view) if publish else []
         n_rows = output.shape[0]
         if plan.embedding:
@@ -210,6 +210,9 @@ class Reader:
             rows_of(code.features(feed.batch), n_rows, "features") if code.features else None,
         )
         return Reading(rows, output.device, feed, None if view.replica is None else view.replica.settings, written)
+
+    def _tapped(self) -> list[str]:
+        return [tap.layer for tap in (self.plan.embedding, self.plan.logits) if tap]
 
     def _publish(self, view: View) -> list[tuple[str, str]]:
         written = [] if view.replica is None else view.replica.publish_writes()

@@ -9,6 +9,7 @@ import copy
 import functools
 import operator
 import types
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -19,6 +20,11 @@ _HOOKS = ("_forward_hooks", "_forward_pre_hooks")
 _PLAIN = frozenset((bool, int, float, str, type(None)))
 _CONTAINERS = frozenset((list, tuple, dict))
 _CODE = (types.MethodType, types.FunctionType, functools.partial, nn.Module)
+# These compute the same in either mode, and write to nothing.
+_STATELESS = frozenset(
+    getattr(nn, name)
+    for name in "Linear Conv1d Conv2d Conv3d LayerNorm GroupNorm Identity Flatten ReLU GELU SiLU Tanh Sigmoid".split()  # noqa: SIM905
+)
 _LONGEST_SETTING = 64
 _ABSENT = object()
 
@@ -28,15 +34,18 @@ class Replica:
 
     ``settings`` are the plain attributes of all modules, by layer and name. TorchScript modules keep their state
     outside Python, so they are ``shared`` and not copied. Every copy has ``training = False`` to begin with.
+
+    If only the layers ``hooked`` will be hooked or changed, torch's stateless layers need no copy and get none.
     """
 
-    def __init__(self, model: nn.Module, unread: frozenset[str]) -> None:
+    def __init__(self, model: nn.Module, unread: frozenset[str], hooked: Collection[str] | None = None) -> None:
+        self._hooked = hooked
         self.layers: dict[str, nn.Module] = {}
         self.pairs: list[tuple[nn.Module, nn.Module]] = []
         self.shared: list[nn.Module] = []
         self.settings: dict[tuple[str, str], Any] = {}
         self.was_training = False
-        self._unread = _STANDARD | unread
+        self._unread = _with_standard(unread)
         self._copies: dict[int, Any] = {}
         self._links: list[tuple[dict[str, Any], str]] = []
         self._snapshots: list[dict[str, Any]] = []
@@ -86,28 +95,35 @@ class Replica:
         written = []
         for (module, twin), before in zip(self.pairs, self._snapshots, strict=False):
             now = vars(twin)
-            if len(now) != len(before) or not all(map(operator.is_, now.values(), before.values())):
-                for name in now.keys() - self._unread:
-                    if now[name] is not before.get(name, _ABSENT):
-                        vars(module)[name] = before[name] = now[name]
-                        written.append((twin, name))
+            try:
+                if now == before:  # quick, since it compares by identity first
+                    continue
+            except Exception:  # a tensor or an array has been replaced
+                pass
+            for name in now.keys() - self._unread:
+                if now[name] is not before.get(name, _ABSENT):
+                    vars(module)[name] = before[name] = now[name]
+                    written.append((twin, name))
         return written
 
     def _copy(self, module: nn.Module, path: str) -> nn.Module:
+        kind: type = type(module)
+        attributes = module.__dict__
+        if kind in _STATELESS and self._hooked is not None and path not in self._hooked and _is_stock(attributes):
+            return module
         twin = self._copies.get(id(module))
         if twin is not None:
             self.layers.update({f"{path}.{name}" if name else path: each for name, each in twin.named_modules()})
             return twin
-        if isinstance(module, torch.jit.ScriptModule):
+        methods = _compiled_methods(kind)
+        if methods is None:
             self.shared.append(module)
             self.layers[path] = module
             return module
-        attributes = vars(module).copy()
-        children = attributes["_modules"]
+        attributes, children = attributes.copy(), attributes["_modules"]
         if "_orig_mod" in children:
             twin = self._copies[id(module)] = self._copy(children["_orig_mod"], path)
             return twin
-        kind: type = type(module)
         twin = self._copies[id(module)] = self.layers[path] = object.__new__(kind)
         object.__setattr__(twin, "__dict__", attributes)
         self.pairs.append((module, twin))
@@ -118,26 +134,26 @@ class Replica:
             if attributes[name]:
                 self._links.append((attributes, name))
             attributes[name] = attributes[name].copy()
-        for name, function in _compiled_methods(kind):
+        for name, function in methods:
             attributes.setdefault(name, types.MethodType(function, twin))
-        for name in attributes.keys() - self._unread:
-            self._note(attributes, path, name)
+        if kind not in _STATELESS or "forward" in attributes:
+            for name in attributes.keys() - self._unread:
+                self._note(attributes, path, name, is_setting=kind not in _STATELESS)
         prefix = f"{path}." if path else ""
-        attributes["_modules"] = {
-            name: None if child is None else self._copy(child, prefix + name) for name, child in children.items()
-        }
+        copies = attributes["_modules"] = {}
+        for name, child in children.items():
+            copies[name] = None if child is None else self._copy(child, prefix + name)
         return twin
 
-    def _note(self, attributes: dict[str, Any], path: str, name: str) -> None:
+    def _note(self, attributes: dict[str, Any], path: str, name: str, is_setting: bool) -> None:
         value = attributes[name]
-        if type(value) in _PLAIN:
-            self.settings[path, name] = value
-        elif type(value) in _CONTAINERS:
+        is_plain = type(value) in _PLAIN
+        if type(value) in _CONTAINERS:
             items = value.values() if type(value) is dict else value
-            if len(value) <= _LONGEST_SETTING and _PLAIN.issuperset(map(type, (*value, *items))):
-                self.settings[path, name] = value
-            elif isinstance(next(iter(items), None), _CODE):
-                self._links.append((attributes, name))
+            is_plain = len(value) <= _LONGEST_SETTING and _PLAIN.issuperset(map(type, (*value, *items)))
+            value = value if is_plain else next(iter(items), None)
+        if is_plain and is_setting:
+            self.settings[path, name] = value
         elif isinstance(value, _CODE):
             self._links.append((attributes, name))
 
@@ -189,11 +205,27 @@ def overrides_train(kind: type[nn.Module]) -> bool:
 
 
 @functools.lru_cache(maxsize=512)
-def _compiled_methods(kind: type) -> list[tuple[str, Any]]:
-    """A compiled graph never calls hooks that were added later, so the copy runs the plain functions."""
+def _compiled_methods(kind: type) -> list[tuple[str, Any]] | None:
+    """A compiled graph never calls hooks that were added later, so the copy runs the plain functions.
+
+    None for TorchScript, which has no plain ones.
+    """
+    if issubclass(kind, torch.jit.ScriptModule):
+        return None
     methods = {name: value for each in reversed(kind.__mro__) for name, value in vars(each).items()}
     functions = {name: value for name, value in methods.items() if isinstance(value, types.FunctionType)}
     return [(name, _uncompiled(value)) for name, value in functions.items() if _uncompiled(value) is not value]
+
+
+@functools.cache
+def _with_standard(names: frozenset[str]) -> frozenset[str]:
+    return _STANDARD | names
+
+
+def _is_stock(attributes: dict[str, Any]) -> bool:
+    """Whether a layer has no code of the user's or of the compiler's on it."""
+    has_hooks = attributes["_forward_hooks"] or attributes["_forward_pre_hooks"]
+    return not (has_hooks or "forward" in attributes or "_compiled_call_impl" in attributes)
 
 
 def _uncompiled(function: Any) -> Any:

@@ -6,8 +6,8 @@ import copy
 import operator
 import threading
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -56,22 +56,33 @@ class Runner:
         self._eval_writes: bool | None = None
 
     def run(
-        self, model: nn.Module, work: Callable[[View], Outcome], device: torch.device, stage: str | None
+        self,
+        model: nn.Module,
+        work: Callable[[View], Outcome],
+        device: torch.device,
+        stage: str | None,
+        hooked: Collection[str] | None = None,
     ) -> Outcome:
-        with _without_gradients(device):
+        """``hooked`` names all layers that ``work`` will touch, if that is known."""
+        autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+        if autocast or torch.is_inference_mode_enabled():
+            # Tensors made in inference mode, such as a cache's, would break later training.
+            with torch.inference_mode(False), torch.autocast(device.type, enabled=False) if autocast else nullcontext():
+                return self.run(model, work, device, stage, hooked)
+        with torch.set_grad_enabled(False):
             if self._in_place is None and not any(map(nn.parameter.is_lazy, model.parameters())):
                 return self._watched(model, work, stage)
-            if self._in_place is False:
-                view = self._view(model, stage)
-                if view is not None:
-                    return work(view)
-            return self._borrowed(model, work, stage)
+            view = self._view(model, stage, hooked) if self._in_place is False else None
+            return self._borrowed(model, work, stage) if view is None else work(view)
 
-    def _view(self, model: nn.Module, stage: str | None) -> View | None:
-        replica = Replica(model, self.host.bookkeeping)
-        if any(getattr(part, "training", False) for module in replica.shared for part in module.modules()):
+    def _view(self, model: nn.Module, stage: str | None, hooked: Collection[str] | None = None) -> View | None:
+        replica = Replica(model, self.host.bookkeeping, hooked)
+        if replica.shared and any(
+            getattr(part, "training", False) for each in replica.shared for part in each.modules()
+        ):
             return None
         if replica.was_training and any(overrides_train(type(module)) for module, _ in replica.pairs):
+            replica = replica if hooked is None else Replica(model, self.host.bookkeeping)
             self._call_eval(replica)
         if replica.root is not model:
             self.host.enter_stage(replica.root, stage)
@@ -153,20 +164,6 @@ def _names_a_dtype(value: Any) -> bool:
     if isinstance(value, tuple | list):
         return any(map(_names_a_dtype, value[:1]))
     return isinstance(value, torch.dtype | np.ndarray) or (isinstance(value, Tensor) and value.is_floating_point())
-
-
-@contextmanager
-def _without_gradients(device: torch.device) -> Iterator[None]:
-    """And without autocast. Tensors made in inference mode, such as a cache's, would break later training."""
-    autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    if autocast or torch.is_inference_mode_enabled():
-        with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
-            if autocast:
-                stack.enter_context(torch.autocast(device.type, enabled=False))
-            yield
-    else:
-        with torch.no_grad():
-            yield
 
 
 @contextmanager

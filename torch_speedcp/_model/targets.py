@@ -70,6 +70,33 @@ def warn_of_leaks(trial: Trial) -> None:
             )
 
 
+def warn_of_validation_units(trial: Trial) -> None:
+    """A model may leave its output scaled while it validates, and a validation loader then has scaled targets."""
+    reader, target = trial.reader, trial.feed.target
+    if target is None or len(target) < _ROWS_TO_JUDGE or target.numel() != trial.output.numel():
+        return
+
+    def as_validated(view: View) -> Tensor | None:
+        if view.replica is None:
+            return None
+        view.replica.detach(parameters=False)
+        with suppress(Exception):  # the hook may need more of a Trainer than it has here
+            if reader.runner.host.enter_own_eval_mode(view.staged):
+                return reader.prediction(reader.forward(view, trial.feed.call, trial.conditions.dtype, [], None))
+        return None
+
+    other, known = trial.run(as_validated), target.flatten().isfinite()
+    if other is not None:
+        ours, theirs = (_misfit(each.cpu().flatten()[known], target.flatten()[known]) for each in (trial.output, other))
+        if theirs < ours / 2:
+            warnings.warn(
+                "the targets fit what the model gives while it validates far better than what it gives in eval mode, "
+                "so the two are in different units. Calibrate on a loader whose targets are not scaled.",
+                CalibrationWarning,
+                stacklevel=2,
+            )
+
+
 def _repeats(labels: Tensor, tokens: Tensor) -> bool:
     if tokens.shape != labels.shape or tokens.is_floating_point() or len(labels.unique()) <= 3:
         return False

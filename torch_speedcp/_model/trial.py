@@ -26,7 +26,7 @@ class Trial:
     def run(self, work: Callable[[View], Outcome]) -> Outcome:
         return self.reader.runner.run(self.model, work, self.conditions.device, self.conditions.stage)
 
-    def rerun(self, names: list[str], listener: Callable[..., Any], call: Call | None = None) -> Tensor:
+    def rerun(self, names: list[str], listener: Any, call: Call | None = None) -> Tensor:
         """The prediction, with a listener on the named layers, and perhaps for another ``call``."""
         reader, call = self.reader, call or self.feed.call
         return self.run(
@@ -34,4 +34,4 @@ class Trial:
         )
 
     def output_for(self, call: Call) -> Tensor:
-        return self.rerun([], lambda *_: None, call)
+        return self.rerun([], None, call)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -213,18 +211,17 @@ class ConformalLayer(nn.Module):
 
 def settings_behind(calibration: Calibration, options: dict[str, Any] | None) -> Settings:
     """The settings with which another fit would be of the same kind. Version 1 stored no ``options``."""
-    template, task = (
-        copy.copy(calibration.columns.calibrators[0])._replaced({"alpha": calibration.alpha}),
-        calibration.task,
-    )
+    task, first = calibration.task, calibration.columns.calibrators[0]
     if options is None:
-        options = {
-            name: getattr(task, name) for name in ("bounds", "allow_empty", "first_label") if hasattr(task, name)
-        }
-        options["groups"] = getattr(task, "grouped_by", None)
+        options = {name: getattr(task, name, None) for name in ("bounds", "allow_empty", "first_label")}
+        options |= {"calibrator": True, "score": True, "groups": getattr(task, "grouped_by", None)}
         options["multi_target"] = "each" if getattr(task, "scales", None) is None else "joint"
-    score = LEARNED if options.get("score") == LEARNED else getattr(task, "score", None)
-    return replace(Settings(calibrator=template), **{**options, "score": score})
+    objects = {
+        "calibrator": first._replaced({"alpha": calibration.alpha}),
+        "embedding": first.embedding,
+        "score": LEARNED if options["score"] == LEARNED else getattr(task, "score", None),
+    }
+    return Settings(**options | {name: value if options.get(name) else None for name, value in objects.items()})
 
 
 def _predictions(z: Any, output: Any, groups: Any, features: Any) -> Predictions:

@@ -95,10 +95,11 @@ class Settings:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def plain_options(self) -> dict[str, Any]:
-        """As builtins, without those that the calibrators and the task store themselves."""
-        left_out = ("calibrator", *_CALIBRATOR_OPTIONS)
-        options = {name: value for name, value in self.options().items() if name not in left_out}
-        return {**options, "score": LEARNED if self.score == LEARNED else None}
+        """As builtins. The calibrators and the task store the objects, so here each is only True if it was given."""
+        options = self.options()
+        options |= {name: getattr(self.template, name) for name in _CALIBRATOR_OPTIONS if options[name] is not None}
+        options |= {name: options[name] is not None for name in ("calibrator", "embedding", "score")}
+        return options | ({"score": LEARNED} if self.score == LEARNED else {})
 
 
 def warn_of_no_effect(option: str, reason: str) -> None:
