@@ -203,7 +203,8 @@ def test_the_log_is_of_the_loaders_own_targets(tmp_path, precision):
     class Spoiling(Module):
         def test_step(self, batch):
             batch.pop("labels").zero_()
-            self(batch["x"].mul_(3))
+            self(batch["x"])
+            batch["x"].mul_(3)
 
     def rows(x, y):
         return DataLoader([{"x": a, "labels": 100 + b / 8} for a, b in zip(x, y, strict=True)], 64)

@@ -48,12 +48,12 @@ def test_another_request_in_the_middle_of_this_one(served):
 
 def test_another_thread_finds_the_model_and_the_process_as_they_were(served):
     model, x = served
-    seen, state = [], copy.deepcopy(model.state_dict())
+    seen, state, modules = [], copy.deepcopy(model.state_dict()), list(model.modules())
 
     def look():
-        hooks = sum(len(each._forward_hooks) + len(each._forward_pre_hooks) for each in model.modules())
+        hooks = sum(len(each._forward_hooks) + len(each._forward_pre_hooks) for each in modules)
         stance = torch._dynamo.eval_frame._stance.stance
-        seen.append((all(each.training for each in model.modules()), hooks, stance, torch.get_default_dtype()))
+        seen.append((all(each.training for each in modules), hooks, stance, torch.get_default_dtype()))
 
     torch.compile(lambda value: value + 1, backend="eager")(x)
     model.meanwhile.append(look)
@@ -100,6 +100,10 @@ class Registered(Indirect):
 class Hooked(Indirect):
     def keep(self, module, args, output):
         REGISTRY["model"].kept = output
+
+    def forward(self, x):
+        self.drop(self.first(x))
+        return self.head(self.kept)
 
 
 @pytest.mark.parametrize("kind", [Indirect, Registered, Hooked])

@@ -56,15 +56,16 @@ class Fingerprint:
 
     def __init__(self, value: str | dict[str, str], unused: Sequence[str] = ()) -> None:
         self.value, self.unused = value, list(unused)
-        self._stamp: tuple[list[Any], list[list[Tensor]], list[Tensor], Match | None] | None = None
+        self._stamp: tuple[list[Any], list[list[Tensor]], list[Tensor], Match | None, list[Any]] | None = None
 
     def match(self, model: nn.Module) -> Match | None:
-        tensors, stamp = [each for each in _weights(model, []) if each.layout is torch.strided], self._stamp
-        versions = [(each.data_ptr(), each.is_inference() or each._version) for each in tensors]
+        packed: list[Any] = []
+        tensors, stamp = [each for each in _weights(model, [], packed) if each.layout is torch.strided], self._stamp
+        versions = [(each.data_ptr(), each.is_inference() or each._version) for each in tensors] + list(map(id, packed))
         if stamp is None or versions != stamp[0] or not all(map(torch.equal, map(torch.cat, stamp[1]), stamp[2])):
             views, foreign = _sample_views(tensors), self._foreign(model)
             match = None if foreign is None else Match(*device_and_dtype(model), foreign)
-            stamp = self._stamp = versions, views, [torch.cat(each) for each in views], match
+            stamp = self._stamp = versions, views, [torch.cat(each) for each in views], match, packed
         return stamp[3]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -107,8 +108,10 @@ def _own_weights(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
             yield name, tensor
 
 
-def _weights(module: nn.Module, found: list[Tensor]) -> list[Tensor]:
-    """This runs for every request, so it takes the plain case first."""
+def _weights(module: nn.Module, found: list[Tensor], packed: list[Any]) -> list[Tensor]:
+    """``packed`` gets the objects in which quantised layers hold their weights, and which they replace as a whole."""
+    if "_packed_params" in module.__dict__:
+        packed.append(module.__dict__["_packed_params"])
     for tensor in module._parameters.values():
         if type(tensor) is nn.Parameter or _has_values(tensor):
             found.append(tensor)  # type: ignore[arg-type]
@@ -116,7 +119,7 @@ def _weights(module: nn.Module, found: list[Tensor]) -> list[Tensor]:
         found += [each for name, each in _own_weights(module) if name in module._buffers and _has_values(each)]
     for child in module._modules.values():
         if child is not None:
-            _weights(child, found)
+            _weights(child, found, packed)
     return found
 
 

@@ -60,9 +60,9 @@ class HeadFinder:
             return replace(tap, pooled=True)
         if has_rows(value, n_rows):
             return tap
-        if layer is not None and "output" in sides and has_rows(sides["output"], n_rows):
-            return Tap(name, "output")
         found = None if has_positions else self._pooled(replace(tap, channels_first=channels_first), value)
+        if found is None and layer is not None and "output" in sides and has_rows(sides["output"], n_rows):
+            return Tap(name, "output")
         return found or (None if layer is None else tap)
 
     def logits(self) -> Tap | None:

@@ -85,7 +85,7 @@ class _Attempt:
 
 
 def probe(model: nn.Module, batch: Any, wishes: Wishes, settings: Settings, host: Host, loader: int) -> Findings:
-    runner, conditions = Runner(host), Conditions(*device_and_dtype(model), "validate", loader)
+    runner, conditions = Runner(host, keeps_watching=True), Conditions(*device_and_dtype(model), "validate", loader)
     blank = Plan(BatchForm(), stage=conditions.stage, sets_default_dtype=host.sets_default_dtype(model))
     forms = runner.run(
         model,
@@ -192,7 +192,7 @@ def _findings(attempt: _Attempt, wishes: Wishes, settings: Settings) -> Findings
 
     def idle(view: View) -> list[str]:
         def read() -> Any:
-            return reader.read_from(view, trial.batch, trial.conditions, publish=False)
+            return reader.read_from(view, trial.batch, trial.conditions, publish=True)
 
         return idle_weights(view, attempt.called, read) if view.replica else []
 

@@ -164,7 +164,7 @@ class Reader:
             else nullcontext()
         )
 
-    def embedded(self, view: View, batch: Any, dtype: torch.dtype) -> Any:
+    def _embedded(self, view: View, batch: Any, dtype: torch.dtype) -> Any:
         assert self.code.embed is not None
         with self.precision(dtype):
             return self.code.embed(view.root, own_copy(batch, dtype))
@@ -197,7 +197,7 @@ class Reader:
         if plan.embedding:
             z = plan.embedding.read(calls, output)
         elif code.embed:
-            z = rows_of(self.embedded(view, feed.batch, conditions.dtype), n_rows, "embed")
+            z = rows_of(self._embedded(view, feed.batch, conditions.dtype), n_rows, "embed")
             written += self._publish(view) if publish else []
         else:
             z = output.nan_to_num(torch.nan, -_RULED_OUT, _RULED_OUT)

@@ -39,19 +39,19 @@ class View:
     replica: Replica | None
 
 
-class _Escaped(BaseException):
+class Escaped(BaseException):
     """The copy has reached one of the model's own modules. No handler of the user's should take this for an error."""
 
 
 class Runner:
     """Runs work on a replica of a model.
 
-    Code may reach the model by a way that no copy can follow, such as a global name. The first run watches for that.
-    From then on such a model runs itself, one call at a time, with its flags switched for that long.
+    Code may reach the model by a way that no copy can follow, such as a global name. The first run watches for that,
+    or every run if they differ. From then on such a model runs itself, one call at a time, with its flags switched.
     """
 
-    def __init__(self, host: Host) -> None:
-        self.host = host
+    def __init__(self, host: Host, keeps_watching: bool = False) -> None:
+        self.host, self._keeps_watching = host, keeps_watching
         self._in_place: bool | None = None
         self._eval_writes: bool | None = None
 
@@ -110,7 +110,7 @@ class Runner:
 
         def watch(*_: Any) -> None:
             if threading.get_ident() == thread:
-                raise _Escaped
+                raise Escaped
 
         def was_bypassed() -> bool:
             """Whether the model was written to behind the copy's back, or the copy has grown a layer."""
@@ -126,9 +126,9 @@ class Runner:
                     stack.enter_context(module.register_forward_pre_hook(watch))
                 outcome = work(view)
             if not was_bypassed():
-                self._in_place = False
+                self._in_place = None if self._keeps_watching else False
                 return outcome
-        except _Escaped:
+        except Escaped:
             pass
         except Exception:
             if not was_bypassed():

@@ -16,7 +16,7 @@ from torch_speedcp._model.heads import HeadFinder
 from torch_speedcp._model.layers import Calls, Hooks, recorder
 from torch_speedcp._model.modules import random_state
 from torch_speedcp._model.reader import own_copy
-from torch_speedcp._model.running import View
+from torch_speedcp._model.running import Escaped, View
 from torch_speedcp._model.trial import Trial
 
 _COMPARED_ROWS = 64
@@ -76,7 +76,7 @@ def _head_outputs(trial: Trial, step: str, head: str, is_enough: Callable[[Tenso
             view.replica.detach(parameters=False)
         dtype, reader = trial.conditions.dtype, trial.reader
         # A step may need more of a Trainer than it has here. What it did until then still counts.
-        with suppress(Exception, _Matched), Hooks(view.layers, [head], listen), reader.precision(dtype):
+        with suppress(Exception, Escaped, _Matched), Hooks(view.layers, [head], listen), reader.precision(dtype):
             reader.runner.host.steps(view.staged)[step](own_copy(trial.feed.batch, dtype))
 
     trial.run(work)

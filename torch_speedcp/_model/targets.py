@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -48,13 +49,13 @@ def require_the_right_target(trial: Trial, layout: Layout | None, inputs_confirm
 
 def warn_of_leaks(trial: Trial) -> None:
     """A set must not depend on the answer. Each function is tried on batches that differ in their target alone."""
-    code, dtype = trial.reader.code, trial.conditions.dtype
+    code, hooked = trial.reader.code, replace(trial.conditions, hooked=True)
     functions: dict[str, Callable[[Feed], Any]] = {}
     for name in ("groups", "features"):
         if getattr(code, name):
             functions[f"{name}="] = partial(lambda function, feed: function(feed.batch), getattr(code, name))
     if code.embed:
-        functions["embed="] = lambda feed: trial.run(lambda view: trial.reader.embedded(view, feed.batch, dtype))
+        functions["embed="] = lambda feed: trial.reader.read(trial.model, feed.batch, hooked).rows.z
     # A model for nodes may read the labels of its training nodes.
     if is_graph(trial.feed.batch) and getattr(trial.feed.batch, "num_graphs", 1) == len(trial.output):
         functions["the model"] = lambda feed: trial.output_for(feed.call)
@@ -116,8 +117,7 @@ def _changes(first: Callable[[], Any], second: Callable[[], Any]) -> bool:
 
 
 def _with_other_targets(trial: Trial) -> Iterator[Feed]:
-    feed, conditions = trial.feed, trial.conditions
-    conditions = Conditions(conditions.device, conditions.dtype, conditions.stage, hooked=True)
+    feed, conditions = trial.feed, replace(trial.conditions, hooked=True)
     assert feed.target is not None
     for source in tensors_in(feed.batch):
         if source.layout != torch.strided or source.ndim == 0 or source.numel() < feed.target.numel():
