@@ -18,7 +18,7 @@ import lightning as L
 import numpy as np
 import torch
 from common import argument_parser, positive_int, run
-from comparison import ALPHA, HeldOut, Trial, baselines, measure_all, paper_recipe
+from comparison import ALPHA, Rows, Trial, baselines, leading, measure_all, paper_recipe
 from matplotlib.figure import Figure
 from mixtures import Simulation, train
 from report import publish, save, with_error
@@ -41,12 +41,16 @@ def trials(simulation: Simulation, predictor: str, args: argparse.Namespace) -> 
     for _ in range(args.runs):
         training, *held_out = simulation.draw(rng)
         model, topics = train(predictor, training, args.epochs), Chain(PLSI(n_topics), CLR()).fit(training.counts)
-        calibration, test = (HeldOut(topics.transform(d.counts), model(d.frequencies), d.responses) for d in held_out)
-        yield Trial(calibration, test, torch.from_numpy(cells.predict(held_out[1].topic_weights.double().numpy())))
+        seen, calibration, test = (
+            Rows(topics.transform(d.counts), model(d.frequencies), d.responses) for d in (training, *held_out)
+        )
+        yield Trial(
+            calibration, test, torch.from_numpy(cells.predict(held_out[1].topic_weights.double().numpy())), seen
+        )
 
 
 def study_methods(name: str, simulation: Simulation, predictor: str, args: argparse.Namespace) -> None:
-    methods = {"SpeedCP": {}, "SpeedCP, paper": PAPER, **baselines("identity")}
+    methods = {**leading(is_classification=False), "SpeedCP, paper": PAPER, **baselines("identity")}
     publish(name, measure_all(trials(simulation, predictor, args), methods), ALPHA, args.output)
 
 

@@ -15,7 +15,7 @@ import lightning as L
 import numpy as np
 import torch
 from common import argument_parser, run, split_rows
-from comparison import HeldOut, baselines, compare, paper_recipe
+from comparison import Rows, baselines, compare, paper_recipe
 from readers.arxiv import Papers, read_papers
 from readers.messages import DataError, report_left_out
 from scipy.sparse import csr_matrix
@@ -60,6 +60,11 @@ def train(training: Corpus) -> Pipeline:
     return model.fit(training.counts, training.citations)
 
 
+def read(model: Pipeline, topics: PLSI, papers: Corpus) -> Rows:
+    latent = CLR().transform(topics.transform(papers.counts))
+    return Rows(latent, torch.tensor(model.predict(papers.counts))[:, None], torch.tensor(papers.citations))
+
+
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--data", type=Path, nargs="+", required=True, help="CSV files, or a folder of them")
@@ -73,16 +78,15 @@ def main() -> None:
     topics = PLSI(N_TOPICS).fit(training.counts)
     for number, frequencies in enumerate(topics.topics_):
         print(f"Topic {number}:", *vocabulary[frequencies.argsort(descending=True)[:8].numpy()])
-    latent = CLR().transform(topics.transform(held_out.counts))
-    rows = HeldOut(latent, torch.tensor(model.predict(held_out.counts))[:, None], torch.tensor(held_out.citations))
+    rows, seen = (read(model, topics, papers) for papers in (held_out, training))
+    latent = rows.embedding
     print(f"Mean absolute error {rows.scores.mean():.1f} on {len(latent):,} papers, with {len(vocabulary):,} words")
 
     methods = {
-        "SpeedCP": {},
         "SpeedCP, by topic": {"embedding": "identity", "groups": "dominant_topic"},
         "SpeedCP, paper": paper_recipe("identity", groups="dominant_topic"),
     }
-    compare("arxiv", rows, methods | baselines("identity"), args, space=latent)
+    compare("arxiv", rows, seen, methods | baselines("identity"), args, space=latent)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from pathlib import Path
 import lightning as L
 import torch
 from common import argument_parser, fit, one_cycle_adamw, run, split_rows
-from comparison import HeldOut, baselines, compare, paper_recipe
+from comparison import Rows, baselines, compare, paper_recipe
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from readers.brain_mri import SIDE, Scans, read_scans
 from torch import Tensor, nn
@@ -58,6 +58,12 @@ def split(scans: Scans) -> tuple[TensorDataset, TensorDataset]:
     return TensorDataset(images[training], labels[training]), TensorDataset(images[held_out], labels[held_out])
 
 
+@torch.no_grad()
+def read(model: CNN, images: Tensor, labels: Tensor) -> Rows:
+    features = torch.cat([model.embed(batch) for batch in images.split(256)])
+    return Rows(features, model.head(features), labels)
+
+
 def main() -> None:
     parser = argument_parser(__doc__, epochs=EPOCHS)
     parser.add_argument("--data", type=Path, required=True, help="the zip, the folder of images, or an npz")
@@ -67,19 +73,18 @@ def main() -> None:
     training, held_out = split(read_scans(args.data))
     images, labels = held_out.tensors
     calibration_loader = DataLoader(TensorDataset(images[1::2], labels[1::2]), batch_size=256)
-    model, head = CNN(), ConformalHead(calibration_loader, alpha=0.1, groups="predicted_label")
+    model = CNN()
+    head = ConformalHead(calibration_loader, alpha=0.1, score="learned", groups="predicted_label", allow_empty=False)
     fit(model, DataLoader(training, batch_size=32, shuffle=True), args.epochs, head)
     print(head.summary(), model.predict_set(images[:512:2]), sep="\n")
 
-    with torch.no_grad():
-        features = torch.cat([model.embed(batch) for batch in images.split(256)])
-        rows = HeldOut(features, model.head(features), labels)
+    rows, seen = (read(model, *part.tensors) for part in (held_out, training))
     print(f"Error rate {(rows.output.argmax(1) != labels).float().mean():.1%} on {len(labels):,} held-out images")
-    methods = {"SpeedCP": {}, "SpeedCP, by label": {"groups": "predicted_label"}}
+    methods = {"SpeedCP, by label": {"groups": "predicted_label"}}
     for name, embedding in (("256 features", "identity"), ("PCA 8", PCA(8))):
         methods[f"paper, {name}"] = paper_recipe(embedding)
         methods[f"paper, {name}, by label"] = paper_recipe(embedding, groups="predicted_label")
-    compare("brain_mri", rows, methods | baselines(), args)
+    compare("brain_mri", rows, seen, methods | baselines(), args)
 
 
 if __name__ == "__main__":

@@ -3,15 +3,16 @@
 import argparse
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from report import Measurement, publish
+from rivals import binned_tails, tempered_aps
 from sklearn.cluster import KMeans
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_speedcp import CalibrationWarning, ConformalHead, LabelSets, SpeedCP
+from torch_speedcp import CalibrationWarning, ConformalLayer, SpeedCP
 from torch_speedcp.baselines import PCP, RLCP, NormalizedSplitCP, SplitCP
 from torch_speedcp.embeddings import PCA
 from torch_speedcp.scores import LAC
@@ -21,19 +22,20 @@ N_CELLS = 6
 MAX_CALIBRATION = MAX_TEST = 1000
 MAX_PEER_ROWS = 500
 
-#: Each method's name, and its options for ConformalHead.
-Methods = dict[str, dict[str, Any]]
+#: Options for ConformalLayer, or a function from `rivals`.
+Method = dict[str, Any] | Callable[..., Any]
+Methods = dict[str, Method]
 
 
-class HeldOut(NamedTuple):
-    """What a model made of rows that it did not train on. ``output`` is logits, or one column of predictions."""
+class Rows(NamedTuple):
+    """What a model made of some rows. ``output`` is logits, or one column of predictions."""
 
     embedding: Tensor
     output: Tensor
     target: Tensor
 
-    def take(self, rows: Tensor) -> "HeldOut":
-        return HeldOut(*(part[rows] for part in self))
+    def take(self, rows: Tensor) -> "Rows":
+        return Rows(*(part[rows] for part in self))
 
     @property
     def is_classification(self) -> bool:
@@ -48,16 +50,16 @@ class HeldOut(NamedTuple):
 
 
 class Trial(NamedTuple):
-    calibration: HeldOut
-    test: HeldOut
+    calibration: Rows
+    test: Rows
     cells: Tensor  # of the test rows
+    training: Rows
 
 
-class Replay(nn.Module):
-    """Stands in for the model, so that a new split does not run it again."""
-
-    def forward(self, embedding: Tensor, output: Tensor) -> Tensor:
-        return output
+def leading(is_classification: bool) -> Methods:
+    """The learned score, the defaults, the rival, and split conformal."""
+    rival = {"Tempered APS": tempered_aps} if is_classification else {"Binned tails": binned_tails}
+    return {"SpeedCP, learned": {"score": "learned"}, "SpeedCP": {}, **rival, "SplitCP": {"calibrator": SplitCP()}}
 
 
 def paper_recipe(embedding: Any, **options: Any) -> dict[str, Any]:
@@ -67,51 +69,66 @@ def paper_recipe(embedding: Any, **options: Any) -> dict[str, Any]:
 
 def baselines(embedding: Any = "pca") -> Methods:
     kinds = {"Normalised split": NormalizedSplitCP, "RLCP": RLCP, "PCP": PCP}
-    learned = {name: {"calibrator": kind(embedding=embedding)} for name, kind in kinds.items()}
-    return {"SplitCP": {"calibrator": SplitCP()}, **learned}
+    return {name: {"calibrator": kind(embedding=embedding)} for name, kind in kinds.items()}
 
 
-def measure(trial: Trial, options: dict[str, Any], seed: int) -> Measurement:
-    model, test, start = Replay(), trial.test, time.perf_counter()
+def predict(trial: Trial, method: Method, seed: int) -> Tensor | tuple[Tensor, Tensor]:
+    """The test rows' masks of labels, or their lower and upper bounds."""
+    calibration, test, training = trial.calibration, trial.test, trial.training
+    if callable(method):
+        return method(calibration.output, calibration.target, test.output, ALPHA)
     task = "classification" if test.is_classification else "regression"
+    layer = ConformalLayer(alpha=ALPHA, task=task, seed=seed, progress=False, **method)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*cutoffs are infinite", CalibrationWarning)  # the table counts them
-        settings = {"alpha": ALPHA, "task": task, "embed": lambda _, batch: batch[0], "seed": seed, "progress": False}
-        ConformalHead([tuple(trial.calibration)], **settings, **options).calibrate(model)
-        result = model.predict_set(tuple(test))
-    seconds = time.perf_counter() - start
-    scores, cutoff = test.scores, result.cutoff
-    if isinstance(result, LabelSets):  # all are judged on the paper's score, 1 − p
-        scores, cutoff = scores.sigmoid(), cutoff.clamp(0, 1) if options.get("recipe") == "paper" else cutoff.sigmoid()
-    covered, size, excess = result.covers(test.target).flatten(), result.size.flatten().double(), scores - cutoff
-    loss = excess.clamp(min=0) - ALPHA * excess
-    finite_means = (float(values[cutoff.isfinite()].mean()) for values in (size, loss))
-    infinite = float(result.cutoff.isinf().double().mean())
-    return Measurement(covered.numpy(), trial.cells.numpy(), *finite_means, infinite, seconds)
+        layer.fit(*calibration, training=training if method.get("score") == "learned" else None)
+        sets = layer(test.embedding, test.output)
+    return sets.mask if test.is_classification else (sets.lower.flatten(), sets.upper.flatten())
 
 
-def resplit(held_out: HeldOut, n_splits: int, space: Tensor) -> Iterator[Trial]:
-    """Half of the rows calibrate. The cells are k-means cells of ``space``, which no method is told."""
-    cells = torch.from_numpy(KMeans(N_CELLS, n_init=4, random_state=0).fit_predict(space.numpy()))
+def measure(trial: Trial, method: Method, seed: int) -> Measurement:
+    start = time.perf_counter()
+    sets, target = predict(trial, method, seed), trial.test.target.flatten()
+    seconds, cells = time.perf_counter() - start, trial.cells.numpy()
+    if isinstance(sets, Tensor):
+        covered = sets[torch.arange(len(target)), target]
+        return Measurement(covered.numpy(), cells, float(sets.sum(1).double().mean()), seconds)
+    lower, upper = sets
+    covered, width = (lower <= target) & (target <= upper), (upper - lower).clamp(min=0)
+    score = width + 2 / ALPHA * ((lower - target).clamp(min=0) + (target - upper).clamp(min=0))
+    finite = score.isfinite()
+    size, interval_score, infinite = (float(x.double().mean()) for x in (width[finite], score[finite], ~finite))
+    return Measurement(covered.numpy(), cells, size, seconds, interval_score, infinite)
+
+
+def resplit(held_out: Rows, training: Rows, n_splits: int, cells: Tensor) -> Iterator[Trial]:
+    """Half of the rows calibrate. No method is told the ``cells``."""
     n_calibration = min(len(cells) // 2, MAX_CALIBRATION)
     for _ in range(n_splits):
         order = torch.randperm(len(cells))
         test = order[n_calibration:][:MAX_TEST]
-        yield Trial(held_out.take(order[:n_calibration]), held_out.take(test), cells[test])
+        yield Trial(held_out.take(order[:n_calibration]), held_out.take(test), cells[test], training)
 
 
 def measure_all(trials: Iterable[Trial], methods: Methods) -> dict[str, list[Measurement]]:
     found: dict[str, list[Measurement]] = {name: [] for name in methods}
     for seed, trial in enumerate(trials):
-        for name, options in methods.items():
-            found[name].append(measure(trial, options, seed))
+        for name, method in methods.items():
+            found[name].append(measure(trial, method, seed))
     return found
 
 
-def compare(name: str, held_out: HeldOut, methods: Methods, args: argparse.Namespace, space: Any = None) -> None:
-    """Print and save the table and the figure. ``space`` defaults to the embedding's three principal components."""
+def compare(
+    name: str, held_out: Rows, training: Rows, methods: Methods, args: argparse.Namespace, space: Any = None
+) -> None:
+    """Print and save the table and the figure, for `leading` and then ``methods``.
+
+    The cells are k-means cells of ``space``, which defaults to the embedding's three principal components.
+    """
     space = PCA(3).fit(held_out.embedding).transform(held_out.embedding) if space is None else space
-    publish(name, measure_all(resplit(held_out, args.splits, space), methods), ALPHA, args.output)
+    cells = torch.from_numpy(KMeans(N_CELLS, n_init=4, random_state=0).fit_predict(space.numpy()))
+    trials = resplit(held_out, training, args.splits, cells)
+    publish(name, measure_all(trials, leading(held_out.is_classification) | methods), ALPHA, args.output)
     if args.peer_points:
         ask_the_peer(space, held_out.scores, args.peer_points)
 

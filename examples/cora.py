@@ -12,7 +12,7 @@ from pathlib import Path
 import lightning as L
 import torch
 from common import argument_parser, fit, one_cycle_adamw, run, split_rows
-from comparison import HeldOut, baselines, compare, paper_recipe
+from comparison import Rows, baselines, compare, paper_recipe
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from readers.cora import CitationGraph, read_cora
 from torch import Tensor, nn
@@ -79,14 +79,15 @@ def main() -> None:
     model = train(graph, len(cora.classes), args.epochs)
 
     # A node task needs only a mask of the nodes that calibrate. The sets are those of every node.
-    head = ConformalHead(graph, alpha=0.1, mask="held_out_mask")
+    head = ConformalHead(graph, alpha=0.1, score="learned", allow_empty=False, mask="held_out_mask")
     head.calibrate(model)
     print(head.summary(), model.predict_set(graph), sep="\n")
 
     with torch.no_grad():
-        rows = HeldOut(model.embed(graph), model(graph), graph.y).take(graph.held_out_mask)
+        nodes = Rows(model.embed(graph), model(graph), graph.y)
+    rows, seen = nodes.take(graph.held_out_mask), nodes.take(graph.train_mask)
     print(f"Error rate {(rows.output.argmax(1) != rows.target).float().mean():.1%} on {len(rows.target):,} papers")
-    compare("cora", rows, {"SpeedCP": {}, "SpeedCP, paper": paper_recipe(PCA(8)), **baselines()}, args)
+    compare("cora", rows, seen, {"SpeedCP, paper": paper_recipe(PCA(8)), **baselines()}, args)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from pathlib import Path
 import lightning as L
 import torch
 from common import argument_parser, fit, one_cycle_adamw, run, split_rows
-from comparison import HeldOut, baselines, compare, paper_recipe
+from comparison import Rows, baselines, compare, paper_recipe
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from readers.crime import Communities, read_communities
 from sklearn.preprocessing import StandardScaler
@@ -69,11 +69,10 @@ def main() -> None:
     training, held_out = split(read_communities(args.data))
     model = train(training, args.epochs)
 
-    predictors, rates = held_out.tensors
     with torch.no_grad():
-        rows = HeldOut(model.embed(predictors), model(predictors), rates)
-    print(f"Mean absolute error {rows.scores.mean():.3f} on {len(rates):,} held-out communities")
-    compare("crime", rows, {"SpeedCP": {}, "SpeedCP, paper": paper_recipe(PCA(3)), **baselines()}, args)
+        rows, seen = (Rows(model.embed(x), model(x), rates) for x, rates in (held_out.tensors, training.tensors))
+    print(f"Mean absolute error {rows.scores.mean():.3f} on {len(held_out):,} held-out communities")
+    compare("crime", rows, seen, {"SpeedCP, paper": paper_recipe(PCA(3)), **baselines()}, args)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from pathlib import Path
 import lightning as L
 import torch
 from common import argument_parser, fit, make_folder, one_cycle_adamw, run, split_rows
-from comparison import HeldOut, baselines, compare, paper_recipe
+from comparison import Rows, baselines, compare, paper_recipe
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from readers.messages import report_left_out
 from readers.molecules import Molecules, read_molecules
@@ -100,15 +100,16 @@ def main() -> None:
     model = GIN.load_from_checkpoint(checkpoint, map_location="cpu", weights_only=True).eval()
 
     # All that a trained checkpoint needs:
-    head = ConformalHead(DataLoader(held_out[1::2], batch_size=256), alpha=0.1, task="regression")
+    loader, training_loader = (DataLoader(graphs, batch_size=256) for graphs in (held_out[1::2], training))
+    head = ConformalHead(loader, alpha=0.1, task="regression", score="learned", training_loader=training_loader)
     head.calibrate(model)
     print(head.summary(), model.predict_set(Batch.from_data_list(held_out[::2])), sep="\n")
 
-    graphs = Batch.from_data_list(held_out)
     with torch.no_grad():
-        rows = HeldOut(model.embed(graphs), model(graphs), graphs.y)
+        batches = map(Batch.from_data_list, (held_out, training))
+        rows, seen = (Rows(model.embed(graphs), model(graphs), graphs.y) for graphs in batches)
     print(f"Mean absolute error {rows.scores.mean():.3f} {molecules.unit} on {len(held_out):,} held-out molecules")
-    compare(molecules.name, rows, {"SpeedCP": {}, "SpeedCP, paper": paper_recipe(PCA(3)), **baselines()}, args)
+    compare(molecules.name, rows, seen, {"SpeedCP, paper": paper_recipe(PCA(3)), **baselines()}, args)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,13 @@
-"""Train a small CNN on handwritten digits with ConformalHead, and compare its sets with split conformal's.
+"""Train a small CNN on clean digits, then use it where a third of the images come from a poor scanner.
 
-The 1,797 images of 8x8 pixels come with scikit-learn (Alpaydin and Kaynak, UCI Machine Learning Repository). They are
-easy, so each gets its own amount of noise: as with real inputs, some are then far harder than others.
+The 1,797 images of 8x8 pixels come with scikit-learn (Alpaydin and Kaynak, UCI Machine Learning Repository). The poor
+scanner is simulated by noise. The model is often sure and wrong on its images, and no method is told which they are.
 """
 
 import argparse
 import logging
 import warnings
+from pathlib import Path
 
 import lightning as L
 import torch
@@ -21,16 +22,16 @@ try:
 except ImportError:
     raise SystemExit("This example needs scikit-learn: run `pip install '.[quickstart]'` in the checkout.") from None
 
-N_TRAINING, N_CALIBRATION = 500, 700
-MAX_NOISE = 0.7
-N_REGIONS = 4
+N_TRAINING, N_HELD_OUT = 400, 900
+POOR_SHARE, NOISE = 1 / 3, 0.5
 TEST_COPIES = 10
+COLUMNS = ("coverage", "good scans", "poor scans", "size, good", "size, poor")
 
 
-def noisy(images: Tensor) -> tuple[Tensor, Tensor]:
-    """The images with noise, and the level that each got, in [0, 1)."""
-    level = torch.rand(len(images))
-    return images + MAX_NOISE * level[:, None, None, None] * torch.randn_like(images), level
+def scanned(images: Tensor) -> tuple[Tensor, Tensor]:
+    """The images as they arrive in use, and which of them came from the poor scanner."""
+    is_poor = torch.rand(len(images)) < POOR_SHARE
+    return images + NOISE * is_poor[:, None, None, None] * torch.randn_like(images), is_poor
 
 
 class CNN(L.LightningModule):
@@ -47,46 +48,85 @@ class CNN(L.LightningModule):
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         images, labels = batch
-        return nn.functional.cross_entropy(self(noisy(images)[0]), labels)
+        return nn.functional.cross_entropy(self(images), labels)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), lr=2e-3)
 
 
-def report(name: str, model: CNN, images: Tensor, labels: Tensor, regions: Tensor) -> None:
+def measure(model: CNN, images: Tensor, labels: Tensor, is_poor: Tensor) -> list[float]:
     sets = model.predict_set(images)
-    covered = sets.covers(labels).float()
-    worst = min(covered[regions == region].mean() for region in range(N_REGIONS))
-    print(f"{name:18}{covered.mean():10.3f}{worst:15.3f}{sets.size.float().mean():11.2f}")
+    covered, size = sets.covers(labels).float(), sets.size.float()
+    return [float(x.mean()) for x in (covered, covered[~is_poor], covered[is_poor], size[~is_poor], size[is_poor])]
+
+
+def draw(table: dict[str, list[float]], path: Path) -> None:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        print("Install matplotlib for a picture of this table.")
+        return
+    figure = Figure(figsize=(9, 3), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    for number, (name, row) in enumerate(table.items()):
+        places = [source + 0.22 * (number - 1.5) for source in (0, 1)]
+        left.bar_label(
+            left.bar(places, row[1:3], 0.2, label=name.strip()), fmt="%.2f", label_type="center", color="white"
+        )
+        right.bar_label(right.bar(places, row[3:], 0.2), fmt="%.1f", label_type="center", color="white")
+    left.axhline(0.9, color="0.2", linestyle="--", linewidth=1, label="target")
+    for axes, title in ((left, "share of sets that hold the true digit"), (right, "digits in a set")):
+        axes.set(title=title, xticks=[0, 1], xticklabels=COLUMNS[1:3])
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, dpi=110)
+    except OSError as error:
+        raise SystemExit(f"error: cannot write {path} ({error.strerror}). Choose another --output.") from None
+    print(f"Saved a picture as {path}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seed", type=int, default=0, help="seed of every random draw (default: 0)")
-    L.seed_everything(parser.parse_args().seed, verbose=False)
+    parser.add_argument("--output", type=Path, default=Path("outputs"), help="the picture's folder (default: outputs/)")
+    args = parser.parse_args()
+    L.seed_everything(args.seed, verbose=False)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", message=".*(does not have many workers|LeafSpec)")  # Lightning's own hints
 
     digits = load_digits()
     images, labels = torch.tensor(digits.images).float()[:, None] / 16, torch.tensor(digits.target)
-    training, calibration, test = torch.randperm(len(labels)).tensor_split([N_TRAINING, N_TRAINING + N_CALIBRATION])
+    training, held_out, test = torch.randperm(len(labels)).tensor_split([N_TRAINING, N_TRAINING + N_HELD_OUT])
     train_loader = DataLoader(TensorDataset(images[training], labels[training]), batch_size=50, shuffle=True)
-    calibration_loader = DataLoader(TensorDataset(noisy(images[calibration])[0], labels[calibration]), batch_size=100)
+    # The held-out rows must be like those that the model will meet, so they too hold poor scans.
+    held_out_loader = DataLoader(TensorDataset(scanned(images[held_out])[0], labels[held_out]), batch_size=100)
 
-    model, head = CNN(), ConformalHead(calibration_loader, alpha=0.1)
+    # To cover exactly 90% where a model is right more often than that, some sets would have to be empty.
+    # allow_empty=False puts the likeliest label into those, which can only raise the coverage.
+    model, head = CNN(), ConformalHead(held_out_loader, alpha=0.1, score="learned", allow_empty=False)
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_model_summary", "enable_progress_bar"], False)
     L.Trainer(max_epochs=40, callbacks=[head], **quiet).fit(model, train_loader)
     print(head.summary())
 
-    test = test.repeat(TEST_COPIES)  # each copy gets its own noise
-    test_images, level = noisy(images[test])
-    regions = (N_REGIONS * level).long()
+    test = test.repeat(TEST_COPIES)  # each copy is scanned anew
+    test_images, is_poor = scanned(images[test])
     print(f"\n{model.predict_set(test_images[:100])}\n")
-    print(f"The target is 0.9. The regions are {N_REGIONS} bands of noise, which neither method is told.")
-    print(f"{'':18}{'coverage':>10}{'worst region':>15}{'set size':>11}")
-    report("SpeedCP", model, test_images, labels[test], regions)
-    ConformalHead(calibration_loader, calibrator=SplitCP(alpha=0.1)).calibrate(model)
-    report("split conformal", model, test_images, labels[test], regions)
+    table = {"SpeedCP, learned": measure(model, test_images, labels[test], is_poor)}
+    others = {
+        "  empty allowed": {"score": "learned", "training_loader": train_loader},
+        "split APS": {"score": "aps", "calibrator": SplitCP(), "allow_empty": False},
+        "split conformal": {"score": "lac", "calibrator": SplitCP(), "allow_empty": False},
+    }
+    for name, options in others.items():
+        ConformalHead(held_out_loader, alpha=0.1, **options).calibrate(model)
+        table[name] = measure(model, test_images, labels[test], is_poor)
+
+    print("The target is a coverage of 0.9. Split conformal reaches it on average, at the cost of the poor scans.")
+    print(" " * 16 + "".join(f"{column:>12}" for column in COLUMNS))
+    for name, row in table.items():
+        print(f"{name:16}" + "".join(f"{value:12.2f}" for value in row))
+    draw(table, args.output / "quickstart.png")
 
 
 if __name__ == "__main__":

@@ -15,40 +15,44 @@ N_RESAMPLES = 500
 
 
 class Measurement(NamedTuple):
-    """One method on one split. ``size`` and ``pinball`` are means over the finite cutoffs."""
+    """One method on one split. The last two are for intervals, whose size and score are means over the finite ones."""
 
     covered: np.ndarray
     cells: np.ndarray
     size: float
-    pinball: float
-    infinite: float
     seconds: float
+    interval_score: float | None = None
+    infinite: float | None = None
 
 
 def publish(name: str, found: dict[str, list[Measurement]], alpha: float, folder: Path) -> None:
     """Coverage in a cell is pooled over the splits. Standard errors come from resampling the splits."""
-    header = ["method", "coverage", "worst cell", "mean gap", "size", "pinball loss", "infinite", "seconds"]
+    are_intervals = next(iter(found.values()))[0].interval_score is not None
+    header = ["method", "coverage", "worst cell", "mean gap", "size", *["interval score", "infinite"] * are_intervals]
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[3, 1.5])
     rows = []
     for number, (method, runs) in enumerate(found.items()):
         weights = np.random.default_rng(0).multinomial(len(runs), [1 / len(runs)] * len(runs), N_RESAMPLES)
         weights = np.vstack([np.ones(len(runs)), weights]) / len(runs)  # row 0 is the estimate itself
-        cells = _cell_coverage(runs, weights)
-        coverage, size, pinball, infinite, seconds = (weights @ [[run.covered.mean(), *run[2:]] for run in runs]).T
+        cells = cell_coverage(runs, weights)
+        coverage, size, seconds = (weights @ [[run.covered.mean(), run.size, run.seconds] for run in runs]).T
         shares = [coverage, np.nanmin(cells, 1), np.nanmean(np.abs(cells - (1 - alpha)), 1)]
         row = [method, *(f"{share[0]:.3f} ± {share[1:].std():.3f}" for share in shares)]
-        row += [with_error(amount[0], amount[1:].std()) for amount in (size, pinball)]
-        rows.append([*row, f"{infinite[0]:.1%}", f"{seconds[0]:.2f}"])
+        row.append(with_error(size[0], size[1:].std()))
+        if are_intervals:
+            score, infinite = (weights @ [[run.interval_score, run.infinite] for run in runs]).T
+            row += [with_error(score[0], score[1:].std()), f"{infinite[0]:.1%}"]
+        rows.append([*row, f"{seconds[0]:.2f}"])
         places = np.arange(cells.shape[1]) + 0.7 * ((number + 0.5) / len(found) - 0.5)
-        left.errorbar(places, cells[0], 2 * np.nanstd(cells[1:], 0), fmt="osD^vP"[number % 6], ms=4, capsize=2)
+        left.errorbar(places, cells[0], 2 * np.nanstd(cells[1:], 0), fmt="osD^vPX<"[number % 8], ms=4, capsize=2)
         right.barh(number, size[0], xerr=2 * size[1:].std())
     left.axhline(1 - alpha, color="0.4", linestyle="--", linewidth=1, zorder=0)
     left.set(xlabel="cell", ylabel="coverage, ± 2 standard errors", xticks=range(cells.shape[1]))
     left.set_title(f"{name}, {len(runs)} splits", parse_math=False)
     right.set(xlabel="mean size", ylim=(len(found) - 0.5, -0.5))
     right.set_yticks(range(len(found)), list(found), parse_math=False)
-    save(name, header, rows, figure, folder)
+    save(name, [*header, "seconds"], rows, figure, folder)
 
 
 def with_error(value: float, error: float) -> str:
@@ -71,7 +75,7 @@ def save(name: str, header: Sequence[str], rows: Sequence[Sequence[str]], figure
     print(f"Saved as {folder / name}.md and .png")
 
 
-def _cell_coverage(runs: list[Measurement], weights: np.ndarray) -> np.ndarray:
+def cell_coverage(runs: list[Measurement], weights: np.ndarray) -> np.ndarray:
     n_cells = 1 + max(run.cells.max() for run in runs)
     counts = np.array([np.bincount(run.cells, minlength=n_cells) for run in runs])
     hits = np.array([np.bincount(run.cells, run.covered, n_cells) for run in runs])

@@ -4,8 +4,10 @@ import importlib
 import re
 
 import pytest
+import torch
 
 from tests.examples import made_data
+from tests.simulation import assert_mean
 
 BRIEF = ["--epochs", "1", "--splits", "2"]
 SMALL_SIMULATION = ["--runs", "2", "--epochs", "1", "--n-calibration", "150", "--sizes", "100", "--n-words", "60"]
@@ -40,26 +42,45 @@ def table(folder, name):
 def test_an_experiment_compares_every_method(script, name, options, run, tmp_path):
     run(script, "--data", getattr(made_data, name)(tmp_path), "--output", tmp_path / "out", *options)
     rows = table(tmp_path / "out", name)
-    assert {"SpeedCP", "SplitCP", "Normalised split", "RLCP", "PCP"} <= set(rows)
+    assert {"SpeedCP, learned", "SpeedCP", "SplitCP", "Normalised split", "RLCP", "PCP"} <= set(rows)
+    assert ("Tempered APS" if script in ("brain_mri", "cora") else "Binned tails") in rows
     # Two splits of 60 or more rows each way give a standard error under 0.04.
     assert all(coverage > 0.9 - 4 * 0.04 and worst <= coverage + 0.05 for coverage, worst, *_ in rows.values())
 
 
 @pytest.mark.parametrize(
     ("study", "predictor", "n_rows"),
-    [("methods", "neural", 6), ("kernels", "linear", 3), ("size", "linear", 1), ("elbow", "linear", 6)],
+    [("methods", "neural", 8), ("kernels", "linear", 3), ("size", "linear", 1), ("elbow", "linear", 6)],
 )
 def test_the_studies_of_the_simulation(study, predictor, n_rows, run, tmp_path):
     run("admixture", "--study", study, "--predictors", predictor, "--output", tmp_path, *SMALL_SIMULATION)
     assert len(table(tmp_path, f"admixture_{study}_{predictor}")) == n_rows
 
 
-def test_the_quickstart_lifts_the_worst_region(run, capsys):
-    run("quickstart")
-    ours, split = ([float(cell) for cell in line.split()[-3:]] for line in capsys.readouterr().out.splitlines()[-2:])
-    # 490 rows calibrate and 597 images test, which makes a standard error of 0.018.
-    assert ours[0] == pytest.approx(0.9, abs=3 * 0.018)
-    assert ours[1] > split[1]
+def test_the_quickstart_covers_the_poor_scans(run, capsys, tmp_path):
+    run("quickstart", "--output", tmp_path)
+    lines = capsys.readouterr().out.splitlines()[-5:-1]
+    ours, exact, aps, split = ([float(cell) for cell in line.split()[-5:]] for line in lines)
+    # 210 poor scans calibrate and 497 images test, which makes a standard error of 0.025.
+    assert ours[2] == pytest.approx(0.9, abs=3 * 0.025)
+    assert exact[0] == pytest.approx(0.9, abs=3 * 0.018)  # of all 630 rows
+    assert exact[2] > max(aps[2], split[2])
+    assert (tmp_path / "quickstart.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_rivals_cover():
+    rivals, runs = importlib.import_module("rivals"), []
+    for seed in range(100):
+        torch.manual_seed(seed)
+        logits = 2 * torch.randn(795, 4)
+        labels, output = torch.distributions.Categorical(logits=logits / 2).sample(), logits[:, 0]
+        target = output + output.exp() * torch.rand(795)
+        # 99 rows to a bin, and 349 after the temperature's, make each rank a whole number.
+        lower, upper = rivals.binned_tails(output[:495], target[:495], output[495:], 0.1)
+        mask = rivals.tempered_aps(logits[:499], labels[:499], logits[499:], 0.1)
+        within = (lower <= target[495:]) & (target[495:] <= upper)
+        runs.append([within.double().mean(), mask[torch.arange(296), labels[499:]].double().mean()])
+    assert_mean(runs, [0.9, 0.9], resolution=0.01)
 
 
 @pytest.mark.parametrize("script", ["admixture", "arxiv", "brain_mri", "cora", "crime", "molecules", "quickstart"])
