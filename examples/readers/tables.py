@@ -23,6 +23,7 @@ MARKED_ENCODINGS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 WHOLE_NUMBER = r"\+?\d+(?:[.,]00?)?"
 COMMA_THOUSANDS = r"[+-]?[1-9]\d{0,2},\d{3}"
 
@@ -33,11 +34,20 @@ class MissingHeaderError(DataError):
 
 @dataclass(frozen=True)
 class Table:
-    """Trimmed text cells, indexed by line number. Column names are in lower case, with spaces for underscores."""
+    """Trimmed text cells, indexed by line number. Column names are in lower case, with spaces for underscores.
+
+    A file in a legacy code page does not say which, so its accents are unreadable. That matters only where they are used.
+    """
 
     path: PurePath
     cells: pd.DataFrame
     delimiter: str
+    is_legacy: bool
+
+    def require_readable(self, column: str) -> None:
+        if self.is_legacy:
+            is_unreadable = self.cells[column].str.contains(UNREADABLE, regex=False)
+            self.reject(column, is_unreadable, "has a character of an unknown code page. Save it as UTF-8")
 
     def without_gaps(self, *columns: str) -> "Table":
         """Leave out, and report, the rows that have no value in one of `columns`."""
@@ -47,10 +57,11 @@ class Table:
             raise DataError(f"{self.path}: every row lacks a value for {wanted}.")
         reason = f"no value for {wanted}, first on line {has_gap.idxmax()}"
         report_left_out(has_gap.sum(), len(has_gap), f"rows of {self.path.name}", reason)
-        return Table(self.path, self.cells[~has_gap], self.delimiter)
+        return Table(self.path, self.cells[~has_gap], self.delimiter, self.is_legacy)
 
     def numbers(self, column: str) -> np.ndarray:
         """The column as floats, with NaN where a value is missing."""
+        self.require_readable(column)
         text = self.cells[column].str.replace("\N{MINUS SIGN}", "-")
         has_comma = text.str.contains(",")
         if text.str.contains(".", regex=False).any():
@@ -86,7 +97,8 @@ def read_table(
     For files that may have no header, `default_header` gives the names for a row of data, and None for other lines.
     """
     choices = [[name] for name in required] + ([one_of] if one_of else [])
-    lines = io.StringIO(_decode(file), newline=None).readlines()
+    text, is_legacy = _decode(file)
+    lines = io.StringIO(text, newline=None).readlines()
     for n_above, line in enumerate(lines[:MAX_LINES_ABOVE_TABLE]):
         for delimiter in DELIMITERS:
             fields = _fields(line, delimiter)
@@ -99,25 +111,31 @@ def read_table(
                 continue
             n_titles = sum(bool(above.strip(DELIMITERS + '"\n')) for above in lines[:n_above])
             report_left_out(n_titles, len(lines), f"lines of {file.path.name}", "they stand above the table")
-            return Table(file.path, _cells(file.path, lines, n_skipped, delimiter, header), delimiter)
+            table = Table(file.path, _cells(file.path, lines, n_skipped, delimiter, header), delimiter, is_legacy)
+            for names in choices:
+                for name in [name for name in names if name in table.cells][:1]:
+                    table.require_readable(name)
+            return table
     if not (first_line := next(filter(None, map(str.strip, lines)), None)):
         raise DataError(f"{file.path} is empty.")
     wanted = " and ".join(" or ".join(map(repr, names)) for names in choices)
     raise MissingHeaderError(f"{file.path} has no header with {wanted}. It begins {first_line[:120]!r}.")
 
 
-def _decode(file: File) -> str:
+def _decode(file: File) -> tuple[str, bool]:
+    """The text, and whether it is in a legacy code page."""
     if file.content.startswith(WORKBOOK_MARKS):
         raise DataError(f"{file.path} is a workbook or an archive, not text. Save the table as CSV.")
     encoding = next((name for name, marks in MARKED_ENCODINGS.items() if file.content.startswith(marks)), "utf-8")
     try:
-        text = file.content.decode(encoding)
+        text, is_legacy = file.content.decode(encoding), False
     except UnicodeDecodeError as error:
-        line = file.content.count(b"\n", 0, error.start) + 1
-        raise DataError(f"{file.path}, line {line}: the text is not {encoding.upper()}. Save it as UTF-8.") from error
+        if encoding != "utf-8":
+            raise DataError(f"{file.path} is marked as {encoding.upper()}, but is not. Save it as UTF-8.") from error
+        text, is_legacy = file.content.decode(encoding, errors="replace"), True
     if "\0" in text:
         raise DataError(f"{file.path} is binary, or UTF-16 without a byte-order mark. Save it as CSV in UTF-8.")
-    return text.lstrip("\ufeff").rstrip("\x1a")  # the start and end marks of Windows programs
+    return text.lstrip("\ufeff").rstrip("\x1a"), is_legacy  # the start and end marks of Windows programs
 
 
 def _fields(line: str, delimiter: str) -> list[str]:

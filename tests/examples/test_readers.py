@@ -19,6 +19,8 @@ SAME = {
     "byte-order mark": QM9.encode("utf-8-sig"),
     "utf-16 with tabs": QM9.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "semicolons and decimal commas": QM9.replace(",", ";").replace(".", ",").encode(),
+    "a code page, in an unused column": QM9.replace("gdb_1", "méthané").replace("mol_id", "numéro").encode("cp1252"),
+    "a double-byte code page": QM9.replace("gdb_1", "メタン").encode("shift_jis"),
     "capitals": QM9.upper().encode(),
     "empty rows": QM9.replace("\n", "\n\n,,\n").encode(),
     "a title": f"My molecules\n{QM9}".encode(),
@@ -31,7 +33,8 @@ REFUSED = {
     "line 3: 2 fields": QM9.replace("N,", "").encode(),
     "line 2, column 'gap': 'high'": QM9.replace("0.5048", "high").encode(),
     "too large for a gap in Hartree": QM9.replace("0.5048", "13.7").encode(),
-    "Save it as UTF-8": QM9.replace("gdb_1", "méthane").encode("cp1252"),
+    "line 2, column 'gap'.*Save it as UTF-8": QM9.replace("0.5048", "±0.5048").encode("cp1252"),
+    "line 3, column 'smiles'.*Save it as UTF-8": QM9.replace("N,", "Ñ,").encode("cp1252"),
     "workbook": b"PK\x03\x04",
     "damaged or incomplete": gzip.compress(QM9.encode())[:-9],
 }

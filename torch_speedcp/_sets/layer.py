@@ -216,7 +216,7 @@ def settings_behind(calibration: Calibration, options: dict[str, Any] | None) ->
         options = {name: getattr(task, name, None) for name in ("bounds", "allow_empty", "first_label")}
         options |= {"calibrator": True, "score": True, "groups": getattr(task, "grouped_by", None)}
         options["multi_target"] = "each" if getattr(task, "scales", None) is None else "joint"
-    objects = {
+    objects: dict[str, Any] = {
         "calibrator": first._replaced({"alpha": calibration.alpha}),
         "embedding": first.embedding,
         "score": LEARNED if options["score"] == LEARNED else getattr(task, "score", None),

@@ -1,0 +1,1 @@
+"""Against the real packages, outside CI:  pip install -e ".[libraries]" && python -m pytest tests/libraries"""

@@ -1,0 +1,60 @@
+import numpy as np
+import pandas as pd
+import pytest
+import pytorch_forecasting as forecasting
+import pytorch_tabular as tabular
+from pytorch_tabular import config
+
+from tests.libraries.judging import assert_covers
+from torch_speedcp import ConformalHead
+
+
+def table(task, n=600):
+    rows = pd.DataFrame({"a": np.random.randn(n), "b": np.random.randn(n), "c": np.random.choice(list("xyz"), n)})
+    value = rows.a + (rows.c == "x") + (0.2 + rows.b.abs()) * np.random.randn(n)
+    return rows.assign(t=value if task == "regression" else np.digitize(value, [-0.3, 0.8]))
+
+
+@pytest.mark.parametrize("task", ["regression", "classification"])
+@pytest.mark.parametrize("kind", [tabular.models.CategoryEmbeddingModelConfig, tabular.models.GANDALFConfig])
+def test_pytorch_tabular_reloads_its_best_weights_and_keeps_a_calibration(kind, task):
+    settings = config.TrainerConfig(max_epochs=4, accelerator="cpu", progress_bar="none", checkpoints_mode="max")
+    columns = config.DataConfig(target=["t"], continuous_cols=["a", "b"], categorical_cols=["c"])
+    model = tabular.TabularModel(
+        data_config=columns,
+        model_config=kind(task=task),
+        optimizer_config=config.OptimizerConfig(),
+        trainer_config=settings,
+    )
+    model.fit(table(task), table(task), callbacks=[ConformalHead("val_dataloader")])
+    batches = model.datamodule.prepare_inference_dataloader(table(task))
+    assert_covers(model.model, batches, lambda batch: batch["target"], "head")
+
+
+def series(n=400):
+    values = 100 + np.random.choice([1, 10], (n, 1)) * np.random.randn(n, 15)
+    return pd.DataFrame(
+        {"id": np.repeat(np.arange(n), 15).astype(str), "t": np.tile(np.arange(15), n), "v": values.ravel()}
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings", "layer"),
+    [
+        (forecasting.TemporalFusionTransformer, {"hidden_size": 8}, "'output_layer', pooled"),
+        (
+            forecasting.TemporalFusionTransformer,
+            {"hidden_size": 8, "loss": forecasting.MAE()},
+            "'output_layer', pooled",
+        ),
+        (forecasting.NHiTS, {"hidden_size": 16}, "blocks"),
+    ],
+)
+def test_pytorch_forecasting(kind, settings, layer):
+    lengths = {"max_encoder_length": 12, "max_prediction_length": 3, "time_varying_unknown_reals": ["v"]}
+    rows = forecasting.TimeSeriesDataSet(
+        series(), "t", "v", ["id"], **lengths, target_normalizer=forecasting.data.TorchNormalizer()
+    )
+    held_out, test = (rows.from_dataset(rows, series()).to_dataloader(False, 100) for _ in range(2))
+    ConformalHead(held_out).calibrate(model := kind.from_dataset(rows, **settings))
+    assert_covers(model, test, lambda batch: batch[1][0], layer)
