@@ -69,9 +69,7 @@ def main() -> None:
             torch.cat([sets.covers(y) for sets, y in results]),
             torch.cat([sets.size for sets, _ in results]),
         )
-        print(
-            f"{name}: coverage {covered.double().mean():.3f} of {len(test)} molecules, median width {width.median():.2f}"
-        )
+        print(f"{name}: coverage {covered.double().mean():.3f} of {len(test)}, median width {width.median():.2f}")
     print(model.predict_set.summary())
     save_calibration(model, calibration)
 

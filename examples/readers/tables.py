@@ -36,7 +36,7 @@ class MissingHeaderError(DataError):
 class Table:
     """Trimmed text cells, indexed by line number. Column names are in lower case, with spaces for underscores.
 
-    A file in a legacy code page does not say which, so its accents are unreadable. That matters only where they are used.
+    A file in a legacy code page does not say which, so its accents are unreadable in any column that is used.
     """
 
     path: PurePath

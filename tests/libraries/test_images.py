@@ -60,7 +60,7 @@ class Tiles(NonGeoDataset):
 @pytest.mark.filterwarnings("ignore:.*cutoffs are infinite")
 def test_torchgeo(make, key, layer):
     model, data = make(), NonGeoDataModule(Tiles, batch_size=50, key=key)
-    fitter = trainer(ConformalHead("val_dataloader"), max_epochs=1, num_sanity_val_steps=0, limit_val_batches=0)
+    fitter = trainer(ConformalHead("val_dataloader"), max_epochs=1, num_sanity_val_steps=0)
     fitter.fit(model, datamodule=data)
     data.setup("test")
     restored = type(model).load_from_checkpoint(fitter.checkpoint_callback.best_model_path)
