@@ -48,7 +48,7 @@ def test_links_lead_somewhere(page):
         assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
 @pytest.mark.parametrize("module", ["", ".baselines", ".embeddings", ".kernels", ".metrics", ".plots", ".scores"])
@@ -58,7 +58,7 @@ def test_every_public_name_is_documented(module):
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
 
 
-@pytest.mark.parametrize("name", ["ConformalHead", "SpeedCP", "load_calibration", "lambda_path"])
+@pytest.mark.parametrize("name", ["ConformalHead", "ConformalLayer", "SpeedCP", "load_calibration", "lambda_path"])
 def test_every_option_is_in_the_reference(name):
     text = (ROOT / "docs" / "reference.md").read_text()
     options = inspect.signature(getattr(torch_speedcp, name)).parameters
