@@ -3,10 +3,11 @@
 import copy
 
 import pytest
+import torch
 from torch import nn
 
 from tests.model.toys import assert_same, calibrated, loader, regression
-from torch_speedcp import StaleCalibrationError, load_calibration, save_calibration
+from torch_speedcp import ConformalHead, StaleCalibrationError, load_calibration, save_calibration
 
 
 class Adapted(nn.Module):
@@ -87,3 +88,16 @@ def test_a_frozen_weight_counts_even_if_the_state_dict_leaves_it_out():
     calibrated(model, loader(x, y)).net[0].reset_parameters()
     with pytest.raises(StaleCalibrationError):
         model.predict_set(x)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_the_weights_can_still_be_resized(dtype):
+    """As a quantisation observer or an offloading library does."""
+    model, x = nn.Linear(4, 1).to(dtype), torch.randn(200, 4)
+    model.register_buffer("seen", torch.zeros(2, dtype=torch.long))
+    ConformalHead([(x, torch.randn(200, 1))]).calibrate(model)
+    model.predict_set(x[:1])
+    assert all(each.untyped_storage().resizable() for each in model.state_dict().values())
+    model.seen.resize_(1000).zero_()
+    with pytest.raises(StaleCalibrationError):
+        model.predict_set(x[:1])

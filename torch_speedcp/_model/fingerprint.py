@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -56,17 +57,17 @@ class Fingerprint:
 
     def __init__(self, value: str | dict[str, str], unused: Sequence[str] = ()) -> None:
         self.value, self.unused = value, list(unused)
-        self._stamp: tuple[list[Any], list[list[Tensor]], list[Tensor], Match | None, list[Any]] | None = None
+        self._stamp: tuple[list[Any], _Sample, Match | None, list[Any]] | None = None
 
     def match(self, model: nn.Module) -> Match | None:
         packed: list[Any] = []
         tensors, stamp = [each for each in _weights(model, [], packed) if each.layout is torch.strided], self._stamp
         versions = [(each.data_ptr(), each.is_inference() or each._version) for each in tensors] + list(map(id, packed))
-        if stamp is None or versions != stamp[0] or not all(map(torch.equal, map(torch.cat, stamp[1]), stamp[2])):
-            views, foreign = _sample_views(tensors), self._foreign(model)
+        if stamp is None or versions != stamp[0] or not stamp[1].is_unchanged():
+            sample, foreign = _Sample(tensors), self._foreign(model)
             match = None if foreign is None else Match(*device_and_dtype(model), foreign)
-            stamp = self._stamp = versions, views, [torch.cat(each) for each in views], match, packed
-        return stamp[3]
+            stamp = self._stamp = versions, sample, match, packed
+        return stamp[2]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fingerprint, (self.value, self.unused)
@@ -94,10 +95,10 @@ def _hash(tensors: list[tuple[str, Tensor]]) -> str:
         total.update(f"{name}{tuple(value.shape)}".encode())
         if value.layout != torch.strided:
             value = value.to_sparse_coo().coalesce()
-            total.update(value.indices().contiguous().numpy())
+            total.update(_array(value.indices().contiguous()).data)
             value = value.values()
         value = value.dequantize() if value.is_quantized else value.float() if value.is_floating_point() else value
-        total.update(value.contiguous().numpy().reshape(-1).data)
+        total.update(_array(value.contiguous()).reshape(-1).data)
     return total.hexdigest()
 
 
@@ -123,13 +124,32 @@ def _weights(module: nn.Module, found: list[Tensor], packed: list[Any]) -> list[
     return found
 
 
-def _sample_views(tensors: list[Tensor]) -> list[list[Tensor]]:
-    """Evenly spaced entries of each tensor, as views, by device and dtype. Every device has these operators."""
-    views: dict[Any, list[Tensor]] = {}
-    for tensor in tensors:
-        if tensor.dtype in _SAMPLED_DTYPES and tensor.numel() and type(tensor) in (Tensor, nn.Parameter):
-            span = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
-            step = span // _SAMPLED_VALUES + 1
-            view = tensor.detach().as_strided([-(-span // step)], [step])
-            views.setdefault((tensor.device, tensor.dtype), []).append(view)
-    return list(views.values())
+class _Sample:
+    """Evenly spaced entries of each tensor, as views, and the values that they had at first."""
+
+    def __init__(self, tensors: list[Tensor]) -> None:
+        # NumPy reads the CPU's several times faster. The others go by device and dtype, in operators that all have.
+        self._arrays: list[np.ndarray] = []
+        groups: dict[Any, list[Tensor]] = {}
+        for tensor in tensors:
+            if tensor.dtype in _SAMPLED_DTYPES and tensor.numel() and type(tensor) in (Tensor, nn.Parameter):
+                span = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
+                step = span // _SAMPLED_VALUES + 1
+                view = tensor.detach().as_strided([-(-span // step)], [step])
+                if view.is_cpu:
+                    self._arrays.append(_array(view))
+                else:
+                    groups.setdefault((view.device, view.dtype), []).append(view)
+        self._groups = list(groups.values())
+        self._bytes, self._values = [each.tobytes() for each in self._arrays], list(map(torch.cat, self._groups))
+
+    def is_unchanged(self) -> bool:
+        """Ask only while the tensors are at their old addresses."""
+        return list(map(np.ndarray.tobytes, self._arrays)) == self._bytes and all(
+            map(torch.equal, map(torch.cat, self._groups), self._values)
+        )
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    """A view. ``Tensor.numpy`` would keep the user's tensor from ever being resized."""
+    return np.from_dlpack(tensor.view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor)

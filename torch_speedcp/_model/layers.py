@@ -110,16 +110,16 @@ class Hooks:
         return hook
 
 
-def recorder(calls: Calls, traced: str | None = None) -> Callable[..., Any]:
+def recorder(calls: Calls, traced: str | None = None, outputs: bool = True) -> Callable[..., Any]:
     """A listener that fills ``calls``. From the layer ``traced`` on, gradients are kept, back to its "leaf"."""
 
     def record(name: str, value: Tensor | None, output: Tensor | None) -> Tensor | None:
         calls.pop(name, None)
-        sides = calls[name] = {} if value is None else {"input": value.detach()}
+        sides = calls[name] = {} if value is None else {"input": value.detach() if value.requires_grad else value}
         if output is None:
             return None
-        # A later in-place activation would overwrite the output.
-        sides["output"] = output.detach().clone()
+        if outputs:  # a later in-place activation would overwrite this
+            sides["output"] = output.detach().clone()
         if name != traced or not output.is_floating_point():
             return None
         torch.set_grad_enabled(True)  # for this thread, until the no_grad around the run ends

@@ -189,7 +189,8 @@ class Reader:
         plan, code, feed, calls = self.plan, self.code, self.feed(view, batch, conditions), Calls()
         names = self._tapped()
         traced = plan.embedding.layer if plan.embedding and plan.embedding.tokens in BY_GRADIENT else None
-        output = self.prediction(self.forward(view, feed.call, conditions.dtype, names, recorder(calls, traced)))
+        listener = recorder(calls, traced, any(tap and tap.side == "output" for tap in (plan.embedding, plan.logits)))
+        output = self.prediction(self.forward(view, feed.call, conditions.dtype, names, listener))
         if traced is not None:
             torch.set_grad_enabled(False)
         written = self._publish(view) if publish else []
@@ -271,7 +272,8 @@ def rows_of(value: Any, n_rows: int, option: str) -> Tensor:
 
 def _moved(tensor: Tensor, device: torch.device) -> Tensor:
     """Apple's device has no float64. A model there cannot want such a tensor, which is usually the target."""
-    return tensor if device.type == "mps" and tensor.dtype == torch.float64 else tensor.to(device)
+    stays = tensor.device == device or (device.type == "mps" and tensor.dtype == torch.float64)
+    return tensor if stays else tensor.to(device)
 
 
 def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
