@@ -4,7 +4,7 @@ import torch
 from tests.model.toys import assert_same
 from tests.sets import made
 from tests.simulation import assert_mean
-from torch_speedcp import ConformalLayer, metrics
+from torch_speedcp import CalibrationWarning, ConformalLayer, metrics
 from torch_speedcp._sets.multilabel import _fit_rescaling
 
 
@@ -42,6 +42,14 @@ def test_the_learned_rescaling_is_where_the_gradient_vanishes():
     loss = torch.nn.functional.binary_cross_entropy_with_logits(fitted, target[known], reduction="sum")
     (loss + (values - torch.eye(6)[0]).square().sum() / 2).backward()
     assert values.grad.abs().max() < 1e-4
+
+
+def test_the_learned_score_says_what_it_cannot_use():
+    layer = ConformalLayer(task="multilabel", score="learned", calibrator=made.fixed())
+    with pytest.warns(CalibrationWarning, match="training= has no effect"):
+        assert "learned:" in layer.fit(*made.flags(200), training=made.flags(100)).summary()
+    with pytest.warns(CalibrationWarning, match="needs 30 tuning rows"):
+        assert "learned:" not in layer.fit(*made.flags(40)).summary()
 
 
 def test_each_error_names_the_option_that_mends_it():

@@ -9,7 +9,7 @@ import lightning.pytorch as L
 import torch
 from torchmetrics import MetricCollection
 
-from tests.stored.write import CASES, N_ROWS, problem
+from tests.stored.write import CASES, N_ROWS, calibrated, problem
 from torch_speedcp import ConformalHead, SpeedCP, lambda_path, metrics
 from torch_speedcp.embeddings import PCA
 from torch_speedcp.scores import Absolute
@@ -61,10 +61,8 @@ def write(path, model, x, **more):
 
 
 def main(folder):
-    for name, (n_outputs, task, options) in CASES.items():
-        model, x, y = problem(n_outputs, task, options)
-        ConformalHead([(x[:N_ROWS], y[:N_ROWS])], task=task, alpha=0.2, **options).calibrate(model)
-        write(folder / f"{name}.pickle", model, x)
+    for name in CASES:
+        write(folder / f"{name}.pickle", *calibrated(name))
 
     net, x, y = problem(1, "regression", {})
     model = Judged(net)

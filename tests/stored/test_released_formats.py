@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_speedcp import load_calibration
+from torch_speedcp import ConformalLayer, load_calibration
 from torch_speedcp._model.predictor import FORMAT_VERSION
 
 FILES = sorted(Path(__file__).parent.glob("version_*/*.pt"))
@@ -23,7 +23,9 @@ def test_a_stored_calibration_gives_the_sets_that_it_gave(path):
     model = nn.Sequential(nn.Linear(4, 12), nn.Softplus(), nn.Linear(12, len(stored["state_dict"]["2.bias"]))).double()
     model.load_state_dict(stored["state_dict"])
     load_calibration(model, path)
-    sets = model.predict_set(stored["inputs"])
-    torch.testing.assert_close(
-        {name: getattr(sets, name) for name in stored["sets"]}, stored["sets"], rtol=0, atol=1e-8
-    )
+    # The layer alone has draws of its own, which stand where the model's do.
+    z, layer = model[:2](stored["inputs"]), ConformalLayer.load(path)
+    for sets in (model.predict_set(stored["inputs"]), layer(z, model[2](z))):
+        torch.testing.assert_close(
+            {name: getattr(sets, name) for name in stored["sets"]}, stored["sets"], rtol=0, atol=1e-8
+        )

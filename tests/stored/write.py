@@ -25,22 +25,41 @@ CASES = {
     "normalized": (1, "regression", {"calibrator": NormalizedSplitCP(embedding=PCA(2))}),
     "rlcp": (1, "regression", {"calibrator": RLCP(embedding=PCA(2))}),
     "pcp": (1, "regression", {"calibrator": PCP(embedding=PCA(2))}),
+    "learned_band": (2, "regression", {"score": "learned", "embedding": PCA(2)}),
+    "learned_labels": (3, "classification", {"score": "learned", "allow_empty": False, "embedding": PCA(2)}),
+    "confident": (3, "classification", {"embedding": PCA(2)}),
+    "each_class": (3, "classification", {"groups": "label", "embedding": PCA(2)}),
+    "multilabel": (3, "multilabel", {"score": "learned", "embedding": PCA(2)}),
+    "tails": (1, "regression", {"tails": (0.05, 0.15), "embedding": PCA(2)}),
+    "missing": (2, "regression", {"ignore_index": torch.nan, "embedding": PCA(2)}),
+    "landmarks": (1, "regression", {"calibrator": SpeedCP(gamma=0.5, lam=2.0, landmarks=8, embedding=PCA(2))}),
+    "tokens": (3, "classification", {"embedding": PCA(2)}),
 }
 
 
-def problem(n_outputs, task, options):
+def problem(n_outputs, task, options, positions=()):
     torch.manual_seed(0)
-    model, x = network(n_outputs).double(), torch.randn(N_ROWS + 8, 4).double()
+    model, x = network(n_outputs).double(), torch.randn(N_ROWS + 8, *positions, 4).double()
     model[1] = torch.nn.Softplus()  # positive, as pLSI needs
     output = model(x).detach()
-    y = output + (1.5 * x[:, :1]).exp() * torch.randn_like(output)
-    y = y.argmax(1) if task == "classification" else y[:, 0] if options.get("score") == "cqr" else y
-    return model, x, y
+    y = output + (1.5 * x[..., :1]).exp() * torch.randn_like(output)
+    y = y.argmax(-1) if task == "classification" else y[:, 0] if options.get("score") == "cqr" else y
+    y = y.where(torch.rand_like(y) > 0.2, options["ignore_index"]) if "ignore_index" in options else y
+    return model, x, (y > 0).double() if task == "multilabel" else y
 
 
-def write(path, n_outputs, task, options):
-    model, x, y = problem(n_outputs, task, options)
+def calibrated(name):
+    n_outputs, task, options = CASES[name]
+    model, x, y = problem(n_outputs, task, options, [5] * (name == "tokens"))
+    if options.get("score") == "learned" and task != "multilabel":
+        # A copy of the held-out rows is sure to help, so that what is learned from training rows is stored too.
+        options = options | {"training_loader": [(x.clone(), y.clone())]}
     ConformalHead([(x[:N_ROWS], y[:N_ROWS])], task=task, alpha=0.2, **options).calibrate(model)
+    return model, x
+
+
+def write(path):
+    model, x = calibrated(path.stem)
     model.predict_set(x[:3])  # so that the draws do not stand at their start
     save_calibration(model, path)
     print(path.stem, model.predict_set.summary(), sep="\n")
@@ -54,5 +73,5 @@ if __name__ == "__main__":
 
     folder = Path(__file__).parent / f"version_{FORMAT_VERSION}"
     folder.mkdir()  # fails for a version that has its fixtures
-    for name, case in CASES.items():
-        write(folder / f"{name}.pt", *case)
+    for name in CASES:
+        write(folder / f"{name}.pt")

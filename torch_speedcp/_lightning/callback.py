@@ -23,7 +23,7 @@ from torch_speedcp._model.ranks import Ranks
 from torch_speedcp._model.reader import Code
 from torch_speedcp._sets.files import KEY
 from torch_speedcp._sets.scores import ClassificationScore, RegressionScore
-from torch_speedcp._sets.settings import LEARNED, Settings
+from torch_speedcp._sets.settings import Settings
 from torch_speedcp._sets.tasks import require_suited
 
 _LOADERS = ("calibration_loader", "tuning_loader", "training_loader")
@@ -299,6 +299,6 @@ def _options(given: dict[str, Any]) -> Options:
         raise ValueError("layer must be a name from model.named_modules(), and cannot be combined with embed")
     if given["subjects"] is not None and not callable(given["subjects"]):
         raise ValueError(f"subjects must be a function from a batch to each row's subject, not {given['subjects']!r}")
-    if given["training_loader"] is not None and settings.score != LEARNED:
-        raise ValueError('training_loader is only for score="learned"; pass that too, or leave it out')
+    if given["training_loader"] is not None:
+        settings.review_training_rows("training_loader")
     return Options(settings, Wishes(code, layer, key), given["mask"], given["subjects"])

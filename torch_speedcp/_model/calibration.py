@@ -28,7 +28,7 @@ from torch_speedcp._sets.layer import ConformalLayer
 from torch_speedcp._sets.positions import KEPT_POSITIONS
 from torch_speedcp._sets.rows import Examples
 from torch_speedcp._sets.scores import CQR
-from torch_speedcp._sets.settings import LEARNED, Settings
+from torch_speedcp._sets.settings import Settings
 
 _CALIBRATION, _TUNING = "the calibration loader", "the tuning loader"
 
@@ -69,7 +69,7 @@ def calibrate(model: nn.Module, sources: Sources, options: Options, ranks: Ranks
         weights = _agreed_weights(model, ranks)  # only now do lazy layers have theirs
         settings = _with_quantiles_in_mind(settings, model, findings.plan)
         # Every rank reads the training rows, since a data set may wait for the others. Rank 0's are used.
-        learns = settings.score == LEARNED and sources.training is not None and "training" not in reused
+        learns = settings.uses_training_rows and sources.training is not None and "training" not in reused
         training = ranks.each(lambda: _training_rows(collector, sources, ranks)) if learns else None
         calibration = _fit_on_rank_0(settings, parts, training, findings.plan, ranks)
     attributes = None if collector.attributes is None else Attributes(collector.attributes, collector.volatile)

@@ -101,8 +101,8 @@ class ConformalLayer(nn.Module):
         A call that raises leaves the earlier fit as it was.
         """
         settings = self._settings
-        if training is not None and settings.score != LEARNED:
-            raise ValueError('training rows are only for score="learned"; pass that too, or leave them out')
+        if training is not None:
+            settings.review_training_rows("training=")
         with torch.inference_mode(False), torch.no_grad():
             parts = [_examples((z, output, target, groups, features, subjects), "the calibration rows")]
             parts += [] if tuning is None else [_examples(tuning, "the tuning rows")]

@@ -12,6 +12,7 @@ from torch_speedcp._calibrators.columns import Table
 from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import require_finite, squeezed
 from torch_speedcp._sets.classification import require_no_interval_options
+from torch_speedcp._sets.learned.samples import warn_of_too_few_rows
 from torch_speedcp._sets.outputs import LOG_OF_ZERO, form_of, logits_of
 from torch_speedcp._sets.results import LabelSets, Result
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
@@ -63,8 +64,9 @@ class Multilabel(Task):
         return self.rescaling is not None
 
     def learn(self, tuning: Examples | None, training: Examples | None, settings: Settings) -> Self:
-        if tuning is None or self.rescaling is None:
-            return self
+        if tuning is None:
+            warn_of_too_few_rows("the model's own log-odds")
+            return replace(self, rescaling=None)
         return replace(self, rescaling=_fit_rescaling(-self._scores(tuning), tuning.target))
 
     def table(self, rows: Examples, draws: Draws | None) -> Table:

@@ -79,6 +79,17 @@ class Settings:
     def label_to_skip(self) -> float:
         return self.usual_ignore_index if self.ignore_index is None else self.ignore_index
 
+    @property
+    def uses_training_rows(self) -> bool:
+        return self.score == LEARNED and self.task != "multilabel"
+
+    def review_training_rows(self, name: str) -> None:
+        """For training rows that the user gave as ``name``."""
+        if self.score != LEARNED:
+            raise ValueError(f'{name} is only for score="learned"; pass that too, or leave it out')
+        if not self.uses_training_rows:
+            warn_of_no_effect(name, "a multilabel score is learned from the tuning rows alone")
+
     def applied_to(self, default: Calibrator) -> Calibrator:
         """The user's calibrator or else ``default``, with the options that replace its own."""
         calibrator = default if self.calibrator is None else self.calibrator
