@@ -3,7 +3,7 @@
     pip install -e ".[chemprop]" && python examples/chemprop_solubility.py
 
 The first part trains and saves a model as chemprop's users do, with no word of conformal prediction. The second starts
-from that file, as you would from yours. Both take about a minute.
+from that file, as you would from yours. Both take about half a minute.
 """
 
 import importlib.util

@@ -11,6 +11,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 from tests.libraries.judging import assert_covers, trainer
 from torch_speedcp import CalibrationWarning, ConformalHead, load_calibration
+from torch_speedcp.scores import Scaled
 
 
 def datasets(target=lambda solubility: solubility):
@@ -69,12 +70,21 @@ def test_several_assays_with_gaps():
     [
         (lambda **sizes: nn.MulticlassClassificationFFN(3, **sizes), lambda y: np.digitize(y, [-4, -2]), {}),
         (nn.BinaryClassificationFFN, lambda y: y > -3, {}),
-        (nn.MveFFN, lambda y: y, {"score": "scaled"}),
+        (nn.MveFFN, lambda y: y, {"score": Scaled(spread="variance")}),
+        (nn.BinaryDirichletFFN, lambda y: y > -3, {"read_output": lambda out: out[..., 0]}),
     ],
 )
 def test_other_heads(head, target, options):
     (training, held_out, test), model = loaders(*datasets(target)), network(head)
     trainer(ConformalHead(held_out, **options)).fit(model, training)
+    assert_covers(model, test, lambda batch: batch.Y, "predictor.ffn")
+
+
+def test_mixtures_of_molecules():
+    training, held_out, test = loaders(*(data.MulticomponentDataset([each, each]) for each in datasets()))
+    passing = nn.MulticomponentMessagePassing([nn.BondMessagePassing(d_h=16)], 2, shared=True)
+    model = models.MulticomponentMPNN(passing, nn.MeanAggregation(), nn.RegressionFFN(input_dim=32, hidden_dim=16))
+    trainer(ConformalHead(held_out)).fit(model, training)
     assert_covers(model, test, lambda batch: batch.Y, "predictor.ffn")
 
 

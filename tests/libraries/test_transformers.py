@@ -44,6 +44,18 @@ def test_token_classification():
     assert abs(covered.mean() - 0.9) < 3.5 * (0.09 / 350 + covered.var() / 500) ** 0.5
 
 
+def test_hidden_states_work_before_and_after():
+    """Their hooks are installed on first use."""
+    model, (batch, *_) = classifier(), batches()
+
+    def first_token(model, batch):
+        return model(batch["input_ids"], output_hidden_states=True).hidden_states[-1][:, 0]
+
+    ConformalHead(batches(), embed=first_token).calibrate(model)
+    assert len(model(batch["input_ids"], output_hidden_states=True).hidden_states) == 2
+    assert_covers(model, batches(), lambda batch: batch["labels"], "embed=")
+
+
 def test_switching_or_disabling_an_adapter_is_noticed():
     config = peft.LoraConfig(r=4, target_modules=["query", "value", "dense"], init_lora_weights=False)
     model, (batch, *_) = peft.get_peft_model(classifier(), config), batches()

@@ -215,3 +215,44 @@ def test_subjects_may_be_names_and_are_not_needed_to_predict():
     calibrated(model, torch.utils.data.DataLoader(rows, 32), subjects=lambda batch: batch["patient"])
     assert model.predict_set.calibrators[0].n_calibration_ == 60
     assert model.predict_set(x[:3]).lower.shape == (3, 1)
+
+
+class TakingAnything(nn.Sequential):
+    def forward(self, x, **_):
+        return super().forward(x)
+
+
+@pytest.mark.parametrize(
+    ("pack", "part"),
+    [
+        (lambda x, y, ids: (x, y, ids), -1),
+        (lambda x, y, ids: [x, ids, y], 1),
+        (lambda x, y, ids: {"x": x, "y": y, "patient": ids, "index": ids}, "patient"),
+    ],
+)
+def test_the_subjects_are_neither_input_nor_target(pack, part):
+    (net, x, y), ids = regression(), torch.arange(300) // 2
+    own = {"split_batch": lambda batch: batch[:2], "subjects": lambda batch: batch[2]}
+    expected = calibrated(net, [(x, y, ids)], **own).predict_set(x)
+    model = calibrated(TakingAnything(*net), [pack(x, y, ids)], subjects=lambda batch: batch[part].long())
+    for batch in (pack(x, y, ids), x):
+        assert_same(model.predict_set(batch), expected)
+
+
+def test_a_record_whose_names_are_not_forwards_is_passed_in_order():
+    class Mixture(nn.Sequential):
+        def forward(self, part, extra=None):
+            return super().forward(sum(part))
+
+    record, (net, x, y) = namedtuple("Record", "parts extras y weight"), regression()
+    model = calibrated(Mixture(*net), [record([x / 2, x / 2], None, y, torch.ones(300))])
+    assert_same(model.predict_set(record([x, 0 * x], None, None, None)), calibrated(net, [(x, y)]).predict_set(x))
+
+
+def test_masked_targets_are_missing():
+    model, x, y = regression()
+    masked = np.ma.masked_greater(y.numpy(), 1)
+    with pytest.raises(ValueError, match=r'ignore_index=float\("nan"\)'):
+        calibrated(model, [(x, masked)])
+    calibrated(model, [(x, masked)], ignore_index=torch.nan)
+    assert model.predict_set.calibrators[0].n_calibration_ == masked.count()

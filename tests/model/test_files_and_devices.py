@@ -146,3 +146,11 @@ def test_a_metrics_value_is_on_the_metrics_device(monkeypatch):
         metric.update(Intervals(bounds[0], bounds[1], *bounds, torch.ones(3, 1)), bounds[0])
         monkeypatch.setattr(metric, "_device", torch.device("meta"))
         assert all(value.is_meta for value in tree_leaves(metric.compute()))
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    model, x, y = regression()
+    save_calibration(calibrated(model, loader(x, y)), "~/c.pt")
+    assert list(tmp_path.rglob("*.pt")) == [tmp_path / "home" / "c.pt"]

@@ -144,3 +144,44 @@ def test_a_quantised_model(static):
     head.set_weight_bias(head.weight(), head.bias() + 1)
     with pytest.raises(RuntimeError, match="weights are not those"):
         model.predict_set(x)
+
+
+def test_a_request_may_pass_the_head_by():
+    class Routed(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.experts = nn.ModuleList([nn.Linear(4, 1), nn.Linear(4, 1)])
+
+        def forward(self, x):
+            output = torch.zeros(len(x), 1)
+            for expert, rows in zip(self.experts, (x[:, 0] <= 0, x[:, 0] > 0), strict=True):
+                output = output.index_put((rows,), expert(x[rows])) if rows.any() else output
+            return output
+
+    _, x, y = regression()
+    model, first = calibrated(Routed(), loader(x, y)), x[:, 0] <= 0
+    torch.testing.assert_close(model.predict_set(x[first]).upper, model.predict_set(x).upper[first])
+
+
+@pytest.mark.parametrize(
+    "apply",
+    [
+        lambda head, z: head(z.flatten(0, 1)).view(*z.shape[:2], -1),
+        lambda head, z: head(z.transpose(0, 1)).transpose(0, 1).log_softmax(-1),
+    ],
+    ids=["flat", "time first"],
+)
+@pytest.mark.parametrize("length", [7, 40], ids=["oblong", "square"])
+def test_a_token_keeps_its_embedding_in_whatever_order_the_head_gets_it(apply, length):
+    class Tagger(nn.Linear):
+        def __init__(self, order):
+            super().__init__(4, 3)
+            self.head, self.order = head, order
+
+        def forward(self, x):
+            return self.order(self.head, x)
+
+    head, x = nn.Linear(4, 3), torch.randn(160, length, 4)
+    batches = loader(x, torch.randint(3, (160, length)), batch_size=40)
+    found, plain = (calibrated(Tagger(each), batches) for each in (apply, lambda head, z: head(z)))
+    torch.testing.assert_close(found.predict_set(x[:5, :6]).latent, plain.predict_set(x[:5, :6]).latent)

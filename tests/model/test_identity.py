@@ -1,7 +1,11 @@
 """A calibration belongs to a function, which is both more and less than a state dict."""
 
 import copy
+from collections import deque
+from types import SimpleNamespace
 
+import lightning as L
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -11,7 +15,7 @@ from torch_speedcp import ConformalHead, StaleCalibrationError, load_calibration
 
 
 class Adapted(nn.Module):
-    temperature = 1.0
+    temperature, passes = 1.0, deque(maxlen=0)
 
     def __init__(self):
         super().__init__()
@@ -21,6 +25,7 @@ class Adapted(nn.Module):
 
     def forward(self, x):
         self.calls += 1
+        self.passes.append(1)
         name = "second" if x.shape[0] == 7 else self.active[0]
         return self.net(x @ self.tied.weight + self.scaling[name] * self.adapters[name](x)) / self.temperature
 
@@ -51,10 +56,10 @@ def test_a_switch_that_leaves_the_weights_alone_is_noticed(saved, change, name):
     assert model.predict_set(x).lower.shape == (300, 1)
 
 
-def test_an_attribute_that_changes_nothing_costs_one_more_pass_once(saved):
+def test_an_attribute_that_changes_nothing_costs_one_more_pass_once(saved, monkeypatch):
     model, x, _ = saved
     before, calls, passes = model.predict_set(x), model.calls, []
-    model.net.register_forward_hook(lambda *_: passes.append(1))
+    monkeypatch.setattr(Adapted, "passes", passes)
     model.note = "deployed"
     for _ in range(3):
         assert_same(model.predict_set(x), before, tolerance=0)
@@ -101,3 +106,69 @@ def test_the_weights_can_still_be_resized(dtype):
     model.seen.resize_(1000).zero_()
     with pytest.raises(StaleCalibrationError):
         model.predict_set(x[:1])
+
+
+class Configured(L.LightningModule):
+    def __init__(self, gain=1.0):
+        super().__init__()
+        self.save_hyperparameters()
+        same = nn.ReLU()
+        self.net = nn.Sequential(nn.Linear(4, 8), same, nn.Linear(8, 8), same, nn.Linear(8, 1), nn.LeakyReLU(0.5))
+        self.smooth = nn.Conv1d(1, 1, 3, padding=np.int64(1))
+        self.register_buffer("spread", torch.ones(1), persistent=False)
+        self.config = SimpleNamespace(factor=1.0, deeper={"factor": 1.0, "unused": object()}, key="sk-0123456789")
+        self.tensor, self.number, self.array, self.act = torch.ones(1), np.float64(1), np.ones(1, "f"), torch.tanh
+
+    def forward(self, x):
+        factor = self.hparams.gain * self.config.factor * self.config.deeper["factor"] * float(self.number)
+        x = self.smooth(self.act(x)[:, None])[:, 0]
+        return self.net(x) * factor * self.spread * self.tensor * torch.from_numpy(self.array)
+
+
+@pytest.fixture
+def configured(tmp_path):
+    model, (_, x, y) = Configured(), regression()
+    model.net[4].bias.data -= 1
+    save_calibration(calibrated(model, [(x, y + model(x).detach())]), tmp_path / "c.pt")
+    return model, x, tmp_path / "c.pt"
+
+
+CHANGES = {
+    "a hyperparameter": lambda model: model.hparams.update(gain=3.0),
+    "a configuration": lambda model: setattr(model.config, "factor", 3.0),
+    "deep in a configuration": lambda model: model.config.deeper.update(factor=3.0),
+    "a passing buffer": lambda model: model.spread.fill_(3),
+    "a tensor": lambda model: model.tensor.fill_(3),
+    "an array": lambda model: model.array.fill(3),
+    "a NumPy number": lambda model: setattr(model, "number", np.float64(3)),
+    "a function": lambda model: setattr(model, "act", lambda x: 3 * x),
+    "another activation": lambda model: model.net.__setitem__(5, nn.Softplus()),
+    "an added layer": lambda model: model.net.append(nn.Softplus()),
+    "a removed layer": lambda model: model.net.pop(5),
+    "a layer's setting": lambda model: vars(model.smooth).update(padding=(2,), dilation=(2,)),
+    "a hook": lambda model: model.net.register_forward_hook(lambda _, __, output: 3 * output),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_whatever_else_shapes_the_function_is_noticed_and_left_as_it_is(configured, change):
+    model, x, path = configured
+    CHANGES[change](model)
+    changed = model(x)
+    for _ in range(2):
+        with pytest.raises(StaleCalibrationError, match="another function"):
+            model.predict_set(x)
+        load_calibration(model, path)
+    assert torch.equal(model(x), changed)
+
+
+def test_changes_that_leave_the_function_alone_are_accepted(configured):
+    model, x, path = configured
+    assert b"sk-0123456789" not in path.read_bytes()
+    before = model.predict_set(x)
+    assert_same(model.predict_set(x), before, tolerance=0)
+    model.net.append(nn.Dropout())
+    model.net.register_forward_hook(lambda *_: None)
+    model.hparams.lr, model.config.epochs, model.act = 0.1, 3, lambda x: x.tanh()
+    load_calibration(model, path)
+    assert_same(model.predict_set(x), before, tolerance=0)

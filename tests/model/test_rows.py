@@ -133,3 +133,40 @@ def test_a_heterogeneous_graph_needs_only_its_mask():
     assert "__paper" in model.predict_set.summary()
     with pytest.warns(CalibrationWarning, match="train_mask"):
         calibrated(model, graph, mask=part < 2)
+
+
+class Moving:
+    """A wrapper as people write it to move batches to a device."""
+
+    def __init__(self, batches):
+        self.batches = batches
+
+    def __iter__(self):
+        return iter(self.batches)
+
+
+@pytest.mark.parametrize("wrap", [Moving, list])
+@pytest.mark.parametrize("collect", [list, lambda parts: dict(enumerate(parts))])
+def test_loaders_of_any_kind_are_pooled(wrap, collect):
+    model, x, y = regression()
+    expected = calibrated(model, loader(x, y)).predict_set(x)
+    parts = [wrap(loader(x[part], y[part])) for part in (slice(200), slice(200, None))]
+    assert_same(calibrated(model, collect(parts)).predict_set(x), expected)
+
+
+class Queue(data.Sampler):
+    def __init__(self, rows):
+        self.rows = list(rows)
+
+    def __iter__(self):
+        while self.rows:
+            yield self.rows.pop()
+
+
+@pytest.mark.parametrize("once", [Queue, iter])
+def test_a_sampler_that_can_be_read_once_gives_its_rows_to_each_calibration(once):
+    model, x, y = regression()
+    head = ConformalHead(loader(x, y, sampler=once(range(130))), calibrator=untuned())
+    for _ in range(2):
+        head.calibrate(model)
+        assert model.predict_set.calibrators[0].n_calibration_ == 130

@@ -158,3 +158,43 @@ def test_the_plot_shows_one_slice_of_a_volume():
     assert plots.plot_set_sizes(sets, index=1, depth=3).images[0].get_array().tolist() == sets.size[1, 3].tolist()
     with pytest.raises(ValueError, match="depth=4"):
         plots.plot_set_sizes(sets, depth=4)
+
+
+def test_masks_that_overlap_each_get_a_set_at_each_pixel():
+    model, x = nn.Conv2d(2, 3, 1), torch.randn(80, 2, 5, 5)
+    masks = model(x).detach().sigmoid().bernoulli()
+    with pytest.raises(ValueError, match="leave task out"):
+        ConformalHead(loader(x, masks), task="multilabel").calibrate(model)
+    ConformalHead(loader(x, masks), calibrator=made.fixed()).calibrate(model)
+    sets = model.predict_set(x[:2])
+    assert sets.mask.shape == (2, 3, 5, 5, 2)
+    torch.testing.assert_close(sets.latent.float(), x[:2].movedim(1, -1)[:, None].expand(-1, 3, -1, -1, -1))
+
+
+def test_coarse_logits_get_advice_that_works():
+    model = nn.Conv2d(2, 3, 2, stride=2)
+    batches = loader(torch.randn(80, 2, 6, 6), torch.randint(3, (80, 6, 6)))
+    with pytest.raises(ValueError, match="enlarge the output") as raised:
+        ConformalHead(batches).calibrate(model)
+    enlarge = eval(str(raised.value).partition("read_output=")[2])
+    ConformalHead(batches, read_output=enlarge, calibrator=made.fixed()).calibrate(model)
+    assert model.predict_set(torch.randn(1, 2, 6, 6)).mask.shape == (1, 6, 6, 3)
+
+
+def test_the_mask_is_found_beside_a_label_for_the_image_and_void_pixels_are_named():
+    model = Wrapped(nn.Conv2d(2, 1, 1), lambda output: (output, output.mean((2, 3))))
+    masks = torch.randint(2, (40, 20, 20)).masked_fill(torch.rand(40, 20, 20) < 0.05, 255)
+    batches = loader(torch.randn(40, 2, 20, 20), masks)
+    with pytest.raises(ValueError, match=r"the label is 255.*ignore_index="):
+        ConformalHead(batches).calibrate(model)
+    ConformalHead(batches, ignore_index=255, calibrator=made.fixed()).calibrate(model)
+    assert model.predict_set(torch.randn(1, 2, 20, 20)).mask.shape == (1, 20, 20, 2)
+
+
+def test_features_of_each_pixel_may_have_their_channels_first():
+    z, logits, target = made.images(60, 4, 5)
+    first, last = (
+        ConformalLayer(calibrator=made.fixed()).fit(z, logits, target, features=each)(z, logits, features=each)
+        for each in (z[:, 1:3], z[:, 1:3].movedim(1, -1))
+    )
+    assert torch.equal(first.cutoff, last.cutoff)

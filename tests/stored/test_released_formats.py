@@ -27,5 +27,5 @@ def test_a_stored_calibration_gives_the_sets_that_it_gave(path):
     z, layer = model[:2](stored["inputs"]), ConformalLayer.load(path)
     for sets in (model.predict_set(stored["inputs"]), layer(z, model[2](z))):
         torch.testing.assert_close(
-            {name: getattr(sets, name) for name in stored["sets"]}, stored["sets"], rtol=0, atol=1e-8
+            {name: getattr(sets, name) for name in stored["sets"]}, stored["sets"], rtol=0, atol=1e-8, equal_nan=True
         )

@@ -38,7 +38,11 @@ def test_a_pickled_model_gives_the_sets_that_it_gave(path, again):
     sets = stored["model"].predict_set(stored["inputs"])
     assert type(sets) is type(stored["sets"])
     torch.testing.assert_close(
-        {name: getattr(sets, name) for name in vars(stored["sets"])}, vars(stored["sets"]), rtol=0, atol=1e-8
+        {name: getattr(sets, name) for name in vars(stored["sets"])},
+        vars(stored["sets"]),
+        rtol=0,
+        atol=1e-8,
+        equal_nan=True,
     )
 
 

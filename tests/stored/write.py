@@ -52,8 +52,8 @@ def calibrated(name):
     n_outputs, task, options = CASES[name]
     model, x, y = problem(n_outputs, task, options, [5] * (name == "tokens"))
     if options.get("score") == "learned" and task != "multilabel":
-        # A copy of the held-out rows is sure to help, so that what is learned from training rows is stored too.
-        options = options | {"training_loader": [(x.clone(), y.clone())]}
+        # Near copies of the held-out rows are sure to help, so that what is learned from them is stored too.
+        options = options | {"training_loader": [(x + 0.05 * torch.randn_like(x), y)]}
     ConformalHead([(x[:N_ROWS], y[:N_ROWS])], task=task, alpha=0.2, **options).calibrate(model)
     return model, x
 

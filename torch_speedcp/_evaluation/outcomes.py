@@ -67,7 +67,7 @@ def read_target(result: Intervals, target: Any, ignore_index: float | None) -> t
     target, shape = as_tensor(target, "target"), tuple(result.lower.shape)
     if squeezed(target.shape) != squeezed(shape):
         raise ValueError(f"target has shape {tuple(target.shape)} but the result needs {shape}; pass one for each set")
-    target = by_row(target.reshape(shape))
+    target, ignore_index = by_row(target.reshape(shape)), ignored_by(result, ignore_index)
     _require_numbers(target, ignore_index)
     ignored = is_ignored(target, ignore_index)
     return target.masked_fill(ignored, 0), ~ignored

@@ -14,7 +14,7 @@ from torch_speedcp._lightning import checkpoints, trainers
 from torch_speedcp._lightning.evaluation import TestLog
 from torch_speedcp._lightning.flavours import Callback
 from torch_speedcp._lightning.host import LightningHost
-from torch_speedcp._model import loaders, storage
+from torch_speedcp._model import loaders, samplers, storage
 from torch_speedcp._model.calibration import Options, Sources, calibrate, rehearse
 from torch_speedcp._model.modules import unwrapped
 from torch_speedcp._model.predictor import Binding, SetPredictor, fingerprint_in, predictor_of
@@ -27,6 +27,7 @@ from torch_speedcp._sets.settings import Settings
 from torch_speedcp._sets.tasks import require_suited
 
 _LOADERS = ("calibration_loader", "tuning_loader", "training_loader")
+_SPARE_CALIBRATIONS = 3
 
 
 class ConformalHead(Callback):
@@ -87,10 +88,14 @@ class ConformalHead(Callback):
         given = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         # A head may calibrate several times, which an iterator cannot give.
         given |= {name: _kept(given[name]) for name in _LOADERS}
+        given |= {name: samplers.with_its_rows_listed(given[name], name) for name in _LOADERS[:2]}
+        if split_batch is None:  # which could be for a batch that is a list of samples
+            given |= {name: loaders.pooled_lists(given[name]) for name in _LOADERS}
         self._arguments, self._options = given, _options(given)
         self._summary: str | None = None
         self._restored: dict[str, Any] | None = None
         self._test_log: TestLog | None = None
+        self._is_prepared = False
         self._old_checkpoints: checkpoints.Versions | None = None
 
     def calibrate(self, model: nn.Module, *, datamodule: Any = None, distributed: bool = True) -> None:
@@ -160,10 +165,17 @@ class ConformalHead(Callback):
             self._restore(trainer, pl_module)
 
     def on_predict_start(self, trainer: Any, pl_module: Any) -> None:
-        self._prepare(trainer, pl_module)
+        self._is_prepared = self._prepare(trainer, pl_module, restore=True) is not None
 
-    def on_test_start(self, trainer: Any, pl_module: Any) -> None:
-        predictor = self._prepare(trainer, pl_module)
+    on_test_start = on_predict_start
+
+    def on_predict_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        """Other callbacks or the module may have swapped other weights in since, such as their moving average."""
+        self._is_prepared = self._is_prepared and self._prepare(trainer, pl_module, restore=False) is not None
+
+    def on_test_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        self.on_predict_epoch_start(trainer, pl_module)
+        predictor = predictor_of(pl_module) if self._is_prepared else None
         self._test_log = None if predictor is None else TestLog(predictor, trainer, self._options.mask)
 
     def on_test_batch_end(
@@ -261,9 +273,10 @@ class ConformalHead(Callback):
                 stacklevel=1,
             )
 
-    def _prepare(self, trainer: Any, model: nn.Module) -> SetPredictor | None:
+    def _prepare(self, trainer: Any, model: nn.Module, restore: bool) -> SetPredictor | None:
         """A calibration for the weights that are about to be used: the checkpoint's, the model's, or a new one."""
-        self._restore(trainer, model)
+        if restore:
+            self._restore(trainer, model)
         predictor, ranks = predictor_of(model), trainers.ranks_of(trainer)
         if all(ranks.all(lambda: predictor is not None and predictor._current() is not None)):
             return predictor
@@ -274,7 +287,9 @@ class ConformalHead(Callback):
                 f"ConformalHead has no calibration for these weights: {error}", CalibrationWarning, stacklevel=1
             )
             return None
-        return self._calibrate(model, None, ranks)
+        fresh = self._calibrate(model, None, ranks)
+        fresh._bindings += predictor._bindings[:_SPARE_CALIBRATIONS] if predictor else []  # the swap may be undone
+        return fresh
 
 
 def _kept(loader: Any) -> Any:
@@ -301,4 +316,4 @@ def _options(given: dict[str, Any]) -> Options:
         raise ValueError(f"subjects must be a function from a batch to each row's subject, not {given['subjects']!r}")
     if given["training_loader"] is not None:
         settings.review_training_rows("training_loader")
-    return Options(settings, Wishes(code, layer, key), given["mask"], given["subjects"])
+    return Options(settings, Wishes(code, layer, key, given["subjects"]), given["mask"])

@@ -40,7 +40,7 @@ def unmet_options(options: Options, stored: Binding) -> list[str]:
         "randomize": theirs.randomize and not own.randomize,
         "groups": any(asked and asked != there for asked, there in groups),
         "features": code.features and not their_code.features,
-        "subjects": options.subjects and not any(note.startswith("unit") for note in calibration.notes),
+        "subjects": options.wishes.subjects and not any(note.startswith("unit") for note in calibration.notes),
         "task": wanted.task is not None and not calibration.task.kind.endswith(wanted.task),
         "score": wanted.score not in (None, found.score or getattr(calibration.task, "score", None)),
         "bounds": wanted.bounds not in (None, found.bounds),

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import defaultdict
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_speedcp._calibrators.base import CalibrationWarning
 from torch_speedcp._evaluation.outcomes import judge
 from torch_speedcp._model.containers import map_tensors
+from torch_speedcp._model.fingerprint import StaleCalibrationError
 from torch_speedcp._model.graphs import test_rows
 from torch_speedcp._model.predictor import SetPredictor
 from torch_speedcp._model.ranks import Ranks
@@ -25,6 +28,7 @@ class TestLog:
         self._predictor, self._mask, self._plugin = predictor, mask, trainer.precision_plugin
         self._sums: list[dict[Any, float]] = [defaultdict(float) for _ in trainer.num_test_batches]
         self._untouched: list[Any] = []
+        self._is_stale = False
         self._own_method, convert = vars(self._plugin).get("convert_input"), self._plugin.convert_input
 
         def copy_and_convert(batch: Any) -> Any:
@@ -40,7 +44,12 @@ class TestLog:
 
     def update(self, batch: Any, loader: int) -> None:
         """``batch`` is used only where a step takes an iterator, and the Trainer therefore converts nothing."""
-        binding, reading = self._predictor._read(self._untouched.pop() if self._untouched else batch, loader)
+        try:
+            binding, reading = self._predictor._read(self._untouched.pop() if self._untouched else batch, loader)
+        except StaleCalibrationError as error:  # the user's own test can still go on
+            self._is_stale = True
+            warnings.warn(f"no coverage is logged, since during this test {error}.", CalibrationWarning, stacklevel=1)
+            return
         rows, target, task = reading.rows, reading.feed.target, binding.layer._fitted().task
         if target is None:
             return
@@ -63,6 +72,8 @@ class TestLog:
     def compute(self, ranks: Ranks, device: torch.device) -> dict[str, Tensor]:
         """The mean size is that of the finite sets; the share of infinite ones is logged if there are any."""
         values: dict[str, float] = {}
+        if any(ranks.all(lambda: self._is_stale)):
+            return {}
         for loader, parts in enumerate(zip(*ranks.all(lambda: self._sums), strict=True)):
             sums: dict[Any, float] = {key: sum(part[key] for part in parts) for key in set().union(*parts)}
             own = {}

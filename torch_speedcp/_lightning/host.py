@@ -14,10 +14,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_speedcp._model.hosts import Host
+from torch_speedcp._model.hosts import DATAMODULE, Host
 
 _HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 _PLACEHOLDER_OWNERS = ("DataHooks.", "ModelHooks.", "CheckpointHooks.", "LightningModule.")
+_PROGRESS = "<trainer>"
 _FLAGS = {
     None: (),
     "validate": ("validating", "evaluating"),
@@ -56,6 +57,7 @@ class StagedTrainer:
 
     def __init__(self, trainer: Any, stage: str | None, datamodule: Any, model: Any = None) -> None:
         self._real, self._stage, self._datamodule, self._model = trainer, stage, datamodule, model
+        self._settings: dict[tuple[str, str], Any] | None = None
 
     @property
     def state(self) -> Any:
@@ -67,15 +69,18 @@ class StagedTrainer:
     def __getattr__(self, name: str) -> Any:
         if name in _ALL_FLAGS:
             return name in _FLAGS[self._stage]
-        if name.startswith("__") or name == "_real":
+        if name.startswith("__") or name in ("_real", "_settings"):
             raise AttributeError(name)
         if name in ("model", "lightning_module") and self._model is not None:
             return self._model
         if name == "datamodule" and self._datamodule is not None:
             return self._datamodule
-        if self._real is None and name in _WITHOUT_A_TRAINER:
-            return _WITHOUT_A_TRAINER[name]
-        return getattr(self._real, name)
+        is_missing = self._real is None and name in _WITHOUT_A_TRAINER
+        value = _WITHOUT_A_TRAINER[name] if is_missing else getattr(self._real, name)
+        if name in ("current_epoch", "global_step") and self._settings is not None:
+            # A warm-up makes these a part of the function. The calibrated values may have been put back.
+            value = self._settings["", f"{_PROGRESS}.{name}"] = vars(self._model)[_PROGRESS].get(name, value)
+        return value
 
 
 class LightningHost(Host):
@@ -118,8 +123,12 @@ class LightningHost(Host):
             attributes["_trainer"] = StagedTrainer(attributes["_trainer"], stage, self.datamodule, weakref.proxy(copy))
             attributes["log"] = attributes["log_dict"] = _nothing
 
+    def note_progress(self, copy: nn.Module, settings: dict[tuple[str, str], Any]) -> None:
+        if "_trainer" in vars(copy):
+            vars(copy)[_PROGRESS], vars(copy)["_trainer"]._settings = {}, settings
+
     def transfer(self, batch: Any, model: nn.Module, device: torch.device, stage: str | None, loader: int) -> Any:
-        datamodule = copy.copy(self.datamodule)
+        datamodule = copy.copy(vars(model).get(DATAMODULE, self.datamodule))
         if hasattr(datamodule, "trainer"):
             datamodule.trainer = StagedTrainer(datamodule.trainer, stage, self.datamodule)
         owners = [datamodule if name in self.datamodule_hooks else model for name in _HOOKS]
@@ -134,8 +143,8 @@ class LightningHost(Host):
         # None of these may reach the optimisers or the other ranks, or come back here.
         barred = ("optimizers", "lr_schedulers", "manual_backward", "all_gather", "predict_set")
         vars(copy).update(dict.fromkeys(barred, _barred), print=_nothing)
-        names = ["validation_step", "test_step", "predict_step"]
-        names += [] if defines(copy, "validation_step") else ["training_step"]
+        vars(vars(copy)["_trainer"]).update(logger=None, loggers=[])
+        names = ["validation_step", "test_step", "predict_step", "training_step"]
         return {name: partial(_step, getattr(copy, name)) for name in names if defines(copy, name)}
 
     def enter_own_eval_mode(self, copy: nn.Module) -> bool:

@@ -67,7 +67,7 @@ def resolved(given: Any, usual_name: str | None, owners: list[Any], trainer: Any
     name = given or usual_name
     for owner in owners:
         if name and defines(owner, name):
-            return getattr(owner, name)()
+            return _loader_from(owner, name)
     loader = _validation_loader(trainer) if given == "val_dataloader" else None
     loader = getattr(trainer, "train_dataloader", None) if given == "train_dataloader" else loader
     if given and loader is None:
@@ -100,6 +100,15 @@ def calibration_loader(given: Any, owners: list[Any], trainer: Any, warn: bool) 
 def training_loader(trainer: Any) -> Any:
     """Of the latest fit, if that was in this process."""
     return getattr(trainer, "train_dataloader", None)
+
+
+def _loader_from(owner: Any, name: str) -> Any:
+    try:
+        return getattr(owner, name)()
+    except (AttributeError, TypeError) as error:
+        if hasattr(owner, "setup"):
+            error.add_note(f'If {type(owner).__name__}.setup makes the data for {name}(), call setup("fit") first.')
+        raise
 
 
 def _validation_loader(trainer: Any) -> Any:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,7 +27,7 @@ from torch_speedcp._sets.layer import ConformalLayer
 from torch_speedcp._sets.positions import KEPT_POSITIONS
 from torch_speedcp._sets.rows import Examples
 from torch_speedcp._sets.scores import CQR
-from torch_speedcp._sets.settings import Settings
+from torch_speedcp._sets.settings import LEARNED, Settings
 
 _CALIBRATION, _TUNING = "the calibration loader", "the tuning loader"
 
@@ -40,7 +39,6 @@ class Options:
     settings: Settings
     wishes: Wishes
     mask: Any
-    subjects: Callable[[Any], Any] | None
 
 
 @dataclass(frozen=True)
@@ -63,11 +61,11 @@ def calibrate(model: nn.Module, sources: Sources, options: Options, ranks: Ranks
         named = {_CALIBRATION: sources.calibration} | ({} if sources.tuning is None else {_TUNING: sources.tuning})
         shares = {name: loaders.shares_of(loader, ranks, host, name) for name, loader in named.items()}
         findings = _findings(model, shares[_CALIBRATION], options.wishes, settings, host, ranks)
+        settings = _with_quantiles_in_mind(settings, findings)
         reader = Reader(findings.plan, options.wishes.code, Runner(host))
-        collector = Collector(model, reader, settings, options.mask, options.subjects)
+        collector = Collector(model, reader, settings, options.mask, options.wishes.subjects)
         parts = [collector.held_out(each, ranks, name, source) for source, (name, each) in enumerate(shares.items())]
         weights = _agreed_weights(model, ranks)  # only now do lazy layers have theirs
-        settings = _with_quantiles_in_mind(settings, model, findings.plan)
         # Every rank reads the training rows, since a data set may wait for the others. Rank 0's are used.
         learns = settings.uses_training_rows and sources.training is not None and "training" not in reused
         training = ranks.each(lambda: _training_rows(collector, sources, ranks)) if learns else None
@@ -86,7 +84,7 @@ def rehearse(model: nn.Module, sources: Sources, options: Options) -> None:
         warnings.simplefilter("ignore", CalibrationWarning)
         settings = _with_the_loss_in_mind(options.settings, model)
         for batch in loaders.shares_of(loader, Ranks(), sources.host, _CALIBRATION)[0].peek():
-            probe(model, batch, options.wishes, settings, sources.host, 0)
+            _with_quantiles_in_mind(settings, probe(model, batch, options.wishes, settings, sources.host, 0))
 
 
 def _findings(
@@ -113,17 +111,10 @@ def _with_the_loss_in_mind(settings: Settings, model: nn.Module) -> Settings:
     return settings
 
 
-def _with_quantiles_in_mind(settings: Settings, model: nn.Module, plan: Plan) -> Settings:
-    """An output with one more axis than the target holds quantiles, if the model lists as many, as a loss does."""
-    shape = plan.output_shape
-    if settings.score is None and settings.task in (None, "regression") and shape and shape[-1] > 1:
-        listed: list[Any] = [getattr(each, "quantiles", None) for each in model.modules()]
-        has_one_more_axis = [size for size in shape[:-1] if size > 1] == [
-            size for size in plan.target_shape if size > 1
-        ]
-        if has_one_more_axis and not plan.layout and any(hasattr(q, "__len__") and len(q) == shape[-1] for q in listed):
-            return replace(settings, score=CQR())
-    return settings
+def _with_quantiles_in_mind(settings: Settings, findings: Findings) -> Settings:
+    if findings.has_quantiles and settings.score == LEARNED:
+        raise ValueError('score="learned" needs point predictions, and this model gives quantiles; pass score="cqr"')
+    return replace(settings, score=CQR()) if findings.has_quantiles and settings.score is None else settings
 
 
 def _training_rows(collector: Collector, sources: Sources, ranks: Ranks) -> Examples | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from torch_speedcp._calibrators.base import MAX_ROWS
+from torch_speedcp._calibrators.base import MAX_ROWS, CalibrationWarning
 from torch_speedcp._model.gathering import Column, pooled_once
 from torch_speedcp._model.graphs import held_out_rows, training_rows
 from torch_speedcp._model.loaders import Share
@@ -35,6 +36,7 @@ class Collector:
     subjects: Callable[[Any], Any] | None
     attributes: dict[tuple[str, str], Any] | None = None
     volatile: set[tuple[str, str]] = field(default_factory=set)
+    _target_shapes: list[torch.Size] = field(default_factory=list)
 
     def held_out(self, shares: list[Share], ranks: Ranks, name: str, source: int) -> Examples:
         """The rows of all ``shares``, in the order of their loaders. ``source`` tells the sets of loaders apart."""
@@ -53,6 +55,9 @@ class Collector:
             parts += pooled_once(gathered, KEPT_POSITIONS if self.reader.plan.layout else 1)
         if not parts:
             raise ValueError(f"{name} gave no rows; pass held-out data that the model did not train on")
+        if self.reader.plan.layout:
+            _warn_of_time_first(self._target_shapes)
+        self._target_shapes.clear()
         return Examples(**_joined(parts), name=name)
 
     def training(self, shares: list[Share], limit: int) -> Examples | None:
@@ -95,6 +100,7 @@ class Collector:
         target, n_rows = reading.feed.target, len(reading.rows)
         if target is None or len(target) != n_rows:
             raise ValueError(f"batch {number} of {name} does not have one target for each of its {n_rows} outputs")
+        self._target_shapes.append(target.shape)
         subjects = None
         if with_subjects and self.subjects is not None:
             subjects = rows_of(as_subjects(self.subjects(reading.feed.batch)), n_rows, "subjects")
@@ -121,6 +127,19 @@ class Collector:
             total=_length(share.batches) or None,
         ) as batches:
             yield from batches
+
+
+def _warn_of_time_first(shapes: list[torch.Size]) -> None:
+    """Sentences vary in length, and a loader's batches, but for the last, do not."""
+    whole = [shape for shape in shapes[:-1] if len(shape) == 2]
+    if len({shape[0] for shape in whole}) > 2 and len({shape[1] for shape in whole}) == 1:
+        warnings.warn(
+            "the targets' first axis varies from batch to batch and their second does not, as if time came first. "
+            "The first axis is taken to be the sentences; if it is time, pass split_batch= that transposes the "
+            "target, and read_output=lambda out: out.transpose(0, 1).",
+            CalibrationWarning,
+            stacklevel=2,
+        )
 
 
 def _joined(parts: list[dict[str, Tensor]]) -> dict[str, Any]:

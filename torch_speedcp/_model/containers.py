@@ -75,6 +75,7 @@ def map_tensors(value: Any, function: Callable[[Tensor], Tensor]) -> Any:
     if isinstance(value, _ATOMS):
         return value
     if isinstance(value, np.ndarray):
+        value = value.astype(float).filled(np.nan) if np.ma.is_masked(value) else value  # type: ignore[attr-defined]
         return function(torch.from_numpy(value.copy())) if value.dtype.kind in "biuf" else value
     if isinstance(value, PackedSequence):  # its batch sizes must stay on the CPU
         data, _, *orders = value

@@ -93,7 +93,15 @@ def test_rows(batch: Any, mask: Any, n_rows: int) -> Tensor | None:
     if nodes is None or "input_id" in nodes:
         return masked_rows(batch, None, n_rows)
     if "test_mask" in nodes:
-        return masked_rows(batch, "test_mask", n_rows)
+        rows: Any = masked_rows(batch, "test_mask", n_rows)
+        if isinstance(mask, str) and mask in nodes and len(_all_but(batch, [mask], n_rows, among=rows)) < len(rows):
+            warnings.warn(
+                f"mask={mask!r} holds nodes of test_mask. If this graph calibrated too, the coverage that is logged "
+                "says nothing of new nodes; calibrate on other nodes than you test on.",
+                CalibrationWarning,
+                stacklevel=2,
+            )
+        return rows
     used = [mask, "train_mask" if "train_mask" in nodes else None]
     return _all_but(batch, used, n_rows, among=torch.arange(n_rows, device="cpu"))
 

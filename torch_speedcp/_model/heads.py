@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_speedcp._model.containers import same_but_for_rounding, same_values
-from torch_speedcp._model.layers import MEAN, POSITIONS, Calls, Tap, has_rows, recorder
+from torch_speedcp._model.layers import FLAT, MEAN, POSITIONS, TIME_FIRST, Calls, Tap, has_rows, recorder
 from torch_speedcp._model.pooling import SHARES, WEIGHTS, token_rows, token_weights
 
 
@@ -51,6 +51,8 @@ class HeadFinder:
         tap, value = Tap(name, "input" if gives_output else "output"), sides.get("input" if gives_output else "output")
         if value is None or value.is_nested:
             return None if layer is None else tap
+        if has_positions and (order := self._other_order(sides.get("output"), value)):
+            return replace(tap, tokens=order)
         if has_positions and value.ndim > 2 and len(value) == n_rows:
             fits = value.ndim - self._output.ndim in (0, 1)
             return replace(tap, tokens=POSITIONS) if fits or layer is not None else None
@@ -104,6 +106,24 @@ class HeadFinder:
         except (RuntimeError, ValueError, IndexError, AssertionError):  # a later check noticed
             return True
 
+    def _other_order(self, logits: Tensor | None, value: Tensor) -> str | None:
+        """For a head that gets the tokens of all rows in one list, or with time as the first axis."""
+        output = self._output
+        if logits is None or logits.numel() != output.numel() or output.ndim > 3 or logits.ndim != value.ndim:
+            return None
+
+        def gives_output(values: Tensor) -> bool:
+            """Before or after an activation, and with the classes last or first."""
+            forms = [values, values.softmax(-1), values.log_softmax(-1), values.sigmoid()]
+            return any(same_values(each, output, 1e-3) for form in forms for each in (form, form.transpose(1, 2)))
+
+        if value.ndim == 2 and len(value) > len(output) and len(value) % len(output) == 0:
+            return FLAT if gives_output(logits.reshape(len(output), -1, logits.shape[-1])) else None
+        if value.ndim == 3 and value.shape[1] == len(output):
+            is_plain = len(value) == len(output) and gives_output(logits)
+            return TIME_FIRST if not is_plain and gives_output(logits.transpose(0, 1)) else None
+        return None
+
     def _pooled(self, tap: Tap, value: Tensor) -> Tap | None:
         """For a layer that runs per token, step or atom."""
         n_rows, axis = len(self._output), 1 if tap.channels_first else -1
@@ -122,7 +142,9 @@ class HeadFinder:
         if not counted.any() or not torch.equal(rows, checked):
             return plain
         in_blocks = torch.arange(len(counted), device=rows.device) // max(1, len(counted) // n_rows)
-        return replace(tap, tokens=way, rows_first=bool(plain and n_rows > 1 and torch.equal(rows, in_blocks[counted])))
+        rows_first = bool(plain and n_rows > 1 and torch.equal(rows, in_blocks[counted]))
+        is_routed = len(rows.unique()) < n_rows
+        return replace(tap, tokens=way, rows_first=rows_first, width=value.shape[axis] * is_routed)
 
     def _traced(self, name: str, shaken: bool) -> tuple[Tensor, Tensor]:
         calls: Calls = {}

@@ -10,6 +10,9 @@ from torch import nn
 
 from torch_speedcp._model.containers import map_tensors
 
+#: Where a replica holds the datamodule, whose hooks are a part of the model's function.
+DATAMODULE = "<datamodule>"
+
 
 class Host:
     """No framework at all. The latest subclass takes its place, so this layer need not import one."""
@@ -43,6 +46,9 @@ class Host:
 
     def enter_stage(self, copy: nn.Module, stage: str | None) -> None:
         """Let a shallow ``copy`` of a model see that it is being evaluated, in "validate" or "test"."""
+
+    def note_progress(self, copy: nn.Module, settings: dict[tuple[str, str], Any]) -> None:
+        """If a replica in a stage asks how far training has come, have the answer added to its ``settings``."""
 
     def transfer(self, batch: Any, copy: nn.Module, device: torch.device, stage: str | None, loader: int) -> Any:
         """``batch`` through the hooks, which may write to it. ``copy`` has entered the stage."""

@@ -6,7 +6,6 @@ nothing. So a difference counts only if the model gives another output with the 
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -14,11 +13,11 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from torch_speedcp._model.attributes import Key, in_words, put_back, storable
 from torch_speedcp._model.containers import same_but_for_rounding
 from torch_speedcp._model.fingerprint import StaleCalibrationError
 from torch_speedcp._model.running import View
 
-Key = tuple[str, str]
 _ABSENT = object()
 _REMEMBERED = 1024
 
@@ -27,7 +26,7 @@ class Attributes:
     """The plain attributes of a model's modules when it was calibrated. ``volatile`` ones are set by ``forward``."""
 
     def __init__(self, values: dict[Key, Any], volatile: set[Key]) -> None:
-        self._values, self._volatile = copy.deepcopy(values), volatile
+        self._values, self._volatile = storable(values), volatile
         self._harmless: set[tuple[Key, str]] = set()
 
     def require_same_function(
@@ -44,14 +43,14 @@ class Attributes:
             return
         changed = sorted(key for key, _ in changes)
         try:
-            old = rerun(lambda view: self._put_back(view, changed))
+            old = rerun(lambda view: put_back(view.layers, changed, self._values))
         except Exception:  # the old values no longer fit the model, so they cannot show a difference
             old = output
         if not same_but_for_rounding(old, output) and same_but_for_rounding(rerun(lambda view: None), output):
             key = min(changed, key=lambda key: (key not in found or key not in self._values, key[1].startswith("__")))
             raise StaleCalibrationError(
                 f"the model has its calibrated weights but computes another function: {'.'.join(filter(None, key))} is "
-                f"{found.get(key, 'not set')!r} and was {self._values.get(key, 'not set')!r}"
+                f"{in_words(key, found)} and was {in_words(key, self._values)}"
                 + (f", among {len(changed)} changed attributes" if changed[1:] else "")
                 + "; undo the change, such as a switch of adapter, or calibrate again with head.calibrate(model)"
             )
@@ -65,14 +64,6 @@ class Attributes:
     def from_state_dict(state: dict[str, Any]) -> Attributes:
         values = {(layer, name): value for layer, name, value in state["values"]}
         return Attributes(values, {(layer, name) for layer, name in state["volatile"]})
-
-    def _put_back(self, view: View, keys: list[Key]) -> None:
-        for layer, name in keys:
-            module = view.layers.get(layer)
-            if module is not None and (layer, name) in self._values:
-                vars(module)[name] = copy.copy(self._values[layer, name])
-            elif module is not None and hasattr(type(module), name):
-                vars(module).pop(name, None)
 
 
 def poison(view: View, names: list[str]) -> None:

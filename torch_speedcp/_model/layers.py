@@ -16,7 +16,7 @@ from torch_speedcp._model.containers import first_tensor
 from torch_speedcp._model.pooling import BY_GRADIENT, pooled_by_gradient
 
 REMEDY = "name a module with layer=, or pass embed=, a function from (model, batch) to the embedding"
-POSITIONS, MEAN = "positions", "mean"
+POSITIONS, FLAT, TIME_FIRST, MEAN = "positions", "flat positions", "positions first", "mean"
 
 #: The "input" and "output" of each layer at its last call, in the order of those calls.
 Calls = dict[str, dict[str, Tensor]]
@@ -26,8 +26,9 @@ Calls = dict[str, dict[str, Tensor]]
 class Tap:
     """The ``side`` ("input" or "output") of a layer at its last call. ``pooled`` averages the axes after channels.
 
-    ``tokens`` is set where the layer has several vectors for each row. They are kept as "positions", averaged as
-    their "mean", or pooled in one of the ways of ``pooling``. ``rows_first`` says that their first axis is the rows.
+    ``tokens`` is set where the layer has several vectors for each row. They are kept as positions, in one of three
+    orders, averaged as their "mean", or pooled in one of the ways of ``pooling``.
+    ``rows_first`` says that their first axis is the rows, and ``width`` is their length if some rows have none.
     """
 
     layer: str
@@ -36,13 +37,18 @@ class Tap:
     tokens: str | None = None
     channels_first: bool = False
     rows_first: bool = False
+    width: int = 0
 
     def read(self, calls: Calls, output: Tensor) -> Tensor:
         value, n_rows = calls.get(self.layer, {}).get(self.side), output.shape[0]
+        if value is None and self.width:  # no row was routed to this layer, so each pools nothing
+            return output.new_zeros(n_rows, self.width, dtype=torch.float32)
         if value is None:
             raise ValueError(f"layer {self.layer!r} gave no {self.side} tensor during forward; {REMEDY}")
-        if self.tokens == POSITIONS:
-            return value
+        if self.tokens == FLAT:
+            return value.reshape(n_rows, len(value) // max(n_rows, 1), value.shape[-1])
+        if self.tokens in (POSITIONS, TIME_FIRST):
+            return value if self.tokens == POSITIONS else value.transpose(0, 1)
         if self.tokens is not None:
             axis = 1 if self.channels_first else -1
             value = value.movedim(axis, -1)
@@ -62,7 +68,8 @@ class Tap:
         return value if value.is_sparse else value.reshape(n_rows, value.numel() // max(n_rows, 1) or value.shape[-1])
 
     def __str__(self) -> str:
-        ways = {None: "", POSITIONS: ", at each position", MEAN: ", averaged over its tokens"}
+        ways = {None: "", MEAN: ", averaged over its tokens"}
+        ways |= dict.fromkeys((POSITIONS, FLAT, TIME_FIRST), ", at each position")
         return f"{self.side} of {self.layer!r}{ways.get(self.tokens, ', pooled as the model pools its output')}"
 
 

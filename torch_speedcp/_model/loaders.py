@@ -14,7 +14,7 @@ from torch.utils import data
 from torch_speedcp._calibrators.base import CalibrationWarning
 from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._model import samplers
-from torch_speedcp._model.containers import is_graph, map_tensors, tensors_in
+from torch_speedcp._model.containers import fields_of, is_graph, map_tensors, tensors_in
 from torch_speedcp._model.hosts import Host
 from torch_speedcp._model.ranks import Ranks
 
@@ -89,15 +89,26 @@ def members(loader: Any, host: Host) -> list[Any]:
     inside = host.members(loader)
     if inside is None and isinstance(loader, Mapping | list | tuple) and not is_graph(loader):
         items = list(loader.values() if isinstance(loader, Mapping) else loader)
-        is_loader = [isinstance(item, data.DataLoader | Iterator | Replay) or host.members(item) for item in items]
-        inside = items if any(is_loader) else None
+        inside = items if any(map(_is_loader, items)) else None
     return [loader] if inside is None else [each for item in inside for each in members(item, host)]
+
+
+def pooled_lists(loader: Any) -> Any:
+    """Several lists of batches as one. No batch is a list of three or more items that all look like batches."""
+    lists = list(loader.values()) if type(loader) is dict else loader
+    if type(lists) in (list, tuple) and all(type(each) is list for each in lists):
+        batches = [batch for each in lists for batch in each]
+        if all(type(batch) in (list, tuple, dict) for batch in batches):
+            forms = {tuple((each.dtype, each.ndim) for each in tensors_in(batch)) for batch in batches}
+            if len(forms) == 1 and len(forms.pop()) > 1 and max(map(len, lists)) > 2:
+                return batches
+    return loader
 
 
 def is_stream(loader: Any) -> bool:
     """Whether reading it may use it up."""
     if isinstance(loader, data.DataLoader):
-        return isinstance(loader.dataset, data.IterableDataset)
+        return isinstance(loader.dataset, data.IterableDataset) or samplers.draws_once(loader)
     return not (isinstance(loader, list | tuple | Mapping | Replay | data.Dataset) or is_graph(loader)) or isinstance(
         loader, data.IterableDataset
     )
@@ -126,6 +137,14 @@ def training_share(loader: Any, host: Host, n_ranks: int, n_rows: int, seed: int
     return Share([loader] if is_graph(loader) or isinstance(loader, Mapping) else loader, False)
 
 
+def _is_loader(item: Any) -> bool:
+    """An item of a list is otherwise a batch, which holds its tensors itself."""
+    if isinstance(item, data.DataLoader | data.IterableDataset | Iterator | Replay):
+        return True
+    is_data = isinstance(item, str | bytes | Mapping | list | tuple | set) or hasattr(item, "__array__")
+    return hasattr(item, "__iter__") and not (is_data or is_graph(item) or fields_of(item) is not None)
+
+
 def _share(loader: Any, ranks: Ranks, host: Host, name: str) -> Share:
     """Whole batches are dealt out, so the ranks see the very batches that one process would."""
     if is_graph(loader) or isinstance(loader, Mapping):
@@ -134,6 +153,7 @@ def _share(loader: Any, ranks: Ranks, host: Host, name: str) -> Share:
         raise ValueError(f"{name} is a Dataset; wrap it in a DataLoader")
     if not isinstance(loader, Iterable) and not hasattr(loader, "__getitem__"):
         raise ValueError(f"{name} is a {type(loader).__name__}; pass a DataLoader or a list of batches")
+    loader = samplers.with_its_rows_listed(loader, name)
     if not samplers.is_indexed(loader):
         return Share(_whole_batches(loader), False)
     own = ranks.each(lambda: samplers.index_batches(loader, host, ranks.size, name))

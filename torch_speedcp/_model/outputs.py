@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_speedcp._calibrators.inputs import squeezed
 from torch_speedcp._model.containers import same_values
 
 _KEYS = ("logits", "logit", "prediction", "predictions", "pred", "preds", "y_hat", "y_pred", "output", "out", "probs")
@@ -33,6 +34,10 @@ def find_key(
     named = [key for key in _KEYS if key in parts]
     if "logits" in named or len(named) == 1:
         return named[0]
+    if len(positions := squeezed(target.shape[1:])) > 1:
+        dense = [key for key, part in parts.items() if squeezed(part.shape[2:]) == positions]
+        if len(dense) == 1 and all(part.ndim <= 2 for key, part in parts.items() if key not in dense):
+            return dense[0]
     if len(parts) > 1:
         # Hidden features are known by their having been fed to a layer, and a loss by its having no rows.
         parts = {

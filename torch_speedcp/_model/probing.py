@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -9,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_speedcp._model.batches import ONE_KEY, BatchForm, own_pair
+from torch_speedcp._calibrators.inputs import squeezed
+from torch_speedcp._model.batches import ONE_KEY, BatchForm, own_pair, part_read_by
 from torch_speedcp._model.calls import ask, is_mismatch, named_inputs, signature_of
 from torch_speedcp._model.containers import map_tensors
 from torch_speedcp._model.failures import ForwardError
@@ -21,9 +23,10 @@ from torch_speedcp._model.modules import device_and_dtype, entry_point
 from torch_speedcp._model.outputs import OutputKey, find_key, select
 from torch_speedcp._model.reader import Code, Conditions, Feed, Plan, Reader
 from torch_speedcp._model.running import Runner, View
-from torch_speedcp._model.steps import compare_with_steps, report_mismatch
-from torch_speedcp._model.targets import require_the_right_target, warn_of_leaks, warn_of_validation_units
+from torch_speedcp._model.steps import Verdict, compare_with_steps, report
+from torch_speedcp._model.targets import require_the_right_target, warn_of_leaks
 from torch_speedcp._model.trial import Trial
+from torch_speedcp._model.units import warn_of_another_loss, warn_of_validation_units
 from torch_speedcp._sets.positions import Layout
 from torch_speedcp._sets.scores import RegressionScore
 from torch_speedcp._sets.settings import Settings
@@ -38,6 +41,7 @@ class Wishes:
     code: Code
     layer: str | None
     output_key: OutputKey
+    subjects: Callable[[Any], Any] | None
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Findings:
 
     plan: Plan
     idle: list[str]
+    has_quantiles: bool
 
 
 @dataclass
@@ -75,49 +80,49 @@ class _FirstRun:
 
 @dataclass(frozen=True)
 class _Attempt:
-    """One way of calling ``forward`` that ran. ``agrees`` is None if no step of the model's can tell."""
+    """One way of calling ``forward`` that ran."""
 
     trial: Trial
     finder: HeadFinder
     called: set[str]
-    step: str
-    agrees: bool | None
+    verdict: Verdict
 
 
 def probe(model: nn.Module, batch: Any, wishes: Wishes, settings: Settings, host: Host, loader: int) -> Findings:
     runner, conditions = Runner(host, keeps_watching=True), Conditions(*device_and_dtype(model), "validate", loader)
     blank = Plan(BatchForm(), stage=conditions.stage, sets_default_dtype=host.sets_default_dtype(model))
-    forms = runner.run(
+    forms, raw_form = runner.run(
         model,
-        partial(_forms, Reader(blank, wishes.code, runner), batch, conditions),
+        partial(_forms, Reader(blank, wishes.code, runner), batch, conditions, wishes.subjects),
         conditions.device,
         conditions.stage,
     )
     attempts, errors = [], []
     for form in forms:
-        reader = Reader(replace(blank, form=form, output_key=wishes.output_key), wishes.code, runner)
+        reader = Reader(replace(blank, form=form, raw_form=raw_form, output_key=wishes.output_key), wishes.code, runner)
         try:
             attempts.append(_attempt(Trial(model, reader, batch, conditions), wishes, settings))
         except ForwardError as error:
             errors.append(error)
             continue
-        if attempts[-1].agrees or (attempts[-1].agrees is None and form.style != ONE_KEY):
+        agrees = attempts[-1].verdict.agrees
+        if agrees or (agrees is None and form.style != ONE_KEY):
             break
     if not attempts:
         errors[0].explain(conditions.dtype, had_choices=len(forms) > 1 and not wishes.code.split_batch)
     return _findings(_chosen(attempts), wishes, settings)
 
 
-def _forms(reader: Reader, batch: Any, conditions: Conditions, view: View) -> list[BatchForm]:
-    host, signature = reader.runner.host, signature_of(entry_point(view.root))
-    if host.has_hooks(view.staged):
-        batch = reader.through_hooks(view, batch, conditions)
-    else:
-        batch = map_tensors(batch, lambda tensor: tensor)
+def _forms(
+    reader: Reader, raw: Any, conditions: Conditions, subjects: Any, view: View
+) -> tuple[list[BatchForm], BatchForm | None]:
+    """The ways to read a batch after the hooks, and its form before them."""
+    signature, has_hooks = signature_of(entry_point(view.root)), reader.runner.host.has_hooks(view.staged)
+    batch = reader.through_hooks(view, raw, conditions) if has_hooks else map_tensors(raw, lambda tensor: tensor)
     if reader.code.split_batch:
-        return BatchForm().readings(own_pair(batch, reader.code.split_batch)[0], signature)
-    form = BatchForm.of(batch, signature)
-    return form.readings(form.inputs_of(batch), signature)
+        return BatchForm().readings(own_pair(batch, reader.code.split_batch)[0], signature), None
+    form = BatchForm.of(batch, signature, part_read_by(subjects, batch))
+    return form.readings(form.inputs_of(batch), signature), form.before_hooks(raw, batch) if has_hooks else None
 
 
 def _attempt(trial: Trial, wishes: Wishes, settings: Settings) -> _Attempt:
@@ -148,7 +153,7 @@ def _attempt(trial: Trial, wishes: Wishes, settings: Settings) -> _Attempt:
     )
     trial.feed, trial.output = feed, reader.prediction(returned)
     finder = HeadFinder(run.layers, list(run.order), run.calls, trial.output, trial.rerun)
-    return _Attempt(trial, finder, run.called, *compare_with_steps(trial, finder))
+    return _Attempt(trial, finder, run.called, compare_with_steps(trial, finder, run.called))
 
 
 def _first_run(trial: Trial, view: View) -> _FirstRun:
@@ -166,13 +171,14 @@ def _first_run(trial: Trial, view: View) -> _FirstRun:
 
 
 def _chosen(attempts: list[_Attempt]) -> _Attempt:
-    possible = [each for each in attempts if each.agrees] or [each for each in attempts if each.agrees is None]
+    possible = [each for each in attempts if each.verdict.agrees]
+    possible = possible or [each for each in attempts if each.verdict.agrees is None]
     if len(possible) > 1:
         keys = [each.trial.reader.plan.form.input_key for each in possible]
         ask(f"forward takes one input, which could be any of {keys}")
-    if not possible:
-        report_mismatch(attempts[0].step, is_users_reading=attempts[0].trial.reader.code.split_batch is not None)
-    return (possible or attempts)[0]
+    chosen = (possible or attempts)[0]
+    report(chosen.verdict, is_users_reading=chosen.trial.reader.code.split_batch is not None)
+    return chosen
 
 
 def _findings(attempt: _Attempt, wishes: Wishes, settings: Settings) -> Findings:
@@ -180,15 +186,18 @@ def _findings(attempt: _Attempt, wishes: Wishes, settings: Settings) -> Findings
     head_input = None if finder.head is None else finder.sides(finder.head).get("input")
     per_position = head_input is not None and head_input.shape[:-1] == trial.output.shape
     assert trial.feed.target is not None
-    layout = Layout.of(trial.output.cpu(), trial.feed.target, settings, per_position)
-    require_the_right_target(trial, layout, inputs_confirmed=bool(attempt.agrees))
+    has_quantiles = _gives_quantiles(trial.model, reader.plan, settings)
+    layout = None if has_quantiles else Layout.of(trial.output.cpu(), trial.feed.target, settings, per_position)
+    require_the_right_target(trial, layout, inputs_confirmed=bool(attempt.verdict.agrees))
     embedding = None if wishes.code.embed else finder.embedding(wishes.layer, layout is not None)
     is_script = any(isinstance(each, torch.jit.ScriptModule) for each in trial.model.modules())
     if not (embedding or wishes.code.embed or is_script or trial.model.state_dict()):
         raise ValueError(f"the model has no weights, so the embedding is unclear; {REMEDY}")
     reader.plan = replace(reader.plan, embedding=embedding, logits=None if layout else finder.logits(), layout=layout)
+    reader.plan = replace(reader.plan, named_inputs=[each for each in reader.plan.named_inputs if _needs(trial, each)])
     warn_of_leaks(trial)
     warn_of_validation_units(trial)
+    warn_of_another_loss(trial, attempt.verdict)
 
     def idle(view: View) -> list[str]:
         def read() -> Any:
@@ -196,4 +205,25 @@ def _findings(attempt: _Attempt, wishes: Wishes, settings: Settings) -> Findings
 
         return idle_weights(view, attempt.called, read) if view.replica else []
 
-    return Findings(reader.plan, trial.run(idle))
+    return Findings(reader.plan, trial.run(idle), has_quantiles)
+
+
+def _needs(trial: Trial, name: str) -> bool:
+    """Not so for a number of each row, such as its index, that ``**kwargs`` takes and nothing uses."""
+    args, kwargs = trial.feed.call
+    if kwargs[name].ndim != 1 or name in signature_of(entry_point(trial.model)).names:
+        return True
+    try:
+        return not torch.equal(trial.output_for((args, {k: v for k, v in kwargs.items() if k != name})), trial.output)
+    except Exception:  # it cannot do without
+        return True
+
+
+def _gives_quantiles(model: nn.Module, plan: Plan, settings: Settings) -> bool:
+    """An output with one more axis than the target holds quantiles, if the model lists as many, as a loss does."""
+    shape = plan.output_shape
+    if settings.task not in (None, "regression") or not shape or shape[-1] == 1:
+        return False
+    listed: list[Any] = [getattr(each, "quantiles", None) for each in model.modules()]
+    has_one_more_axis = squeezed(shape[:-1]) == squeezed(plan.target_shape)
+    return has_one_more_axis and any(hasattr(each, "__len__") and len(each) == shape[-1] for each in listed)

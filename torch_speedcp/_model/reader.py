@@ -51,7 +51,8 @@ class Plan:
     """What a first batch showed about the model. The shapes leave out the axis of rows.
 
     With no ``embedding`` and no function for it, the output serves. ``stage`` is what the framework's hooks see, and
-    ``sets_default_dtype`` says that it ran the model in a "true" precision.
+    ``sets_default_dtype`` says that it ran the model in a "true" precision. ``raw_form`` is that of a batch before the
+    hooks, if they lay it out anew.
     """
 
     form: BatchForm
@@ -65,12 +66,14 @@ class Plan:
     layout: Layout | None = None
     stage: str | None = None
     sets_default_dtype: bool = False
+    raw_form: BatchForm | None = None
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> Plan:
         taps = {name: state[name] and Tap(**state[name]) for name in ("embedding", "logits")}
         layout = state.get("layout") and Layout(**state["layout"])
-        return Plan(**{**state, "form": BatchForm(**state["form"]), "layout": layout, **taps})
+        forms = {name: state.get(name) and BatchForm(**state[name]) for name in ("form", "raw_form")}
+        return Plan(**{**state, "layout": layout, **forms, **taps})
 
 
 @dataclass(slots=True)
@@ -126,15 +129,15 @@ class Reader:
 
     def feed(self, view: View, batch: Any, conditions: Conditions) -> Feed:
         plan, host, form = self.plan, self.runner.host, self.plan.form
-        signature, batch = signature_of(entry_point(view.root)), form.restored(batch)
+        signature = signature_of(entry_point(view.root))
         if not conditions.hooked and host.has_hooks(view.staged):
             batch = self.through_hooks(view, batch, conditions)
         else:
-            batch = map_tensors(batch, lambda tensor: _moved(tensor, conditions.device))
+            batch = map_tensors(form.restored(batch), lambda tensor: _moved(tensor, conditions.device))
         if self.code.split_batch:
             call, target = form.own_split(batch, self.code.split_batch, signature)
         else:
-            call, target = form.call(batch, signature, lambda: self._stand_in(batch)), form.target_of(batch)
+            call, target = form.call(batch, signature, lambda: self._stand_in(batch, form)), form.target_of(batch)
         if missing := [name for name in plan.named_inputs if call[1].get(name) is None]:
             raise ValueError(f"the calibration batches gave the model {missing}, so this batch must have that too")
         return Feed(batch, call, None if target is None else torch.atleast_1d(as_tensor(target, "the target")))
@@ -216,14 +219,19 @@ class Reader:
         return [tap.layer for tap in (self.plan.embedding, self.plan.logits) if tap]
 
     def _publish(self, view: View) -> list[tuple[str, str]]:
-        written = [] if view.replica is None else view.replica.publish_writes()
+        written = [] if view.replica is None else view.replica.writes.publish()
         paths = {id(module): path for path, module in reversed(view.layers.items())} if written else {}
         return [(paths[id(module)], name) for module, name in written]
 
     def through_hooks(self, view: View, batch: Any, conditions: Conditions) -> Any:
-        form, dtype = self.plan.form, conditions.dtype
+        form, dtype = self.plan.raw_form or self.plan.form, conditions.dtype
+        batch = form.restored(batch)
+        if self.plan.raw_form and isinstance(batch, Tensor):
+            raise ValueError("the model's batch hooks need a whole batch; pass it as the loader gives it")
         lacks_target = bool(form.n_items or form.target_key) and form.target_of(batch) is None
-        batch = map_tensors(form.with_target(batch, self._stand_in(batch)) if lacks_target else batch, torch.clone)
+        batch = map_tensors(
+            form.with_target(batch, self._stand_in(batch, form)) if lacks_target else batch, torch.clone
+        )
         if self.plan.sets_default_dtype:
             # The framework casts a batch before its hooks. The target keeps its digits, which the sets must cover.
             split_batch = self.code.split_batch
@@ -231,7 +239,7 @@ class Reader:
             exempt = target.untyped_storage().data_ptr() if isinstance(target, Tensor) and dtype.itemsize < 4 else None
             batch = map_tensors(batch, lambda each: each if _address(each) == exempt else _cast(each, dtype))
         batch = self.runner.host.transfer(batch, view.staged, conditions.device, conditions.stage, conditions.loader)
-        return form.without_target(batch) if lacks_target else batch
+        return self.plan.form.without_target(batch) if lacks_target else batch
 
     def _target_before_hooks(self, batch: Any) -> Any:
         try:
@@ -239,9 +247,9 @@ class Reader:
         except Exception:  # it was written for what the hooks make of the batch
             return None
 
-    def _stand_in(self, batch: Any) -> Tensor:
+    def _stand_in(self, batch: Any, form: BatchForm) -> Tensor:
         """Zeros in the shape of the target."""
-        target, shape = self.plan.form.target_of(batch), self.plan.target_shape
+        target, shape = form.target_of(batch), self.plan.target_shape
         if isinstance(target, Tensor):
             return torch.zeros_like(target)
         first = next(iter(tensors_in(batch)), torch.empty(0, device="cpu"))

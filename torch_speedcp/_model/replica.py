@@ -15,9 +15,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_speedcp._model.attributes import HOOKS, Notes
+from torch_speedcp._model.writes import Writes, same_tensor
+
 _STANDARD = frozenset(vars(nn.Module())) | {"_compiled_call_impl", "predict_set"}
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks")
-_PLAIN = frozenset((bool, int, float, str, type(None)))
 _CONTAINERS = frozenset((list, tuple, dict))
 _CODE = (types.MethodType, types.FunctionType, functools.partial, nn.Module)
 # These compute the same in either mode, and write to nothing.
@@ -25,30 +26,31 @@ _STATELESS = frozenset(
     getattr(nn, name)
     for name in "Linear Conv1d Conv2d Conv3d LayerNorm GroupNorm Identity Flatten ReLU GELU SiLU Tanh Sigmoid".split()  # noqa: SIM905
 )
-_LONGEST_SETTING = 64
-_ABSENT = object()
+_HYPERPARAMETERS = frozenset(["_hparams"])
 
 
 class Replica:
     """``root`` is the copy, ``layers`` has its modules by name, and ``pairs`` each original with its copy.
 
-    ``settings`` are the plain attributes of all modules, by layer and name. TorchScript modules keep their state
+    ``settings`` are what else shapes their function, as in ``attributes``. TorchScript modules keep their state
     outside Python, so they are ``shared`` and not copied. Every copy has ``training = False`` to begin with.
 
     If only the layers ``hooked`` will be hooked or changed, torch's stateless layers need no copy and get none.
     """
+
+    writes: Writes
 
     def __init__(self, model: nn.Module, unread: frozenset[str], hooked: Collection[str] | None = None) -> None:
         self._hooked = hooked
         self.layers: dict[str, nn.Module] = {}
         self.pairs: list[tuple[nn.Module, nn.Module]] = []
         self.shared: list[nn.Module] = []
-        self.settings: dict[tuple[str, str], Any] = {}
+        self._notes = Notes()
+        self.settings = self._notes.found
         self.was_training = False
         self._unread = _with_standard(unread)
         self._copies: dict[int, Any] = {}
         self._links: list[tuple[dict[str, Any], str]] = []
-        self._snapshots: list[dict[str, Any]] = []
         self.root = self._copy(model, "")
         for attributes, name in self._links:
             attributes[name] = self._relinked(attributes[name])
@@ -75,7 +77,7 @@ class Replica:
             for name in ("_buffers", "_parameters"):
                 for key, ours in vars(twin)[name].items():
                     theirs = vars(module)[name].get(key)
-                    if ours is not None and (theirs is None or not _same_tensor(ours, theirs)):
+                    if ours is not None and not same_tensor(ours, theirs):
                         return True
             for name in vars(module).keys() - self._unread:
                 theirs, ours = vars(module)[name], vars(twin).get(name)
@@ -87,30 +89,21 @@ class Replica:
                     return True
         return False
 
-    def start_noting_writes(self) -> None:
-        self._snapshots = [vars(twin).copy() for _, twin in self.pairs]
+    def watch_writes(self, private: bool) -> None:
+        self.writes = Writes(self.pairs, self._unread, private)
 
-    def publish_writes(self) -> list[tuple[nn.Module, str]]:
-        """Hand the attributes that ``forward`` set, such as caches, to the model, as if it had run itself."""
-        written = []
-        for (module, twin), before in zip(self.pairs, self._snapshots, strict=False):
-            now = vars(twin)
-            try:
-                if now == before:  # quick, since it compares by identity first
-                    continue
-            except Exception:  # a tensor or an array has been replaced
-                pass
-            for name in now.keys() - self._unread:
-                if now[name] is not before.get(name, _ABSENT):
-                    vars(module)[name] = before[name] = now[name]
-                    written.append((twin, name))
-        return written
+    def add_settings(self, name: str, owner: Any) -> None:
+        """Give the root an attribute that the model lacks, and count its members among the settings."""
+        vars(self.root)[name] = owner
+        self._notes.members("", name, vars(owner), 0)
 
     def _copy(self, module: nn.Module, path: str) -> nn.Module:
         kind: type = type(module)
         attributes = module.__dict__
-        if kind in _STATELESS and self._hooked is not None and path not in self._hooked and _is_stock(attributes):
-            return module
+        if kind in _STATELESS:
+            self._notes.stock_layer(path, kind, attributes)
+            if self._hooked is not None and path not in self._hooked and _is_untouched(attributes):
+                return module
         twin = self._copies.get(id(module))
         if twin is not None:
             self.layers.update({f"{path}.{name}" if name else path: each for name, each in twin.named_modules()})
@@ -130,32 +123,20 @@ class Replica:
         self.was_training = self.was_training or attributes["training"]
         attributes["training"] = False
         attributes.pop("_compiled_call_impl", None)
-        for name in _HOOKS:
+        for name in HOOKS:
             if attributes[name]:
                 self._links.append((attributes, name))
             attributes[name] = attributes[name].copy()
         for name, function in methods:
             attributes.setdefault(name, types.MethodType(function, twin))
-        if kind not in _STATELESS or "forward" in attributes:
-            for name in attributes.keys() - self._unread:
-                self._note(attributes, path, name, is_setting=kind not in _STATELESS)
+        names = attributes.keys() - self._unread if kind not in _STATELESS or "forward" in attributes else set()
+        self._links += [(attributes, name) for name in names if _holds_code(attributes[name])]
+        self._notes.module(path, kind, attributes, names | (attributes.keys() & _HYPERPARAMETERS))
         prefix = f"{path}." if path else ""
         copies = attributes["_modules"] = {}
         for name, child in children.items():
             copies[name] = None if child is None else self._copy(child, prefix + name)
         return twin
-
-    def _note(self, attributes: dict[str, Any], path: str, name: str, is_setting: bool) -> None:
-        value = attributes[name]
-        is_plain = type(value) in _PLAIN
-        if type(value) in _CONTAINERS:
-            items = value.values() if type(value) is dict else value
-            is_plain = len(value) <= _LONGEST_SETTING and _PLAIN.issuperset(map(type, (*value, *items)))
-            value = value if is_plain else next(iter(items), None)
-        if is_plain and is_setting:
-            self.settings[path, name] = value
-        elif isinstance(value, _CODE):
-            self._links.append((attributes, name))
 
     def _relinked(self, value: Any, depth: int = 0) -> Any:
         """``value`` with the copies in place of any originals that it refers to, and with nothing compiled."""
@@ -222,7 +203,13 @@ def _with_standard(names: frozenset[str]) -> frozenset[str]:
     return _STANDARD | names
 
 
-def _is_stock(attributes: dict[str, Any]) -> bool:
+def _holds_code(value: Any) -> bool:
+    if type(value) in _CONTAINERS:
+        value = next(iter(value.values() if type(value) is dict else value), None)
+    return isinstance(value, _CODE)
+
+
+def _is_untouched(attributes: dict[str, Any]) -> bool:
     """Whether a layer has no code of the user's or of the compiler's on it."""
     has_hooks = attributes["_forward_hooks"] or attributes["_forward_pre_hooks"]
     return not (has_hooks or "forward" in attributes or "_compiled_call_impl" in attributes)
@@ -230,9 +217,3 @@ def _is_stock(attributes: dict[str, Any]) -> bool:
 
 def _uncompiled(function: Any) -> Any:
     return getattr(function, "_torchdynamo_orig_callable", function)
-
-
-def _same_tensor(a: Tensor, b: Tensor) -> bool:
-    if a.requires_grad != b.requires_grad or a.shape != b.shape:
-        return False
-    return a.layout != torch.strided or torch.equal(a, b)

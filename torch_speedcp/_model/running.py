@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torch_speedcp._model.hosts import Host
+from torch_speedcp._model.hosts import DATAMODULE, Host
 from torch_speedcp._model.modules import layers_by_name
 from torch_speedcp._model.replica import Replica, overrides_train
 
@@ -48,12 +48,14 @@ class Runner:
 
     Code may reach the model by a way that no copy can follow, such as a global name. The first run watches for that,
     or every run if they differ. From then on such a model runs itself, one call at a time, with its flags switched.
+    It also watches for writes to buffers, lists and dicts. If there are any, each later run gets its own of those.
     """
 
     def __init__(self, host: Host, keeps_watching: bool = False) -> None:
         self.host, self._keeps_watching = host, keeps_watching
         self._in_place: bool | None = None
         self._eval_writes: bool | None = None
+        self._is_private = False
 
     def run(
         self,
@@ -72,10 +74,11 @@ class Runner:
         with torch.set_grad_enabled(False):
             if self._in_place is None and not any(map(nn.parameter.is_lazy, model.parameters())):
                 return self._watched(model, work, stage)
-            view = self._view(model, stage, hooked) if self._in_place is False else None
+            view = self._view(model, stage, hooked, self._is_private) if self._in_place is False else None
             return self._borrowed(model, work, stage) if view is None else work(view)
 
-    def _view(self, model: nn.Module, stage: str | None, hooked: Collection[str] | None = None) -> View | None:
+    def _view(self, model: nn.Module, stage: str | None, hooked: Collection[str] | None, private: bool) -> View | None:
+        hooked = None if private else hooked
         replica = Replica(model, self.host.bookkeeping, hooked)
         if replica.shared and any(
             getattr(part, "training", False) for each in replica.shared for part in each.modules()
@@ -86,7 +89,10 @@ class Runner:
             self._call_eval(replica)
         if replica.root is not model:
             self.host.enter_stage(replica.root, stage)
-        replica.start_noting_writes()
+            self.host.note_progress(replica.root, replica.settings)
+            if self.host.datamodule is not None:
+                replica.add_settings(DATAMODULE, self.host.datamodule)
+        replica.watch_writes(private)
         return View(replica.root, replica.root, replica.layers, replica)
 
     def _call_eval(self, replica: Replica) -> None:
@@ -102,10 +108,10 @@ class Runner:
             self._eval_writes = replica.differs_from_the_model()
 
     def _watched(self, model: nn.Module, work: Callable[[View], Outcome], stage: str | None) -> Outcome:
-        view, thread = self._view(model, stage), threading.get_ident()
+        view, thread = self._view(model, stage, None, private=True), threading.get_ident()
         if view is None or view.replica is None:
             return self._borrowed(model, work, stage)
-        pairs = view.replica.pairs
+        pairs, writes = view.replica.pairs, view.replica.writes
         before = [vars(module).copy() for module, _ in pairs]
 
         def watch(*_: Any) -> None:
@@ -118,7 +124,9 @@ class Runner:
                 for name, value in vars(module).copy().items():
                     if value is not old.get(name) and value is not vars(twin).get(name) and name != "training":
                         return True
-            return not all(operator.eq(twin._modules.keys(), module._modules.keys()) for module, twin in pairs)
+            return writes.bypassed() or not all(
+                operator.eq(twin._modules.keys(), module._modules.keys()) for module, twin in pairs
+            )
 
         try:
             with ExitStack() as stack:
@@ -126,6 +134,7 @@ class Runner:
                     stack.enter_context(module.register_forward_pre_hook(watch))
                 outcome = work(view)
             if not was_bypassed():
+                self._is_private = self._is_private or writes.needed_privacy()
                 self._in_place = None if self._keeps_watching else False
                 return outcome
         except Escaped:

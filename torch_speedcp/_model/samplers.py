@@ -6,6 +6,8 @@ import copy
 import hashlib
 import itertools
 import numbers
+from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -27,8 +29,24 @@ def can_be_rebuilt(loader: Any) -> bool:
     return (
         isinstance(loader, data.DataLoader)
         and loader.batch_sampler is not None
+        and not draws_once(loader)
         and all(getattr(type(loader), name) is getattr(data.DataLoader, name) for name in ("__iter__", "_get_iterator"))
     )
+
+
+def draws_once(loader: data.DataLoader[Any]) -> bool:
+    """Whether its sampler is an iterator, which any look at it would use up."""
+    return isinstance(loader.sampler, Iterator) or isinstance(loader.batch_sampler, Iterator)
+
+
+def with_its_rows_listed(loader: Any, name: str) -> Any:
+    """In place of a plain loader that ``draws_once``, one that can be read again. Any other stays as it is."""
+    if type(loader) is not data.DataLoader or loader.batch_sampler is None or not draws_once(loader):
+        return loader
+    source = loader.batch_sampler
+    if type(source) is data.BatchSampler:
+        source = data.BatchSampler(source.sampler, source.batch_size, drop_last=False)
+    return rebuilt(loader, batch_sampler=_within_the_limit(_listed(source), name))
 
 
 def rebuilt(loader: data.DataLoader[Any], **batching: Any) -> data.DataLoader[Any]:
@@ -51,14 +69,8 @@ def index_batches(loader: Any, host: Host, n_ranks: int, name: str) -> list[list
             rows = sorted(rows) if are_numbers(rows) else rows
         batches = in_batches(rows, loader.batch_sampler.batch_size)
     else:
-        batches, count = [], 0
-        for batch in _undisturbed(loader.batch_sampler):
-            batches.append([_plain(index) for index in batch])
-            if (count := count + max(1, len(batches[-1]))) > MAX_ROWS:
-                break
-    if sum(map(len, batches)) > MAX_ROWS:
-        raise ValueError(f"{name} has more than the limit of {MAX_ROWS:,} rows, or never ends; pass a random subset")
-    return batches
+        batches = _listed(_undisturbed(loader.batch_sampler))
+    return _within_the_limit(batches, name)
 
 
 def some_rows(loader: Any, host: Host, n_ranks: int) -> list[Any]:
@@ -112,6 +124,22 @@ def are_numbers(rows: list[Any]) -> bool:
     return all(isinstance(index, numbers.Integral) for index in rows)
 
 
+def _listed(batch_sampler: Any) -> list[list[Any]]:
+    """Up to the first batch past the limit."""
+    batches, count = [], 0
+    for batch in batch_sampler:
+        batches.append([_plain(index) for index in batch])
+        if (count := count + max(1, len(batches[-1]))) > MAX_ROWS:
+            break
+    return batches
+
+
+def _within_the_limit(batches: list[list[Any]], name: str) -> list[list[Any]]:
+    if sum(map(len, batches)) > MAX_ROWS:
+        raise ValueError(f"{name} has more than the limit of {MAX_ROWS:,} rows, or never ends; pass a random subset")
+    return batches
+
+
 def _sampler(loader: Any, host: Host) -> Any:
     return host.own_sampler(getattr(loader.batch_sampler, "sampler", loader.sampler))
 
@@ -140,7 +168,7 @@ def _drawn(sampler: Any, at_most: int) -> list[Any]:
 
 
 def _undisturbed(sampler: Any) -> Any:
-    """A copy with generators and counters of its own, so that later epochs are as they would have been."""
+    """A copy with generators, counters and queues of its own, so that later epochs are as they would have been."""
     if not hasattr(sampler, "__dict__"):
         return sampler
     twin = copy.copy(sampler)
@@ -149,6 +177,8 @@ def _undisturbed(sampler: Any) -> Any:
             vars(twin)[name] = torch.Generator(value.device).set_state(value.get_state())
         elif type(value).__name__ in ("Generator", "RandomState", "Random"):
             vars(twin)[name] = copy.deepcopy(value)
+        elif type(value) in (list, set, dict, deque):
+            vars(twin)[name] = copy.copy(value)
         elif isinstance(value, data.Sampler):
             vars(twin)[name] = _undisturbed(value)
     return twin

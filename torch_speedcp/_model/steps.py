@@ -2,85 +2,161 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.base import CalibrationWarning
-from torch_speedcp._model.containers import rounding_of, same_but_for_rounding
-from torch_speedcp._model.heads import HeadFinder
+from torch_speedcp._model.containers import is_graph, map_tensors, rounding_of, same_but_for_rounding, tensors_in
+from torch_speedcp._model.heads import HeadFinder, is_candidate
 from torch_speedcp._model.layers import Calls, Hooks, recorder
 from torch_speedcp._model.modules import random_state
 from torch_speedcp._model.reader import own_copy
 from torch_speedcp._model.running import Escaped, View
 from torch_speedcp._model.trial import Trial
 
+TRAINING_STEP = "training_step"
 _COMPARED_ROWS = 64
+_SPEAKS_OF_A_LOSS = re.compile("loss|criterion|entropy|step", re.IGNORECASE)
 
 
-class _Matched(BaseException):
+class Enough(BaseException):
     """Ends the step before it can log or count anything."""
 
 
-def compare_with_steps(trial: Trial, finder: HeadFinder) -> tuple[str, bool | None]:
-    """The first step that reaches the head, and whether it agrees. None if none does, or if either side is random."""
+@dataclass(frozen=True)
+class Verdict:
+    """The first ``step`` that reaches the head. ``agrees`` is None if none does, or if either side is random."""
+
+    step: str = ""
+    agrees: bool | None = None
+    #: A step that evaluates other layers than ``forward`` does, and the first of those.
+    elsewhere: tuple[str, str] | None = None
+    #: Whether there is a validation step, which says more than the training step does but could not be compared.
+    outranked: bool = False
+
+
+def compare_with_steps(trial: Trial, finder: HeadFinder, called: set[str]) -> Verdict:
+    """``called`` are the layers that ``forward`` ran."""
     head = finder.head
     ours = None if head is None else finder.sides(head).get("output")
     if head is None or ours is None or ours.is_nested:
-        return "", None
-    for name in trial.run(lambda view: list(trial.reader.runner.host.steps(view.staged))):
-        before = random_state()
-        theirs = _head_outputs(trial, name, head, lambda output: _agree(output, ours))
+        return Verdict()
+    steps, elsewhere = trial.run(lambda view: list(trial.reader.runner.host.steps(view.staged))), None
+    for name in steps:
+        before, outranked = random_state(), name == TRAINING_STEP and "validation_step" in steps
+        if outranked and not comes_to_a_loss(trial, name):
+            break
+        theirs, others = _head_outputs(trial, name, head, lambda output: _agree(output, ours), unless=called)
         if not theirs:
+            elsewhere = elsewhere or ((name, others[-1]) if others and name != TRAINING_STEP else None)
             continue
+        verdict = Verdict(name, True, elsewhere, outranked)
         if _agree(theirs[-1], ours):
-            return name, True
-        again, calls = _head_outputs(trial, name, head, lambda output: True), Calls()
+            return verdict
+        # Augmentation treats a row by its place or its neighbours, even where it draws no global random number.
+        batch = _reversed(trial.feed.batch, len(trial.output)) if name == TRAINING_STEP else None
+        (again, _), calls = _head_outputs(trial, name, head, lambda output: True, batch=batch), Calls()
         trial.rerun([head], recorder(calls))
-        repeats = bool(again) and _agree(again[0], theirs[0]) and _agree(calls[head]["output"], ours)
-        return name, False if repeats and random_state() == before else None
-    return "", None
+        repeats = bool(again) and _agree(again[0], theirs[0])
+        repeats = repeats and _agree(calls[head]["output"], ours) and random_state() == before
+        return replace(verdict, agrees=False if repeats else None)
+    return Verdict(elsewhere=elsewhere)
 
 
-def report_mismatch(step: str, is_users_reading: bool) -> None:
-    cause = f"the model's {step} computes something else from a batch than forward does from"
-    if not is_users_reading:
-        raise ValueError(
-            f"{cause} the batch's inputs, so the sets would be for another function. The step may prepare its inputs, "
-            "or find them elsewhere in the batch; move that into forward, or do the same in split_batch=, a function "
-            "from a batch to (inputs, target)"
+def report(verdict: Verdict, is_users_reading: bool) -> None:
+    if verdict.elsewhere is not None:
+        step, layer = verdict.elsewhere
+        _warn(
+            f"the model's {step} evaluates {layer!r}, which forward does not run, so the sets are for another network "
+            "than the step's. Unless that is meant, make forward run that network."
         )
-    warnings.warn(
-        f"{cause} what split_batch= gives, so the sets are for another function than the step's. Unless that is "
-        "meant, make split_batch prepare the inputs as the step does.",
-        CalibrationWarning,
-        stacklevel=2,
+    if verdict.agrees is not False:
+        return
+    cause = f"the model's {verdict.step} computes something else from a batch than forward does from"
+    if is_users_reading:
+        _warn(
+            f"{cause} what split_batch= gives, so the sets are for another function than the step's. Unless that is "
+            "meant, make split_batch prepare the inputs as the step does."
+        )
+        return
+    message = (
+        f"{cause} the batch's inputs, so the sets would be for another function. The step may prepare its inputs, "
+        "or find them elsewhere in the batch; move that into forward, or do the same in split_batch=, a function "
+        "from a batch to (inputs, target)"
     )
+    if not verdict.outranked:
+        raise ValueError(message)
+    _warn(f"{message}.")
 
 
-def _head_outputs(trial: Trial, step: str, head: str, is_enough: Callable[[Tensor], bool]) -> list[Tensor]:
-    outputs: list[Tensor] = []
+def comes_to_a_loss(trial: Trial, step: str) -> bool:
+    """Whether the step's code names a loss, or another step that it may hand the batch to."""
+    code = getattr(getattr(type(trial.model), step, None), "__code__", None)
+    return any(map(_SPEAKS_OF_A_LOSS.search, getattr(code, "co_names", ())))
 
-    def listen(_: str, __: Any, output: Tensor | None) -> None:
-        if output is not None and not output.is_nested:
-            outputs.append(output.detach().clone())
-            if is_enough(outputs[-1]):
-                raise _Matched
+
+def run_step(
+    trial: Trial, step: str, names: Callable[[View], list[str]], listener: Any, batch: Any = None, around: Any = None
+) -> None:
+    """On a copy that may be written to, and in the context ``around``, until it ends, fails or raises ``Enough``."""
 
     def work(view: View) -> None:
         if view.replica is not None:
             view.replica.detach(parameters=False)
         dtype, reader = trial.conditions.dtype, trial.reader
         # A step may need more of a Trainer than it has here. What it did until then still counts.
-        with suppress(Exception, Escaped, _Matched), Hooks(view.layers, [head], listen), reader.precision(dtype):
-            reader.runner.host.steps(view.staged)[step](own_copy(trial.feed.batch, dtype))
+        with suppress(Exception, Escaped, Enough), Hooks(view.layers, names(view), listener), reader.precision(dtype):
+            given = own_copy(trial.feed.batch if batch is None else batch, dtype)
+            with around or nullcontext():
+                reader.runner.host.steps(view.staged)[step](given)
 
     trial.run(work)
-    return outputs
+
+
+def _head_outputs(
+    trial: Trial,
+    step: str,
+    head: str,
+    is_enough: Callable[[Tensor], bool],
+    unless: set[str] | None = None,
+    batch: Any = None,
+) -> tuple[list[Tensor], list[str]]:
+    """What left the head, and the step's calls of layers with weights that are not among ``unless``."""
+    outputs: list[Tensor] = []
+    others: list[str] = []
+
+    def names(view: View) -> list[str]:
+        known = {id(view.layers[name]) for name in unless or () if name in view.layers}
+        layers = view.layers.items() if unless else ()
+        return [head, *(name for name, each in layers if id(each) not in known and is_candidate(each))]
+
+    def listen(name: str, _: Any, output: Tensor | None) -> None:
+        if name != head:
+            others.append(name)
+        elif output is not None and not output.is_nested:
+            outputs.append(output.detach().clone())
+            if is_enough(outputs[-1]):
+                raise Enough
+
+    run_step(trial, step, names, listen, batch)
+    return outputs, others
+
+
+def _reversed(batch: Any, n_rows: int) -> Any:
+    """With its rows in the opposite order. None if some tensor has other rows, as a graph's edges are."""
+    in_rows = all(each.shape[:1] == (n_rows,) and each.layout == torch.strided for each in tensors_in(batch))
+    return map_tensors(batch, lambda tensor: tensor.flip(0)) if in_rows and not is_graph(batch) else None
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, CalibrationWarning, stacklevel=3)
 
 
 def _agree(a: Tensor, b: Tensor) -> bool:

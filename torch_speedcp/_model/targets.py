@@ -21,10 +21,10 @@ from torch_speedcp._model.modules import entry_point
 from torch_speedcp._model.reader import Conditions, Feed
 from torch_speedcp._model.running import View
 from torch_speedcp._model.trial import Trial
+from torch_speedcp._model.units import ROWS_TO_JUDGE, misfit
 from torch_speedcp._sets.positions import Layout
 
 _WHOLE_NUMBER_NAMES = re.compile(r"(^|_)(len|lens|length|lengths|size|sizes|idx|index|indices|id|ids)($|_)")
-_ROWS_TO_JUDGE = 16
 
 
 def require_the_right_target(trial: Trial, layout: Layout | None, inputs_confirmed: bool) -> None:
@@ -63,39 +63,34 @@ def warn_of_leaks(trial: Trial) -> None:
     for name, function in functions.items():
         if any(_changes(partial(function, trial.feed), partial(function, other)) for other in others):
             advice = '; for coverage in each true class, pass groups="label"' if name == "groups=" else ""
-            warnings.warn(
-                f"{name} reads the target, which a new input does not have. The sets then depend on the answer, and "
-                f"any coverage measured with them is too good; use the inputs alone{advice}.",
-                CalibrationWarning,
-                stacklevel=2,
-            )
+            _warn_of_a_leak(name, advice)
+    if _hooks_leak(trial):
+        _warn_of_a_leak("a batch hook", "")
 
 
-def warn_of_validation_units(trial: Trial) -> None:
-    """A model may leave its output scaled while it validates, and a validation loader then has scaled targets."""
-    reader, target = trial.reader, trial.feed.target
-    if target is None or len(target) < _ROWS_TO_JUDGE or target.numel() != trial.output.numel():
-        return
+def _hooks_leak(trial: Trial) -> bool:
+    """Whether the hooks give the model other inputs for another target."""
+    reader = trial.reader
+    form = reader.plan.raw_form or reader.plan.form
+    if not (form.n_items or form.target_key) or not reader.runner.host.has_hooks(trial.model):
+        return False
+    target = form.target_of(trial.batch)
+    if not isinstance(target, Tensor) or form.aside is not None or form.reads_target:
+        return False
 
-    def as_validated(view: View) -> Tensor | None:
-        if view.replica is None:
-            return None
-        view.replica.detach(parameters=False)
-        with suppress(Exception):  # the hook may need more of a Trainer than it has here
-            if reader.runner.host.enter_own_eval_mode(view.staged):
-                return reader.prediction(reader.forward(view, trial.feed.call, trial.conditions.dtype, [], None))
-        return None
+    def output(batch: Any) -> Tensor:
+        return trial.output_for(trial.run(partial(_fed, trial, batch, trial.conditions)).call)
 
-    other, known = trial.run(as_validated), target.flatten().isfinite()
-    if other is not None:
-        ours, theirs = (_misfit(each.cpu().flatten()[known], target.flatten()[known]) for each in (trial.output, other))
-        if theirs < ours / 2:
-            warnings.warn(
-                "the targets fit what the model gives while it validates far better than what it gives in eval mode, "
-                "so the two are in different units. Calibrate on a loader whose targets are not scaled.",
-                CalibrationWarning,
-                stacklevel=2,
-            )
+    return _changes(partial(output, trial.batch), partial(output, form.with_target(trial.batch, target.roll(1, 0))))
+
+
+def _warn_of_a_leak(name: str, advice: str) -> None:
+    warnings.warn(
+        f"{name} reads the target, which a new input does not have. The sets then depend on the answer, and "
+        f"any coverage measured with them is too good; use the inputs alone{advice}.",
+        CalibrationWarning,
+        stacklevel=3,
+    )
 
 
 def _repeats(labels: Tensor, tokens: Tensor) -> bool:
@@ -150,7 +145,8 @@ def _others(values: Tensor) -> Tensor:
 
 def _require_no_swap(trial: Trial) -> None:
     """In (x, y, lengths), y fits ``forward`` as well as the lengths do."""
-    batch, output, n_items = trial.feed.batch, trial.output, trial.reader.plan.form.n_items
+    form, output = trial.reader.plan.form, trial.output
+    batch, n_items = form.plain(trial.feed.batch), form.n_items
     required = signature_of(entry_point(trial.model)).required
     for position in range(1, n_items - 1):
         item = batch[position]
@@ -161,21 +157,21 @@ def _require_no_swap(trial: Trial) -> None:
 
 
 def _seems_swapped(trial: Trial, position: int, parameter: str) -> bool:
-    batch, target = trial.feed.batch, trial.feed.target
+    batch, target = trial.reader.plan.form.plain(trial.feed.batch), trial.feed.target
     item = batch[position].cpu()
     assert target is not None
     if _WHOLE_NUMBER_NAMES.search(parameter) and item.is_floating_point() and not target.is_floating_point():
         return not torch.equal(item, item.round())
     if _are_lengths(target, batch[0]) and not _are_lengths(item, batch[0]):
         return True
-    if len(item) < _ROWS_TO_JUDGE:
+    if len(item) < ROWS_TO_JUDGE:
         return False
     args = [*batch[:position], batch[-1], *batch[position + 1 : -1]]
     try:
         swapped = trial.output_for((tuple(args), {}))
     except Exception:  # the model cannot take the last item in that place
         return False
-    return _misfit(swapped.cpu(), item) < 0.6 and _misfit(trial.output.cpu(), target) > 0.9
+    return misfit(swapped.cpu(), item) < 0.6 and misfit(trial.output.cpu(), target) > 0.9
 
 
 def _are_lengths(values: Tensor, sequences: Any) -> bool:
@@ -190,16 +186,3 @@ def _are_lengths(values: Tensor, sequences: Any) -> bool:
     filled = sequences.reshape(*sequences.shape[:2], -1).ne(0).any(2).cpu()
     lengths = (filled * torch.arange(1, filled.shape[1] + 1, device="cpu")).amax(1)
     return bool((lengths == values.flatten()).all()) and len(lengths.unique()) > 1
-
-
-def _misfit(output: Tensor, target: Tensor) -> float:
-    """The model's error, where 1 is that of the best constant."""
-    target = target.double()
-    if output.numel() == target.numel():
-        return float((output.double().flatten() - target.flatten()).square().mean() / target.var())
-    if target.numel() != len(output):
-        return 1.0
-    target = target.flatten()
-    return float(
-        (output.flatten(1).argmax(1) != target).double().mean() / (target != target.mode().values).double().mean()
-    )

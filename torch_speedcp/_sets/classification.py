@@ -17,6 +17,7 @@ from torch_speedcp._calibrators.columns import Table
 from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import require_finite
 from torch_speedcp._calibrators.levels import rows_needed, supports_a_slope
+from torch_speedcp._sets.doubts import warn_of_a_skipped_class, warn_of_one_class
 from torch_speedcp._sets.labels import infer_first_label, labels_of, require_labels
 from torch_speedcp._sets.outputs import LOG_OF_ZERO, form_of, logits_of
 from torch_speedcp._sets.results import LabelSets, Result
@@ -60,6 +61,8 @@ class Classification(Task):
         grouped_by = settings.groups if settings.groups in ("label", "predicted_label") else None
         if grouped_by and parts[0].groups is not None:
             raise ValueError(f'groups="{grouped_by}" cannot be combined with groups of your own; pass one of the two')
+        if settings.ignore_index is None:
+            warn_of_a_skipped_class(parts[0], settings.usual_ignore_index)
         parts = [_labelled(part, settings.label_to_skip) for part in parts]
         task = cls(
             settings.score if isinstance(settings.score, ClassificationScore) else LAC(settings.recipe == "default"),
@@ -192,7 +195,9 @@ class Classification(Task):
 
     def describe(self) -> str:
         grouped = {"label": ", each true class is a group", "predicted_label": ", each predicted label is a group"}
-        return f"classification, {self.score!r}, labels from {self.first_label}{grouped.get(self.grouped_by or '', '')}"
+        skipped = "" if self.ignore_index == -100 else f", labels of {self.ignore_index:g} are skipped"
+        labels = f"labels from {self.first_label}{grouped.get(self.grouped_by or '', '')}{skipped}"
+        return f"classification, {self.score!r}, {labels}"
 
     def state_dict(self) -> dict[str, Any]:
         return {**vars(self), "score": score_state(self.score)}
@@ -249,4 +254,7 @@ def _labelled(rows: Examples, ignore_index: float) -> Examples:
     if ignored.all():
         raise ValueError(f"every label of {rows.name} is the ignore_index {ignore_index}; pass labelled rows")
     rows = rows.without(ignored)
-    return replace(rows, target=labels_of(rows.output, rows.target))
+    labels = labels_of(rows.output, rows.target)
+    if ignored.any() or (rows.marks is not None and ignore_index != -100):  # ignored positions were never drawn
+        warn_of_one_class(labels, ignore_index)
+    return replace(rows, target=labels)

@@ -28,7 +28,7 @@ Location = str | os.PathLike[str]
 def located(path: Location) -> tuple[Any, str]:
     """The file system, and the path on it."""
     name = os.fspath(path)
-    return url_to_fs(name) if "://" in name else (LocalFileSystem(), os.path.realpath(name))
+    return url_to_fs(name) if "://" in name else (LocalFileSystem(), os.path.realpath(os.path.expanduser(name)))
 
 
 def opened(path: Location) -> IO[bytes]:

@@ -15,7 +15,7 @@ from torch_speedcp._calibrators.draws import Draws, fitting_generator, some_of
 from torch_speedcp._calibrators.inputs import check_points
 from torch_speedcp._calibrators.levels import rows_needed
 from torch_speedcp._sets.calibration import Calibration
-from torch_speedcp._sets.doubts import warn_of_constant_embedding, warn_of_dependent_rows
+from torch_speedcp._sets.doubts import shares_rows, warn_of_constant_embedding, warn_of_dependent_rows
 from torch_speedcp._sets.positions import KEPT_POSITIONS, Layout
 from torch_speedcp._sets.rows import Examples, by_row
 from torch_speedcp._sets.settings import Settings, warn_of_no_effect
@@ -40,7 +40,9 @@ def fit(settings: Settings, parts: list[Examples], training: Examples | None, la
     parts[:] = map(_checked, parts)
     template = task.calibrator(settings, _count(parts[0]))
     _review(settings, parts, task, template)
-    task, table, tuning = _tables(settings, parts, training and _checked(_finite(training)), task, template)
+    training = training and _checked(_finite(training))
+    training = None if training and shares_rows(parts[0], training) else training
+    task, table, tuning = _tables(settings, parts, training, task, template)
     keys = task.draw_keys(parts[0].take(some_of(torch.arange(len(parts[0]), device="cpu"))))
     parts.clear()
 
@@ -119,6 +121,7 @@ def _review(settings: Settings, parts: list[Examples], task: Task, template: Cal
     elif parts[1:] and settings.tune_fraction is not None:
         warn_of_no_effect("tune_fraction=", "there is tuning data")
     for other in parts[1:]:
+        shares_rows(rows, other)
         if rows.subjects is not None and other.subjects is not None and torch.isin(rows.subjects, other.subjects).any():
             raise ValueError(
                 f"{rows.name} and {other.name} share subjects, so what is learned would depend on those that "

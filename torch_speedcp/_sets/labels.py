@@ -52,7 +52,8 @@ def require_labels(rows: Examples, first_label: int) -> None:
     if bad.any():
         raise ValueError(
             f"the label is {float(labels[bad][0]):g} in {rows.where(bad)}, but the outputs stand for "
-            f'{first_label} to {last}; set ignore_index= or first_label=, or pass task="regression" for numbers'
+            f"{first_label} to {last}; number the classes so, or set first_label=. If it marks a missing label, set "
+            'ignore_index=, and for numbers pass task="regression"'
         )
 
 

@@ -221,7 +221,8 @@ def settings_behind(calibration: Calibration, options: dict[str, Any] | None) ->
         "embedding": first.embedding,
         "score": LEARNED if options["score"] == LEARNED else getattr(task, "score", None),
     }
-    return Settings(**options | {name: value if options.get(name) else None for name, value in objects.items()})
+    options = options | {name: value if options.get(name) else None for name, value in objects.items()}
+    return Settings(**options)
 
 
 def _predictions(z: Any, output: Any, groups: Any, features: Any) -> Predictions:

@@ -115,7 +115,8 @@ def _flagged(rows: Examples, ignore_index: float) -> Examples:
     if len(shape) > 1 or squeezed(rows.target.shape[1:]) != shape:
         raise ValueError(
             'task="multilabel" needs one output and one 0/1 flag for each label, but the output has shape '
-            f"{tuple(rows.output.shape)} and the target {tuple(rows.target.shape)}; reshape both to (rows, labels)"
+            f"{tuple(rows.output.shape)} and the target {tuple(rows.target.shape)}; reshape both to (rows, labels). "
+            "For masks that overlap, leave task out: each mask then gets a set at each position"
         )
     unknown, flags = is_ignored(by_row(rows.target), ignore_index), by_row(rows.target).double()
     bad = ~unknown & (flags != 0) & (flags != 1)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._sets.rows import Predictions, by_row
+from torch_speedcp._sets.settings import warn_of_no_effect
 
 #: The logarithm of the least positive float64, which stands for a probability of zero.
 LOG_OF_ZERO = math.log(math.ulp(0.0))
@@ -19,6 +20,8 @@ def form_of(rows: Predictions, outputs: str | None, exclusive: bool) -> str:
     The probabilities of ``exclusive`` labels sum to 1.
     """
     if rows.logits is not None:
+        if outputs == "logits":
+            warn_of_no_effect('outputs="logits"', "the model ends in a softmax or a sigmoid, whose input is used")
         return "activated"
     if outputs is not None:
         return outputs

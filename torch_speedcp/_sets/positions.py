@@ -19,6 +19,7 @@ from torch_speedcp._sets.settings import Settings
 
 #: Of each image, so many positions are kept to learn on. One of them calibrates.
 KEPT_POSITIONS = 24
+_LARGE_MASK = 256
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,13 @@ class Layout:
         positions = squeezed(target.shape[1:])
         if positions != squeezed(output.shape[1:]):
             axes = [axis for axis in (1, -1) if squeezed(output.select(axis, 0).shape[1:]) == positions]
+            if not axes and output.ndim > 3 and not target.is_floating_point():
+                _require_the_same_resolution(output.shape[2:], target.shape[2 - output.ndim :])
             return Layout(_likelier_axis(axes, output, target)) if axes and output.ndim > 2 else None
-        if not is_binary(known):
+        # A mask with one further value, such as 255, is still a mask. Sampling it says what to do.
+        others = known[(known != 0) & (known != 1)]
+        is_marked = math.prod(positions) > _LARGE_MASK and len(others.unique()) == 1 and not 0 < others[0] < 255
+        if len(others) and not is_marked:
             return None
         if output.ndim == 2:
             return Layout(None) if head_has_positions and not is_one_hot(target) else None
@@ -68,7 +74,8 @@ class Layout:
         if stray.any():
             raise ValueError(
                 f"the label is {float(labels[stray][0]):g} in {rows.where(stray)}, but each position has "
-                f'{output.shape[-1]} output(s); set ignore_index=, or pass task="regression" for numbers'
+                f"{output.shape[-1]} output(s); number the classes from 0. If it marks a missing label, set "
+                'ignore_index=, and for numbers pass task="regression"'
             )
         picked = self.at(rows, image, place)
         subjects = (batch << 32) + image if rows.subjects is None else rows.subjects[image]
@@ -84,9 +91,12 @@ class Layout:
         index = [torch.from_numpy(each) for each in np.unravel_index(place.numpy(), extent)]
 
         def own(values: Tensor | None) -> Any:
-            """Groups and features belong to an image or to each position."""
-            has_positions = values is not None and values.shape[1 : 1 + len(extent)] == extent
-            return None if values is None else values[(image, *index)] if has_positions else values[image]
+            """Groups and features belong to an image or to each position, with any channels first or last."""
+            if values is None:
+                return None
+            if values.shape[1 : 1 + len(extent)] == extent:
+                return values[(image, *index)]
+            return values.movedim(1, -1)[(image, *index)] if values.shape[2:] == extent else values[image]
 
         z = self._embedding_last(rows.z, extent)
         # An embedding of another resolution gives each position its nearest.
@@ -97,6 +107,12 @@ class Layout:
     def _embedding_last(self, z: Tensor, extent: torch.Size) -> Tensor:
         if z.ndim == 2:
             return z.reshape(len(z), *[1] * len(extent), -1)
+        if z.ndim == len(extent) + 1 and self.class_axis is None:
+            # Masks that overlap have a logit each, and share their pixel's embedding.
+            if z.shape[2:] == extent[1:]:
+                return z.movedim(1, -1)[:, None]
+            if z.shape[1:-1] == extent[:-1]:
+                return z[..., None, :]
         if z.ndim != len(extent) + 2:
             raise ValueError(
                 f"the embedding has shape {tuple(z.shape)}, but the output has positions {tuple(extent)}; give one "
@@ -129,6 +145,17 @@ def assembled(parts: list[Any], shape: torch.Size, ignore_index: float | None) -
 
 def _is_one_hot_along(target: Tensor, axis: int) -> bool:
     return bool((target.sum(axis) == 1).all()) and is_binary(target)
+
+
+def _require_the_same_resolution(output: torch.Size, target: torch.Size) -> None:
+    factors = {whole / size for whole, size in zip(target, output, strict=False)}
+    if len(target) == len(output) and len(factors) == 1 and (factor := factors.pop()) > 1:
+        mode = "bilinear" if len(output) == 2 else "trilinear"
+        raise ValueError(
+            f"the output has positions {tuple(output)} and the target {tuple(target)}; enlarge the output with "
+            'read_output=lambda out: torch.nn.functional.interpolate(getattr(out, "logits", out), '
+            f'scale_factor={factor:g}, mode="{mode}")'
+        )
 
 
 def _likelier_axis(axes: list[int], output: Tensor, target: Tensor) -> int:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_speedcp._calibrators.columns import Table
 from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import require_finite, squeezed
-from torch_speedcp._sets.doubts import warn_of_other_units
+from torch_speedcp._sets.doubts import warn_of_a_sentinel, warn_of_other_units
 from torch_speedcp._sets.results import Intervals, Result
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
 from torch_speedcp._sets.scores import Absolute, RegressionScore, has_sides, score_from_state, score_state
@@ -58,7 +58,9 @@ class Regression(Task):
         parts = [task._checked(part) for part in parts]
         target = by_row(parts[0].target)
         if has_sides(score):
-            warn_of_other_units(by_row(task.point(parts[0].output.double())), target)
+            prediction = by_row(task.point(parts[0].output.double()))
+            if not warn_of_a_sentinel(prediction, target):
+                warn_of_other_units(prediction, target)
         for number in target.isnan().all(0).nonzero()[:1, 0].tolist():
             raise ValueError(f"target {number} is missing in every row of {parts[0].name}; add rows that have it")
         if target.shape[1] > 1 and settings.multi_target == "joint":
@@ -131,8 +133,8 @@ class Regression(Task):
         output = rows.output.double()
         centre = self.point(output)
         prediction = rows.output if centre is output else centre.to(rows.output.dtype)
-        joint = self.scales is not None
-        return [Intervals(prediction, *self._bounds(values, centre, each), latent, joint) for each in cutoffs.numpy()]
+        shared = latent, self.scales is not None, self.ignore_index
+        return [Intervals(prediction, *self._bounds(values, centre, each), *shared) for each in cutoffs.numpy()]
 
     def details(self, result: Any, target: Tensor, covered: Tensor, counted: Tensor) -> dict[str, tuple[Any, Any]]:
         if self.tails is None:
@@ -162,9 +164,11 @@ class Regression(Task):
         rows.require_numbers(self.ignore_index, classes=False)
         shape = self.point(rows.output.double()).shape
         if squeezed(rows.target.shape) != squeezed(shape):
+            instead = ' in place of "learned"' * (self.kind != Regression.kind)
             raise ValueError(
                 f"the predictions have shape {tuple(shape)} but the targets {tuple(rows.target.shape)};"
-                ' use score="scaled" or "cqr" if the model gives a spread or quantiles, or else set read_output='
+                f' use score="scaled" or "cqr"{instead} if the model gives a spread or quantiles, or else line them '
+                "up with read_output= or split_batch="
             )
         target = rows.target.double().masked_fill(is_ignored(rows.target, self.ignore_index), torch.nan).reshape(shape)
         outside = (target < self.bounds[0]) | (target > self.bounds[1])

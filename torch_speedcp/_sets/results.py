@@ -23,6 +23,7 @@ class Intervals:
     ``prediction``, ``lower`` and ``upper`` are shaped like the model's point prediction. ``cutoff`` is (m,), or
     (m, n_targets) where each target is covered by itself; ``tails`` add a last axis for the two sides. ``latent``
     (m, k) is the point that the kernel saw. ``joint`` says that a row's targets are covered all at once.
+    The metrics skip targets of ``ignore_index``.
     """
 
     prediction: Tensor
@@ -31,6 +32,7 @@ class Intervals:
     upper: Tensor
     latent: Tensor
     joint: bool = False
+    ignore_index: float | None = None
 
     @property
     def size(self) -> Tensor:
