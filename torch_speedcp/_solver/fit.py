@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torch_speedcp._solver.design import Design
 from torch_speedcp._solver.engine import Paths, Precision, SolverError, Status, read_rooms, rooms
+from torch_speedcp._solver.interior import approach
+from torch_speedcp._solver.landmarks import LandmarkGram
 from torch_speedcp._solver.problem import PRECISIONS, TOLERANCE, Problem, Vertex, violations
 from torch_speedcp._solver.slots import Slots
 from torch_speedcp._solver.tableau import Tableau, choose_keys
@@ -123,7 +125,8 @@ def first_vertex(problem: Problem) -> Vertex:
     n, design = len(problem), problem.design
     slopes, kernel_part = problem.q.new_zeros(design.dense.shape[1]), torch.zeros_like(problem.q)
     if n > max(_WHOLE_UP_TO, _SUBSAMPLE * _ROWS_PER_COLUMN * design.width):
-        return _from_a_subsample(problem, _group_quantiles(problem, slopes, kernel_part))
+        rough = _from_a_subsample(problem, _group_quantiles(problem, slopes, kernel_part))
+        return approach(problem, rough) if isinstance(problem.gram, LandmarkGram) else rough
     if design.n_groups >= _MANY_GROUPS:
         # One level for all groups, after each has lost its median, is a far smaller problem with much the same rest.
         rank, size = design.rank_in_group(problem.q)

@@ -26,7 +26,7 @@ class LandmarkGram(Gram):
         self.kernel, self.x, self.weight, self._landmarks = landmarks.kernel, x, landmarks.weight, landmarks
         if whitening is None:
             values, vectors = torch.linalg.eigh(landmarks.rows(landmarks.x))
-            whitening = vectors / (values.clamp(min=0) + _RIDGE).sqrt()
+            whitening = (vectors / (values.clamp(min=0) + _RIDGE).sqrt()).flip(1)  # the leading feature first
         self._whitening = whitening
 
     def take(self, index: Tensor | slice) -> Gram:
@@ -46,12 +46,24 @@ class LandmarkGram(Gram):
         return (lifted * lifted).sum(1)
 
     def function(self, v: Tensor) -> Callable[[Floats], Floats]:
-        return self._weights(v).numpy().__rmatmul__
+        return self.weights(v).numpy().__rmatmul__
 
     def times(self, points: Tensor, v: Tensor) -> Tensor:
-        return self._landmarks.times(points, self._whitening @ self._weights(v))
+        return self.values(points, self.weights(v))
 
-    def _weights(self, v: Tensor) -> Tensor:
+    @property
+    def rank(self) -> int:
+        return len(self._whitening)
+
+    def features(self, points: Tensor) -> Tensor:
+        """f at ``points`` (m, k): (m, r)."""
+        return torch.from_numpy(self.lift(points.numpy()))
+
+    def values(self, points: Tensor, weights: Tensor) -> Tensor:
+        """``features(points) @ weights``."""
+        return self._landmarks.times(points, self._whitening @ weights)
+
+    def weights(self, v: Tensor) -> Tensor:
         """Σ vᵢf(xᵢ): (r,) or (r, c)."""
         total = v.new_zeros(len(self._whitening), *v.shape[1:])
         for points, part in zip(self.x.split(_BLOCK_ROWS), v.split(_BLOCK_ROWS), strict=True):
