@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -44,8 +44,11 @@ class Draws:
             values = self._generator.random((rows.shape[0], *shape))
             self.position += values.size
         if self.knots is not None and values.size:
-            turns = _TURNS * (1 + _fixed_uniforms(self.seed, "turns", values[0].size))
-            values += np.multiply.outer(self._ranks(self.knots.numpy(), rows), turns).reshape(values.shape)
+            keys = _keys(self.seed, rows)
+            knots, pieces = self._ranks
+            start, slope, rank = pieces.take(knots.searchsorted(keys), 1)
+            angles = ((keys - start) * slope + rank)[:, None] * _turns(self.seed, values.size // len(values))
+            values += angles.reshape(values.shape)
             values -= np.floor(values)
         return torch.from_numpy(values)
 
@@ -67,11 +70,14 @@ class Draws:
     def __setstate__(self, state: dict[str, Any]) -> None:
         Draws.__init__(self, state["seed"], state["stream"], state["position"], state.get("knots"))
 
-    def _ranks(self, knots: np.ndarray, rows: Tensor) -> np.ndarray:
-        """From 0 at the first knot to 1 at the last, and linear beyond."""
-        keys, span = _keys(self.seed, rows), (knots[-1] - knots[0]) or abs(knots[0]) or 1.0
-        inside = np.minimum(np.maximum(keys, knots[0]), knots[-1])
-        return np.interp(inside, knots, _KNOTS[: len(knots)]) + np.abs(keys - inside) / span
+    @cached_property
+    def _ranks(self) -> tuple[np.ndarray, np.ndarray]:
+        """The knots, and the start, slope and first rank of each linear piece: below, between and above them."""
+        assert self.knots is not None
+        knots, ranks = self.knots.numpy(), _KNOTS[: len(self.knots)]
+        span, first = (knots[-1] - knots[0]) or abs(knots[0]) or 1.0, [0, *range(len(knots))]
+        slopes = np.concatenate([[-1 / span], np.diff(ranks) / np.diff(knots), [1 / span]])
+        return knots, np.stack([knots[first], slopes, ranks[first]])
 
 
 def some_of(rows: Tensor) -> Tensor:
@@ -87,7 +93,7 @@ def fitting_generator(seed: int, purpose: str) -> np.random.Generator:
 
 
 def _keys(seed: int, rows: Tensor) -> np.ndarray:
-    direction = _fixed_uniforms(seed, "direction", rows.shape[1]) - 0.5
+    direction = _direction(seed, rows.shape[1])
     if rows.is_sparse:
         return torch.sparse.mm(rows.double(), torch.from_numpy(direction)[:, None])[:, 0].numpy()
     # Unlike a matrix product, this rounds a row in the same way in every batch.
@@ -95,5 +101,10 @@ def _keys(seed: int, rows: Tensor) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def _fixed_uniforms(seed: int, purpose: str, count: int) -> np.ndarray:
-    return fitting_generator(seed, purpose).random(count)
+def _direction(seed: int, count: int) -> np.ndarray:
+    return fitting_generator(seed, "direction").random(count) - 0.5
+
+
+@lru_cache(maxsize=64)
+def _turns(seed: int, count: int) -> np.ndarray:
+    return _TURNS * (1 + fitting_generator(seed, "turns").random(count))

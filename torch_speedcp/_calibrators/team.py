@@ -90,13 +90,13 @@ class Team:
     def _shares(self, keys: Tensor) -> Floats:
         """Each calibrator's draws, (t, m). Those that stand where the first does would draw the same."""
         first, *others = (each._draws for each in self.calibrators)
-        place = _place(first)
+        place, n_rows = _place(first), keys.shape[0]
         shares = first.uniform(keys).numpy()[None]
         if others:
             shares = shares.repeat(len(self.calibrators), 0)
         for number, draws in enumerate(others, 1):
             if _place(draws) == place:
-                _skip(draws, len(keys))
+                draws.skip(n_rows)
             else:
                 shares[number] = draws.uniform(keys)
         return shares
@@ -131,9 +131,3 @@ class Team:
 
 def _place(draws: Draws) -> tuple[object, ...]:
     return draws.seed, draws.stream, draws.position, id(draws.knots)
-
-
-def _skip(draws: Draws, count: int) -> None:
-    with draws._lock:
-        draws._generator.bit_generator.advance(count)  # type: ignore[attr-defined]
-        draws.position += count

@@ -1,4 +1,8 @@
-"""Products of NumPy arrays. Small ones stay in NumPy, whose calls cost less; large ones use torch and its threads."""
+"""Operations on NumPy arrays. Small ones stay in NumPy, whose calls cost less; large ones use torch and its threads.
+
+A leading axis B counts paths. A lone S-path has none, so that what is one number for each path is a NumPy scalar,
+whose arithmetic costs a tenth of an array's. The functions here take both forms.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +13,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+NO_INDICES: Indices = np.arange(0)
 
 # Multiplications in one call of BLAS, up to which NumPy's starts no threads of its own.
 _SMALL_PRODUCT = 1 << 17
@@ -19,14 +24,18 @@ def as_array(tensor: torch.Tensor | None) -> np.ndarray | None:
 
 
 def product(a: Floats, b: Floats) -> Floats:
-    """``a @ b`` for (..., m, k) and (..., k, n)."""
-    if a.shape[-2] * a.shape[-1] * b.shape[-1] <= _SMALL_PRODUCT:
+    """``a @ b`` for (..., m, k) or (k,), and (..., k, n)."""
+    if b.ndim == 2 and a.ndim <= 2 and a.size * b.shape[1] <= _SMALL_PRODUCT:
+        return a.dot(b) if a.ndim == 1 and b.flags.c_contiguous else a @ b
+    if a.ndim > 1 and a.shape[-2] * a.shape[-1] * b.shape[-1] <= _SMALL_PRODUCT:
         return a @ b
     return (torch.from_numpy(a) @ torch.from_numpy(b)).numpy()
 
 
 def combine(weights: Floats, rows: Floats) -> Floats:
     """Σₛ weights[b, s] · rows[b, s, :], of shape (B, W)."""
+    if weights.ndim == 1:
+        return weights.dot(rows)
     if len(weights) == 1:
         return product(weights, rows[0])
     return product(weights[:, None], rows)[:, 0]
@@ -34,7 +43,26 @@ def combine(weights: Floats, rows: Floats) -> Floats:
 
 def dots(a: Floats, b: Floats) -> Floats:
     """Row by row: (B, W) and (B, W) to (B,)."""
-    return (a[:, None] @ b[:, :, None]).ravel()
+    return a.dot(b) if a.ndim == 1 else (a[:, None] @ b[:, :, None]).ravel()
+
+
+def upright(values: Floats) -> Floats:
+    """(B,) to (B, 1)."""
+    return values[:, None] if values.ndim else values
+
+
+def count(mask: Mask) -> int:
+    return int(np.count_nonzero(mask)) if mask.ndim else int(bool(mask))
+
+
+def count_in_rows(values: np.ndarray) -> Indices | int:
+    """The entries that are not zero: (B, W) to (B,)."""
+    return int(np.count_nonzero(values)) if values.ndim == 1 else (values != 0).sum(1)
+
+
+def all_in_rows(mask: Mask) -> Mask:
+    """(B, W) to (B,)."""
+    return np.bool_(np.count_nonzero(mask) == len(mask)) if mask.ndim == 1 else mask.all(1)  # type: ignore[return-value]
 
 
 def packed(array: np.ndarray, holes: Indices, tail: Indices, count: int) -> np.ndarray:

@@ -23,7 +23,7 @@ from typing import Protocol
 
 import numpy as np
 
-from torch_speedcp._solver.arrays import Floats, Indices, Mask, packed
+from torch_speedcp._solver.arrays import Floats, Indices, Mask, count, packed, upright
 
 #: Takes path numbers (k,) and indices (k,) to those columns of T, (k, W), whose entry for the clock is zero.
 Columns = Callable[[Indices, Indices], Floats]
@@ -107,6 +107,11 @@ def _bounds(width: int) -> tuple[Indices, Floats, Indices]:
     return index, 1.0 - 2 * side, width * (1 - 2 * side)
 
 
+def path_numbers(shape: tuple[int, ...]) -> Indices:
+    """For the shape (B,), or for () if the path is alone."""
+    return np.arange(*shape) if shape else np.intp(0)  # type: ignore[return-value]
+
+
 class Paths:
     """B paths over W indices, of which the last is the clock.
 
@@ -117,24 +122,25 @@ class Paths:
         n_watched: how many leading indices have their total change summed in ``moved``.
 
     While ``steps`` runs, ``ids``, ``time``, ``room``, ``moved`` and ``rate`` describe the live paths. Afterwards
-    ``status``, ``final_room``, ``final_moved`` and ``final_rate`` describe all B, in their first order. Infinities are
-    ordinary numbers here, so callers switch NumPy's warnings off.
+    ``status``, ``arrived``, ``final_room``, ``final_moved`` and ``final_rate`` describe all B, in their first order. Infinities are
+    ordinary numbers here, so callers switch NumPy's warnings off. With ``Updates``, a lone path needs no axis B.
     """
 
     def __init__(self, pivots: Pivots, room: Floats, length: Floats, n_watched: int) -> None:
-        count, _, width = room.shape
+        width = room.shape[-1]
         self._pivots, self._clock = pivots, width - 1
-        room[:, 0, -1], room[:, 1, -1] = length + _NO_ROOM, -1
-        self.room, self.ids, self.moved = room, np.arange(count), np.zeros((count, n_watched))
+        room[..., 0, -1], room[..., 1, -1] = length + _NO_ROOM, -1
+        self.room, self._flat_room, self.moved = room, room.reshape(-1), np.zeros((*room.shape[:-2], n_watched))
         self._index_of, self._sign_of, self._opposite = _bounds(width)
-        self._starts, self._sign = np.arange(0, room.size, 2 * width), np.ones(count)
+        self.ids = path_numbers(room.shape[:-2])
+        self._starts, self._sign = self.ids * (2 * width), self.ids * 0 + 1.0
         self._stopped: Mask | None = None
         self._checkpoint: np.ndarray | None = None
         self._ended: list[tuple[np.ndarray, ...]] = []
 
     @property
     def time(self) -> Floats:
-        return -1 - self.room[:, 1, -1]
+        return -1 - self.room[..., 1, -1]
 
     def run(self, at_most: int | None = None) -> Paths:
         """Follow every path to its end. One that needs more than ``at_most`` steps is ``STOPPED``."""
@@ -154,15 +160,17 @@ class Paths:
             yield taken
             if taken % _CYCLE_CHECK_EVERY == 0:
                 cycling = self._cycling(taken // _CYCLE_CHECK_EVERY)
-                urgency[cycling], going[cycling] = np.nan, False
-            going &= self._index_of.take(self._bound) != self._clock
+                urgency, going = np.where(cycling, np.nan, urgency), going & ~cycling
+            self._index = self._index_of[self._bound]
+            going &= self._index != self._clock
             if self._stopped is not None:
                 going &= ~self._stopped
-            count = int(np.count_nonzero(going))
-            if count < len(going):
-                self._retire(going, count, urgency)
-                if count == 0:
-                    return
+            n_going = count(going)
+            if n_going == 0:
+                self._finish((self.ids, self._bound, urgency, self.room, self.moved, self.rate))
+                return
+            if n_going < going.size:
+                self._retire(going, n_going, urgency)
             self._pivot()
 
     def stop(self, live: Mask) -> None:
@@ -175,38 +183,34 @@ class Paths:
     def _advance(self) -> tuple[Floats, Mask]:
         """Move each path to its next event. Returns the reciprocal of the step, and whether there is an event."""
         rate = self.rate
-        shares = (rate[:, None] / self.room).reshape(len(rate), -1)
-        self._bound = shares.argmax(1)
-        urgency = shares.take(self._bound + self._starts)
+        shares = rate[..., None, :] / self.room
+        self._bound = shares.argmax() if rate.ndim == 1 else shares.reshape(len(rate), -1).argmax(1)
+        urgency = shares.ravel()[self._bound + self._starts]
         blocked = urgency > self._pivots.least_urgency
-        change = rate * (blocked / np.maximum(urgency, 1e-300) * _SHORT)[:, None]
-        self.room -= change[:, None]
-        self.moved += change[:, : self.moved.shape[1]]
+        change = rate * upright(_SHORT / (abs(urgency) + 1e-300) * blocked)
+        self.room -= change[..., None, :]
+        self.moved += change[..., : self.moved.shape[-1]]
         return urgency, blocked
 
     def _pivot(self) -> None:
-        bound, room = self._bound, self.room
+        bound, room = self._bound, self._flat_room
         reached = bound + self._starts
-        behind = reached + self._opposite.take(bound)
+        behind = reached + self._opposite[bound]
         # The partner sets off in the direction in which the blocker moved: ρ without limit, v across its box.
-        self._sign = sign = self._sign_of.take(bound)
-        room.put(reached, sign / np.isinf(room.take(behind)))
-        room.put(behind, sign * -_NO_ROOM)
-        self._pivots.pivot(self.ids, self._index_of.take(bound))
+        self._sign = sign = self._sign_of[bound]
+        room[reached] = sign / (abs(room[behind]) == np.inf)
+        room[behind] = sign * -_NO_ROOM
+        self._pivots.pivot(self.ids, self._index)
 
-    def _retire(self, going: Mask, count: int, urgency: Floats) -> None:
+    def _retire(self, going: Mask, n_going: int, urgency: Floats) -> None:
         """Record the paths that are over, and fill their places from the end."""
-        state = self.ids, self._bound, urgency, self.room, self.moved, self.rate
-        if count == 0:
-            self._finish(state)
-            return
-        ended = (~going).nonzero()[0]
+        ended, state = (~going).nonzero()[0], (self.ids, self._bound, urgency, self.room, self.moved, self.rate)
         self._ended.append(tuple(part.take(ended, 0) for part in state))
-        tail = count + going[count:].nonzero()[0]
-        moves = ended[: len(tail)], tail, count
+        tail = n_going + going[n_going:].nonzero()[0]
+        moves = ended[: len(tail)], tail, n_going
         self.ids, self._bound = packed(self.ids, *moves), packed(self._bound, *moves)
         self.room, self.moved = packed(self.room, *moves), packed(self.moved, *moves)
-        self._starts = self._starts[:count]
+        self._starts, self._index = self._starts[:n_going], self._index_of[self._bound]
         if self._checkpoint is not None:
             self._checkpoint = packed(self._checkpoint, *moves)
         self._pivots.pack(*moves)
@@ -214,16 +218,16 @@ class Paths:
     def _finish(self, state: tuple[np.ndarray, ...]) -> None:
         if self._ended:
             self._ended.append(state)
-            count = sum(len(each[0]) for each in self._ended)
-            state = tuple(np.empty((count, *part.shape[1:]), part.dtype) for part in state)
+            n_paths = sum(len(each[0]) for each in self._ended)
+            state = tuple(np.empty((n_paths, *part.shape[1:]), part.dtype) for part in state)
             for each in self._ended:
                 for whole, part in zip(state, each, strict=True):
                     whole[each[0]] = part
         _, bound, urgency, self.final_room, self.final_moved, self.final_rate = state
         blocked = urgency > self._pivots.least_urgency
-        arrived = blocked & (bound == self._clock)
-        self.status = np.zeros(len(bound), dtype=np.int8)
-        if np.count_nonzero(arrived) < len(arrived):
+        self.arrived = arrived = blocked & (bound == self._clock)
+        self.status = np.zeros(bound.shape, dtype=np.int8)
+        if count(arrived) < arrived.size:
             self.status[~arrived] = Status.STOPPED.value
             self.status[bound == 2 * self._clock + 1] = Status.LOST.value
             self.status[~blocked] = Status.RAY.value
@@ -231,9 +235,9 @@ class Paths:
 
     def _cycling(self, check: int) -> Mask:
         """Brent's test: which paths are back at the vertex that they had at the last power of two."""
-        vertex = np.isinf(self.room[:, 0]).view(np.int8) - np.isinf(self.room[:, 1]).view(np.int8)
-        vertex[np.arange(len(vertex)), self._index_of.take(self._bound)] += 3
-        repeated = np.zeros(len(vertex), bool) if self._checkpoint is None else (vertex == self._checkpoint).all(1)
+        vertex = np.isinf(self.room[..., 0, :]).view(np.int8) - np.isinf(self.room[..., 1, :]).view(np.int8)
+        vertex.reshape(-1)[self._starts // 2 + self._index_of[self._bound]] += 3
+        repeated = np.asarray(self.ids < 0 if self._checkpoint is None else (vertex == self._checkpoint).all(-1))
         if check & (check - 1) == 0:
             self._checkpoint = vertex
         return repeated

@@ -12,7 +12,7 @@ from torch_speedcp._solver.design import Design
 from torch_speedcp._solver.engine import Paths, Precision, SolverError, Status, read_rooms, rooms
 from torch_speedcp._solver.interior import approach
 from torch_speedcp._solver.landmarks import LandmarkGram
-from torch_speedcp._solver.problem import PRECISIONS, TOLERANCE, Problem, Vertex, violations
+from torch_speedcp._solver.problem import PRECISIONS, TOLERANCE, Problem, Vertex, optimal
 from torch_speedcp._solver.slots import Slots
 from torch_speedcp._solver.tableau import Tableau, choose_keys
 
@@ -67,7 +67,7 @@ def solve(problem: Problem, start: Vertex | None = None) -> Vertex:
 
 
 def _wrong_points(vertex: Vertex, tolerance: float) -> Tensor:
-    wrong = torch.from_numpy(violations(vertex.position.numpy(), vertex.residual.numpy(), tolerance))
+    wrong = torch.from_numpy(~optimal(vertex.position.numpy(), vertex.residual.numpy(), tolerance))
     return wrong | (vertex.in_elbow & (vertex.residual.abs() > tolerance))
 
 

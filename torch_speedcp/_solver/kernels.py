@@ -13,13 +13,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_speedcp._solver.arrays import Floats, product
+from torch_speedcp._solver.arrays import NO_INDICES, Floats, Indices, dots, product
 
 KernelFunction = Callable[[Tensor, Tensor], Tensor]
+#: Takes m lifted points to Σᵢ vᵢk(·, xᵢ) at each, and to some columns of the kernel rows on the way: (m, ·).
+Function = Callable[[Floats], tuple[Floats, Floats]]
 
 # ‖a‖² + ‖b‖² − 2aᵀb loses about ε‖a‖², so points further out than this take their differences one by one.
 _EXPANSION_LIMIT = 64.0
 _BLOCK_ENTRIES = 1 << 17
+# Up to here the cost of a call to torch outweighs its faster exponential.
+_FEW_ENTRIES = 3000
 _LOG2_E = math.log2(math.e)
 
 
@@ -32,6 +36,9 @@ class RadialKernel(ABC):
     @abstractmethod
     def _profile(self, squared: Tensor) -> Tensor:
         """The kernel's values, in place where possible."""
+
+    def _profile_of_array(self, squared: Floats) -> Floats:
+        return self._profile(torch.from_numpy(squared)).numpy()
 
     @property
     def _smooth(self) -> bool:
@@ -52,6 +59,9 @@ class RBF(RadialKernel):
 
     def _profile(self, squared: Tensor) -> Tensor:
         return squared.exp2_()
+
+    def _profile_of_array(self, squared: Floats) -> Floats:
+        return np.exp2(squared, out=squared) if squared.size <= _FEW_ENTRIES else super()._profile_of_array(squared)
 
 
 @dataclass(frozen=True)
@@ -174,7 +184,7 @@ class Gram:
         if self._radial is None:
             return points
         lifted = np.empty((len(points), points.shape[1] + 2))
-        lifted[:, :-2], lifted[:, -2], lifted[:, -1] = points, np.einsum("ij,ij->i", points, points), 1
+        lifted[:, :-2], lifted[:, -2], lifted[:, -1] = points, dots(points, points), 1
         return lifted
 
     @cached_property
@@ -186,7 +196,7 @@ class Gram:
         kernel = self._radial
         if kernel is None:
             return self._plain_rows(torch.from_numpy(lifted)).numpy()
-        rows = kernel._profile(torch.from_numpy(product(lifted, self._expansion))).numpy()
+        rows = kernel._profile_of_array(product(lifted, self._expansion))
         far = lifted[:, -2] > _EXPANSION_LIMIT
         if np.count_nonzero(far):
             rows[far] = self._plain_rows(torch.from_numpy(lifted[far, :-2]))
@@ -199,15 +209,22 @@ class Gram:
         parts = torch.from_numpy(lifted).split(64)
         return torch.cat([Gram(self.kernel, part, self.weight).rows(part).diagonal() for part in parts]).numpy()
 
-    def function(self, v: Tensor) -> Callable[[Floats], Floats]:
-        """Takes lifted points to their rows times ``v`` (n,) or (n, c), in blocks that fit the cache."""
-        size, columns = max(8, _BLOCK_ENTRIES // max(1, len(v))), v.numpy() if v.ndim == 2 else v.numpy()[:, None]
+    def function(self, v: Tensor, columns: Indices = NO_INDICES) -> Function:
+        """For the weights ``v`` (n,) or (n, c), and the fixed points at ``columns``."""
+        size, weights = max(8, _BLOCK_ENTRIES // max(1, len(v))), (v if v.ndim == 2 else v[:, None]).numpy()
+        shape = tuple(v.shape[1:])
 
-        def values(lifted: Floats) -> Floats:
-            result = np.zeros((len(lifted), columns.shape[1]))
-            for start in range(0, 0 if self.kernel is None else len(lifted), size):
-                result[start : start + size] = product(self.block(lifted[start : start + size]), columns)
-            return result if v.ndim == 2 else result[:, 0]
+        def values(lifted: Floats) -> tuple[Floats, Floats]:
+            if self.kernel is None:
+                return np.zeros((len(lifted), *shape)), np.zeros((len(lifted), len(columns)))
+            if len(lifted) <= size:
+                rows = self.block(lifted)
+                return product(rows, weights).reshape(len(rows), *shape), rows.take(columns, 1)
+            # Blocks that fit the cache.
+            result, kept = np.empty((len(lifted), *shape)), np.empty((len(lifted), len(columns)))
+            for start in range(0, len(lifted), size):
+                result[start : start + size], kept[start : start + size] = values(lifted[start : start + size])
+            return result, kept
 
         return values
 
@@ -217,7 +234,7 @@ class Gram:
 
     def times(self, points: Tensor, v: Tensor) -> Tensor:
         """``rows(points) @ v``."""
-        return torch.from_numpy(self.function(v)(self.lift(points.numpy())))
+        return torch.from_numpy(self.function(v)(self.lift(points.numpy()))[0])
 
     def diagonal(self, points: Tensor) -> Tensor:
         """k(z, z) for each of ``points``."""

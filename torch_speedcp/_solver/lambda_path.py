@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_speedcp._solver.engine import Paths, Precision, SolverError, Status, read_rooms, rooms
 from torch_speedcp._solver.fit import solve
-from torch_speedcp._solver.problem import PRECISIONS, TOLERANCE, Vertex, violations
+from torch_speedcp._solver.problem import PRECISIONS, TOLERANCE, Vertex, optimal
 from torch_speedcp._solver.quantile import Regression
 from torch_speedcp._solver.slots import Slots
 from torch_speedcp._solver.tableau import Tableau
@@ -108,6 +108,6 @@ class LambdaPath:
         self._losses = (residual.clamp(min=0) - problem.alpha * residual).mean(1) / factors
         unit = problem.rounding + factors + kernel_part.abs().amax(1)
         unit += torch.from_numpy(problem.design.bound(self._etas.numpy()))
-        wrong = violations(self._positions.numpy(), residual.numpy(), _PATH_TOLERANCE * unit.numpy()[:, None])
+        right = optimal(self._positions.numpy(), residual.numpy(), _PATH_TOLERANCE * unit.numpy()[:, None])
         balanced = problem.design.transposed_times(v).abs() <= _PATH_TOLERANCE * problem.rounding
-        return not wrong.any() and bool(balanced.all())
+        return bool(right.all() and balanced.all())

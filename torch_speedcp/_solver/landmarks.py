@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from torch_speedcp._solver.arrays import Floats, product
-from torch_speedcp._solver.kernels import Gram
+from torch_speedcp._solver.arrays import NO_INDICES, Floats, Indices, product
+from torch_speedcp._solver.kernels import Function, Gram
 
 # Bounds how much the whitening magnifies rounding. The full kernel's diagonal is near 1.
 _RIDGE = 1e-6
@@ -45,8 +43,9 @@ class LandmarkGram(Gram):
     def own(self, lifted: Floats) -> Floats:
         return (lifted * lifted).sum(1)
 
-    def function(self, v: Tensor) -> Callable[[Floats], Floats]:
-        return self.weights(v).numpy().__rmatmul__
+    def function(self, v: Tensor, columns: Indices = NO_INDICES) -> Function:
+        weights, kept = self.weights(v).numpy(), self.take(torch.from_numpy(columns))
+        return lambda lifted: (lifted @ weights, kept.block(lifted))
 
     def times(self, points: Tensor, v: Tensor) -> Tensor:
         return self.values(points, self.weights(v))

@@ -78,9 +78,12 @@ class Problem:
         """The size of the terms of ρ, where ``kernel_part`` is Kv."""
         return self.rounding + float(kernel_part.abs().max()) + float(self.design.bound(eta.numpy()))
 
-    def couplings(self, points: Points) -> Floats:
-        """How ``points`` act here: (m, d + n + 1), as [φ, k, 0], in the engine's order: η, points, clock."""
-        kernel, n_groups = self.gram.block(points.lifted), self.design.n_groups
+    def couplings(self, points: Points, kernel: Floats | None = None) -> Floats:
+        """How ``points`` act here: (m, d + n + 1), as [φ, k, 0], in the engine's order: η, points, clock.
+
+        ``kernel`` is k, if that is known.
+        """
+        kernel, n_groups = self.gram.block(points.lifted) if kernel is None else kernel, self.design.n_groups
         count, d = len(kernel), n_groups + points.dense.shape[1]
         couplings = np.zeros((count, d + kernel.shape[1] + 1))
         couplings[:, n_groups:d], couplings[:, d:-1] = points.dense, kernel
@@ -104,6 +107,7 @@ class Problem:
     def rise(self, change: Floats, source: Problem) -> Floats:
         """Φ·dη + K·dv here, (m, n), for each ``change`` (m, d + w) in η and in the duals of the points ``source``."""
         d, n_groups, dense = self.design.width, self.design.n_groups, self.design.dense.numpy()
+        change = np.atleast_2d(change)
         rise = product(change[:, n_groups:d], dense.T)
         if n_groups:
             rise += change.take(self.design.group.numpy(), 1)
@@ -146,11 +150,11 @@ def plain_columns(phi: Floats, which: Indices, kernel_rows: Floats, index: Indic
     return columns
 
 
-def violations(position: Floats, residual: Floats, tolerance: float | Floats) -> Mask:
-    """Which points break their optimality condition. NaN always does."""
-    return ~(
-        ((residual <= tolerance) | (position >= 1))
-        & ((residual >= -tolerance) | (position <= 0))
+def optimal(position: Floats, residual: Floats, tolerance: float | Floats) -> Mask:
+    """Which points meet their optimality condition. NaN never does."""
+    return (
+        ((residual <= tolerance) | (position >= 1.0))
+        & ((residual >= -tolerance) | (position <= 0.0))
         & (np.abs(position - 0.5) <= 0.5 + TOLERANCE)
     )
 

@@ -25,20 +25,20 @@ _SAFETY = 1e-8
 _NOISE = 1.5
 
 
-def leverages(problem: Problem, index: Indices, keys: Indices, margin: Floats) -> tuple[Floats, Floats]:
-    """Each point's leverage (n,), and the weights of the squares of (dη, δ at the points ``index``) in reach².
+def leverages(problem: Problem, index: Indices, keys: Indices, move: float, of: Problem) -> tuple[Floats, Floats]:
+    """The leverage of each point ``of`` a part of ``problem``, and the weights of the squares of (dη, δ_A) in reach².
 
-    ``index`` are the points nearest the fit, whose ``margin`` tells how far it typically moves. With many groups a
-    point's only anchor is its group's key, which is at ``index[keys]``; c = 1 then cancels the group's level.
+    ``index`` are points near the fit, which typically moves by ``move``. With many groups a point's only anchor is its
+    group's key, which is at ``index[keys]``; c = 1 then cancels the group's level.
     """
     d = problem.design.width
     if len(keys):
         gauge = np.zeros(d + len(index))
         gauge[len(keys) : d] = gauge[d + keys] = 1
-        return _from_keys(problem, index[keys]), gauge
+        return _from_keys(problem.take(torch.from_numpy(index[keys])), of), gauge
     anchors = problem.take(torch.from_numpy(index[:_MAX_ANCHORS]))
     phi, kernel = anchors.design.matrix().numpy(), anchors.gram.block(anchors.points.lifted)
-    noise = (_NOISE * max(float(margin[index].max()), 1e-9)) ** 2
+    noise = (_NOISE * max(move, 1e-9)) ** 2
     spread = float(kernel.max()) + 10 * noise
     covariance = kernel + spread * product(phi, phi.T)
     noise = max(noise, _SAFETY * float(covariance.trace()))
@@ -47,7 +47,7 @@ def leverages(problem: Problem, index: Indices, keys: Indices, margin: Floats) -
         raise ValueError("kernel is not positive semi-definite on z; pass a kernel that is")
     whitening = torch.linalg.solve_triangular(factor, torch.from_numpy(np.eye(len(phi))), upper=False).numpy().T
     variances = []
-    for part in problem.blocks(_BLOCK_ENTRIES // len(phi)):
+    for part in of.blocks(_BLOCK_ENTRIES // len(phi)):
         own_phi, lifted = part.design.matrix().numpy(), part.points.lifted
         prior = part.gram.own(lifted) + spread * np.square(own_phi).sum(1)
         explained = product(anchors.gram.block(lifted) + product(own_phi, spread * phi.T), whitening)
@@ -56,11 +56,10 @@ def leverages(problem: Problem, index: Indices, keys: Indices, margin: Floats) -
     return np.sqrt(np.concatenate(variances)), gauge
 
 
-def _from_keys(problem: Problem, keys: Indices) -> Floats:
+def _from_keys(anchors: Problem, of: Problem) -> Floats:
     """The leverages at σ = τ = 1."""
-    anchors, variances = problem.take(torch.from_numpy(keys)), []
-    at_keys = np.broadcast_to(anchors.gram.own(anchors.points.lifted), len(keys))
-    for part in problem.blocks(_BLOCK_ENTRIES // len(keys)):
+    at_keys, variances = np.broadcast_to(anchors.gram.own(anchors.points.lifted), len(anchors)), []
+    for part in of.blocks(_BLOCK_ENTRIES // len(anchors)):
         lifted, group, dense = part.points
         between = anchors.gram.block(lifted)[np.arange(len(group)), group]
         kernel_part = (1 + _SAFETY) * (part.gram.own(lifted) + at_keys[group]) - 2 * between

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from torch_speedcp._solver.arrays import Floats, Indices, Mask
+from torch_speedcp._solver.arrays import Floats, Indices, Mask, upright
 from torch_speedcp._solver.engine import Precision, SolverError, Status
 from torch_speedcp._solver.problem import PRECISIONS, Points, Problem, Vertex
 from torch_speedcp._solver.surroundings import Surroundings
@@ -37,7 +37,6 @@ class CutoffSolver:
         others = 2 * design.n_groups + max(_FIRST_WIDTH, 6 * design.dense.shape[1], n_elbow - design.n_groups)
         self._around = Surroundings(problem, vertex, others)
         self.unit, self._left_limit = self._around.unit, LEFT_LIMIT * problem.rounding
-        self._kernel_part = problem.gram.function(vertex.position - problem.alpha)
         self._levels, self._slopes = np.split(vertex.eta.numpy(), [design.n_groups])
         # A group's own duals can balance only so much.
         self._most, self._least = (
@@ -55,9 +54,12 @@ class CutoffSolver:
     def cutoffs(self, points: Points, u: Floats) -> Floats:
         """λ times the cutoffs, (m,). NumPy's warnings must be off."""
         u = u - self._left_limit
-        change, pending = np.copysign(np.inf, u), np.arange(len(u))
+        if len(u) == 1 and not self._has_small_groups and (found := self._alone(points, u[0])) is not None:
+            return self._linear_part(points) + found
+        # Paths of like length share a block, where the first to end are the last in it.
+        change, pending = np.copysign(np.inf, u), np.argsort(-np.abs(u), kind="stable")
         if self._has_small_groups:
-            pending = pending[(u <= self._most[points.group]) & (u >= self._least[points.group])]
+            pending = pending[((u <= self._most[points.group]) & (u >= self._least[points.group]))[pending]]
         for method, precision in self._attempts:
             inexact = []
             for size in self.sizes:
@@ -68,8 +70,7 @@ class CutoffSolver:
             if inexact:
                 pending = np.sort(np.concatenate([pending, *inexact]))
             if len(pending) == 0:
-                change += self._kernel_part(points.lifted) + points.dense @ self._slopes
-                return change + self._levels.take(points.group) if len(self._levels) else change
+                return change + self._linear_part(points)
         raise SolverError(
             f"the cutoffs of {len(pending)} test points, first row {pending[0]}, do not meet their optimality "
             "conditions in float64. Try a larger lam, or fewer nearly dependent features."
@@ -81,6 +82,21 @@ class CutoffSolver:
             self._working_sets[size] = WorkingSet(self._around, self._vertex, size)
         return self._working_sets[size]
 
+    def _linear_part(self, points: Points) -> Floats:
+        slopes = points.dense.dot(self._slopes)
+        return slopes + self._levels[points.group] if len(self._levels) else slopes
+
+    def _alone(self, points: Points, u: Floats) -> Floats | None:
+        """The first method for one test point, without the batch axis. None if it takes another."""
+        for size in self.sizes:
+            working = self.working_set(size)
+            kernel_part, couplings, in_ring = (part[0] for part in working.meet(points))
+            paths = working.trace(couplings if u > 0 else -couplings, abs(u), Method.UPDATED, PRECISIONS[0])
+            sound, exact, change, _ = working.verify(paths, points.lifted, u, couplings, in_ring)
+            if exact or not sound:
+                break
+        return kernel_part + change if exact else None
+
     def _attempt(
         self,
         points: Points,
@@ -91,7 +107,7 @@ class CutoffSolver:
         precision: Precision,
         change: Floats,
     ) -> tuple[Indices, list[Indices]]:
-        """Trace ``rows`` on one working set, and write their ``change`` from the plug-in estimate.
+        """Trace ``rows`` on one working set, and write λ times their cutoffs, less φᵀη, into ``change``.
 
         Returns the rows that need a wider set, and those that need another method.
         """
@@ -99,8 +115,7 @@ class CutoffSolver:
         at_most = max(1, min(_BLOCK_ENTRIES // working.width, _STATE_ENTRIES // (working.width * slots)))
         narrow, inexact = [], []
         for block in [rows] if len(rows) <= at_most else np.array_split(rows, -(-len(rows) // at_most)):
-            some, duals = (points, u) if len(block) == len(u) else (points.take(block), u[block])
-            change[block], sound, exact = self._block(some, duals, working, method, precision)
+            change[block], sound, exact = self._block(points.take(block), u[block], working, method, precision)
             if np.count_nonzero(exact) < len(block):
                 narrow.append(block[sound & ~exact])
                 inexact.append(block[~sound])
@@ -109,12 +124,12 @@ class CutoffSolver:
     def _block(
         self, points: Points, u: Floats, working: WorkingSet, method: Method, precision: Precision
     ) -> tuple[Floats, Mask, Mask]:
-        """The change from the plug-in estimate, and whether it holds on the working set and on all points."""
-        couplings, d = working.part.couplings(points), working.n_linear
-        paths = working.trace(couplings * np.sign(u)[:, None], np.abs(u), method, precision)
-        sound, exact, change, conditions = working.verify(paths, points, u, couplings)
+        """λ times the cutoffs less φᵀη, and whether they hold on the working set and on all points."""
+        (kernel_part, couplings, in_ring), d = working.meet(points), working.n_linear
+        paths = working.trace(couplings * upright(np.sign(u)), np.abs(u), method, precision)
+        sound, exact, change, conditions = working.verify(paths, points.lifted, u, couplings, in_ring)
         if np.count_nonzero(sound) == len(u):
-            return change, sound, exact
+            return kernel_part + change, sound, exact
         rays = np.flatnonzero(paths.status == Status.RAY.value)
         if len(rays):
             change[rays], sound[rays] = np.copysign(np.inf, u[rays]), True
@@ -124,6 +139,6 @@ class CutoffSolver:
             repaired = working.repair(paths.final_room[drifted], conditions[drifted], precision)
             repaired.final_moved += paths.final_moved[drifted]
             repaired.final_rate[:] = 0
-            second = working.verify(repaired, points.take(drifted), u[drifted], couplings[drifted])
+            second = working.verify(repaired, *(part[drifted] for part in (points.lifted, u, couplings, in_ring)))
             sound[drifted], exact[drifted], change[drifted], _ = second
-        return change, sound, exact
+        return kernel_part + change, sound, exact

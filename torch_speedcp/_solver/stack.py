@@ -127,18 +127,18 @@ class Stack:
         updates = Updates(lambda ids, index: self._columns[ids // m, index], drive.reshape(t * m, width))
         paths = Paths(updates, self._room.repeat(m, 0), np.abs(u), d).run(MAX_UPDATES)
 
-        def crosses(change: Floats, reach: Floats, tolerance: Floats) -> Mask:
+        def keeps_sides(change: Floats, reach: Floats, tolerance: Floats) -> Mask:
             if self._ring_saddle is None:
-                return np.zeros(t * m, dtype=bool)
+                return np.ones(t * m, dtype=bool)
             rise = product(change.reshape(t, m, -1), self._ring_saddle) + in_ring * u.reshape(t, m, 1)
-            crossed = ~((rise * self._side - self._margin).max(2).ravel() <= tolerance)
+            kept = (rise * self._side - self._margin).max(2).ravel() <= tolerance
             for number in np.flatnonzero((reach.reshape(t, m) >= self._beyond[:, None]).any(1)).tolist():
-                rows, rest = slice(number * m, (number + 1) * m), self._sets[number].outside
+                rows, rest = number if m == 1 else slice(number * m, (number + 1) * m), self._sets[number].outside
                 points = lifted[self._family_of[number]]
-                crossed[rows] |= rest.crosses(points, u[rows], change[rows], reach[rows], tolerance[rows], first=1)
-            return crossed
+                kept[rows] &= rest.keep_sides(points, u[rows], None, change[rows], reach[rows], tolerance[rows])
+            return kept
 
-        verdict = verify(start, paths, u, couplings.reshape(t * m, width), own.ravel(), crosses)
+        verdict = verify(start, paths, u, couplings.reshape(t * m, width), own.ravel(), keeps_sides)
         return plug_in + verdict.change.reshape(t, m), verdict.exact.reshape(t, m) & ~outside
 
     def _kernel_rows(self, z: Floats) -> tuple[list[Floats], Floats, Floats, Floats]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torch_speedcp._solver.arrays import Floats, Indices, Mask, product
+from torch_speedcp._solver.arrays import Floats, Indices, Mask, all_in_rows, count, product, upright
 from torch_speedcp._solver.design import rank_within
 from torch_speedcp._solver.problem import Problem, Vertex
 from torch_speedcp._solver.reach import leverages
@@ -17,6 +17,9 @@ _FIRST_RING, _LAST_RING = 192, 2048
 _STORED_ENTRIES = 1 << 22
 # Most duals are positive and lift the fit, so a point below it counts as this many times further.
 _BELOW = 2.0
+# A leverage bounds the worst move of a point, and this power of it best predicts the usual one.
+_LEVERAGE_POWER = 0.8
+_CANDIDATES = 8192
 
 
 class Surroundings:
@@ -35,18 +38,22 @@ class Surroundings:
 
         keys = choose_keys(problem, position, in_elbow)
         elbow = np.concatenate([np.setdiff1d(np.flatnonzero(in_elbow), keys), keys])
-        self.by_need, self.n_keys = np.concatenate([elbow, self._others_by_need(len(elbow))]), len(keys)
-        near, key_places = self.by_need[: len(elbow) + n_near], np.arange(len(elbow) - len(keys), len(elbow))
-        leverage, self.gauge = leverages(problem, near, key_places, self.margin)
+        self.n_keys, key_places = len(keys), np.arange(len(elbow) - len(keys), len(elbow))
+        distance = self.margin * np.where(self.side > 0, 1, _BELOW)
+        others = self._in_turns(distance.argsort(kind="stable")[len(elbow) :])
+        candidates, move = others[:_CANDIDATES], float(self.margin[others[:n_near]].max(initial=0.0))
+        if len(others) > n_near and len(elbow):
+            leverage, _ = leverages(problem, elbow, key_places, move, problem.take(torch.from_numpy(candidates)))
+            need = distance[candidates] / np.maximum(leverage, 1e-100) ** _LEVERAGE_POWER
+            others[:_CANDIDATES] = self._in_turns(candidates[need.argsort(kind="stable")])
+        self.by_need = np.concatenate([elbow, others])
+        leverage, self.gauge = leverages(problem, self.by_need[: len(elbow) + n_near], key_places, move, problem)
         self.clearance = self.margin / np.maximum(leverage, 1e-100)
         self.by_clearance = self.clearance.argsort()
 
-    def _others_by_need(self, n_elbow: int) -> Indices:
-        """By distance from the fit, but with a turn for each side of each group."""
-        design, others = (
-            self.problem.design,
-            (self.margin * np.where(self.side > 0, 1, _BELOW)).argsort(kind="stable")[n_elbow:],
-        )
+    def _in_turns(self, others: Indices) -> Indices:
+        """Much the same order, but with a turn for each side of each group."""
+        design = self.problem.design
         turn = rank_within(2 * design.group.numpy()[others] + (self.side[others] > 0))
         return others[np.minimum(np.arange(len(others)), 2 * max(design.n_groups, 1) * turn).argsort(kind="stable")]
 
@@ -70,6 +77,15 @@ class Ring:
     margin: Floats
     saddle: Floats | None
 
+    def holds(self, inside: Problem, kernel: Floats, u: Floats, change: Floats, tolerance: Floats) -> Mask:
+        """Whether no point crosses the fit, for test points whose ``kernel`` rows here are given."""
+        rise = self.part.rise(change, inside) if self.saddle is None else product(change, self.saddle)
+        rise = rise.reshape(kernel.shape)
+        rise += kernel * upright(u)
+        rise *= self.side
+        rise -= self.margin
+        return all_in_rows(rise <= upright(tolerance))
+
 
 class Outside:
     """The points that the working set ``inside``, at ``index``, leaves out, in rings by their clearance."""
@@ -86,33 +102,37 @@ class Outside:
         #: The least clearance in each ring.
         self.nearest: list[float] = around.clearance[self._order[self._edges[:-1]]].tolist()
         self._rings: dict[int, Ring] = {}
+        #: The points that most paths have to look at.
+        self.first_ring = self._order[:_FIRST_RING]
 
-    def crosses(
-        self, lifted: Floats, u: Floats, change: Floats, reach: Floats, tolerance: Floats, first: int = 0
+    def keep_sides(
+        self,
+        lifted: Floats,
+        u: Floats,
+        first_kernel: Floats | None,
+        change: Floats,
+        reach: Floats,
+        tolerance: Floats,
     ) -> Mask:
-        """Which paths take a point across the fit by more than ``tolerance``, from ring ``first`` on: (m,).
+        """Which paths take no point across the fit by more than ``tolerance``: (m,).
 
-        The ``lifted`` test points have duals ``u``, and moved (η, v) by ``change`` (m, W − 1). Rings beyond a path's
-        ``reach`` need no look.
+        The ``lifted`` test points have duals ``u``, and moved (η, v) by ``change`` (m, W − 1). ``first_kernel`` has
+        their kernel rows in the first ring, or is None to skip that. Rings beyond a path's ``reach`` need no look.
         """
-        crossed = np.zeros(len(u), dtype=bool)
-        for number in range(first, len(self.nearest)):
-            near = (reach >= self.nearest[number]).nonzero()[0]
-            if len(near) == 0:
+        kept = reach >= 0
+        for number in range(first_kernel is None, len(self.nearest)):
+            near = reach >= self.nearest[number]
+            n_near = count(near)
+            if n_near == 0:
                 break
-            rows, ring = slice(None) if len(near) == len(u) else near, self.ring(number)
-            rise = (
-                ring.part.rise(change[rows], self._inside)
-                if ring.saddle is None
-                else product(change[rows], ring.saddle)
-            )
-            if ring.part.gram.kernel is not None:
-                from_test = ring.part.gram.block(lifted[rows])
-                rise += np.multiply(from_test, u[rows, None], out=from_test)
-            rise *= ring.side
-            rise -= ring.margin
-            crossed[rows] |= ~(rise.max(1) <= tolerance[rows])
-        return crossed
+            ring, known = self.ring(number), None if number else first_kernel
+            if n_near == near.size:
+                kernel = ring.part.gram.block(lifted).reshape(*u.shape, -1) if known is None else known
+                kept &= ring.holds(self._inside, kernel, u, change, tolerance)
+            else:
+                kernel = ring.part.gram.block(lifted[near]) if known is None else known[near]
+                kept[near] &= ring.holds(self._inside, kernel, u[near], change[near], tolerance[near])
+        return kept
 
     def ring(self, number: int) -> Ring:
         if number not in self._rings:

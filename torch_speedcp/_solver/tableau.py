@@ -42,7 +42,7 @@ class Tableau:
         """The change in every y when ``push`` (m, W) is taken from every equation."""
         response = self._keyed(push)
         if self.system.size:
-            response[:, self._basic] = eliminate(response, self._basic, self.system, self.inverse, self.coupling)
+            response[..., self._basic] = eliminate(response, self._basic, self.system, self.inverse, self.coupling)
         return response
 
     def columns(self, _: Indices, index: Indices) -> Floats:
@@ -55,16 +55,16 @@ class Tableau:
         return self.response(push)
 
     def _keyed(self, push: Floats) -> Floats:
-        response, keys, design = np.negative(push), self._keys, self._problem.design
-        if len(keys) == 0:
-            return response
-        loads = push[:, : len(keys)]
+        if len(self._keys) == 0:
+            return np.negative(push)
+        keys, design, rows = self._keys, self._problem.design, np.atleast_2d(push)
+        response, loads = np.negative(rows), rows[:, : len(keys)]
         loaded = np.flatnonzero(loads.any(0))
         response += product(loads[:, loaded], self._problem.saddle_columns(keys[loaded]))
         levels = response.take(keys, 1)
         response[:, design.width : -1] -= levels.take(design.group.numpy(), 1)
         response[:, : len(keys)], response[:, keys] = levels, -loads
-        return response
+        return response.reshape(push.shape)
 
 
 def eliminate(response: Floats, basic: slice, system: Floats, inverse: Floats, coupling: Floats) -> Floats:

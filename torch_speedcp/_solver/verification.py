@@ -7,16 +7,16 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from torch_speedcp._solver.arrays import Floats, Mask, dots
-from torch_speedcp._solver.engine import Paths, Status, read_rooms
-from torch_speedcp._solver.problem import TOLERANCE, violations
+from torch_speedcp._solver.arrays import Floats, Mask, all_in_rows, count, count_in_rows, dots, upright
+from torch_speedcp._solver.engine import Paths, read_rooms
+from torch_speedcp._solver.problem import TOLERANCE, optimal
 
 # Each dual that a path moves ends up to one widening of its bounds from where it is recorded, in units of TOLERANCE.
 _DRIFT_PER_POINT = 0.05
 #: Where the cutoff jumps at u, the definition asks for its value just below. In units of a problem's ``rounding``.
 LEFT_LIMIT = 10 * TOLERANCE
-#: Takes changes in (η, v), their reach and their tolerance to whether a point outside the working set changed sides.
-Crosses = Callable[[Floats, Floats, Floats], Mask]
+#: Takes changes in (η, v), their reach and their tolerance to whether all points outside the working set kept sides.
+KeepsSides = Callable[[Floats, Floats, Floats], Mask]
 
 
 class Start(Protocol):
@@ -50,31 +50,35 @@ class Verdict(NamedTuple):
     conditions: Floats
 
 
-def verify(start: Start, paths: Paths, u: Floats, couplings: Floats, own: Floats | float, crosses: Crosses) -> Verdict:
+def verify(
+    start: Start, paths: Paths, u: Floats, couplings: Floats, own: Floats | float, keeps_sides: KeepsSides
+) -> Verdict:
     """Judge the ``paths`` of test points with duals ``u``, ``couplings`` (m, W) and k(z, z) = ``own``."""
     d, d_eta = start.n_linear, paths.final_moved
-    position, in_elbow = read_rooms(paths.final_room[:, :, d:-1])
+    position, in_elbow = read_rooms(paths.final_room[..., d:-1])
     dv = position - start.position
-    change = np.concatenate([d_eta, dv], 1)
+    change = np.concatenate([d_eta, dv], -1)
     effect = start.effect(change)
-    effect += couplings * u[:, None]
-    conditions, imbalance = effect + start.conditions, effect[:, :d]
-    at_test = dots(couplings[:, :-1], change) + u * own
+    effect += couplings * upright(u)
+    conditions, imbalance = effect + start.conditions, effect[..., :d]
+    at_test = dots(couplings[..., :-1], change) + u * own
 
-    drift = _DRIFT_PER_POINT * (dv != 0).sum(1)
-    linear_size = (np.abs(d_eta) * start.column_sizes).max(1, initial=0.0)
+    drift = np.float64(_DRIFT_PER_POINT) * count_in_rows(dv)
+    linear_size = np.maximum.reduce(np.abs(d_eta) * start.column_sizes, -1, initial=0.0)
     tolerance = TOLERANCE * (start.unit + linear_size + drift)
-    sound = paths.status == Status.ARRIVED.value
-    sound &= ~violations(position, -conditions[:, d:-1], tolerance[:, None]).any(1)
-    sound &= (np.abs(imbalance) <= TOLERANCE * ((start.rounding + drift)[:, None] + np.abs(couplings[:, :d]))).all(1)
-    # An end that is not sound needs no further look.
-    squared_norm = np.abs(dots(change, effect[:, :-1]) + u * at_test - 2 * dots(d_eta, imbalance)) + tolerance
-    effect[:, :d] = d_eta
-    reach = np.sqrt(squared_norm + dots(effect * start.gauge, effect))
-    exact = sound & ~crosses(change, np.where(sound, reach, np.nan), tolerance)
+    sound = paths.arrived & all_in_rows(optimal(position, -conditions[..., d:-1], upright(tolerance)))
+    sound &= all_in_rows(
+        np.abs(imbalance) <= TOLERANCE * (upright(start.rounding + drift) + np.abs(couplings[..., :d]))
+    )
+    squared_norm = abs(dots(change, effect[..., :-1]) + u * at_test - 2 * dots(d_eta, imbalance)) + tolerance
+    effect[..., :d] = d_eta
+    reach = (squared_norm + dots(effect * start.gauge, effect)) ** 0.5
+    exact = sound & keeps_sides(change, reach * sound, tolerance)  # an end that is not sound needs no further look
 
     # The elbow's system is symmetric, so the last direction says what its remaining errors cost, and gives the slope.
     rate, left = paths.final_rate, LEFT_LIMIT * start.rounding
-    rate[:, d:-1] *= in_elbow  # elsewhere it is the rate of ρ
-    refinement = (dots(rate, conditions) + left * dots(rate, couplings)) / (rate[:, -1] * np.sign(u)) + left * own
-    return Verdict(sound, exact, at_test + np.where(np.isfinite(refinement), refinement, 0.0), conditions)
+    rate[..., d:-1] *= in_elbow  # elsewhere it is the rate of ρ
+    refinement = (dots(rate, conditions) + left * dots(rate, couplings)) / (rate.T[-1] * np.sign(u)) + left * own
+    if count(abs(refinement) < np.inf) < refinement.size:
+        refinement = np.nan_to_num(refinement, posinf=0.0, neginf=0.0)
+    return Verdict(sound, exact, at_test + refinement, conditions)
