@@ -30,7 +30,7 @@ class Draws:
     def __init__(self, seed: int, stream: int = 0, position: int = 0, knots: Tensor | None = None) -> None:
         self.seed, self.stream, self.position, self.knots = seed, stream, position, knots
         self._generator = np.random.Generator(np.random.PCG64([seed, _PREDICTION, stream]).advance(position))
-        self._lock = threading.Lock()
+        self._lock, self._skipped = threading.Lock(), 0
 
     @staticmethod
     def for_rows_like(seed: int, rows: Tensor) -> Draws:
@@ -41,6 +41,9 @@ class Draws:
     def uniform(self, rows: Tensor, *shape: int) -> Tensor:
         """Float64 draws from [0, 1), of shape (m, *shape) for ``rows`` (m, p)."""
         with self._lock:
+            if self._skipped:
+                self._generator.bit_generator.advance(self._skipped)  # type: ignore[attr-defined]
+                self._skipped = 0
             values = self._generator.random((rows.shape[0], *shape))
             self.position += values.size
         if self.knots is not None and values.size:
@@ -55,7 +58,7 @@ class Draws:
     def skip(self, count: int) -> None:
         """Pass over numbers that another ``Draws`` of the same seed and position has just given."""
         with self._lock:
-            self._generator.bit_generator.advance(count)  # type: ignore[attr-defined]
+            self._skipped += count
             self.position += count
 
     def on_stream(self, stream: int) -> Draws:

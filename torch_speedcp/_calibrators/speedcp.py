@@ -26,6 +26,8 @@ from torch_speedcp._solver.problem import Vertex, centre_and_scale
 from torch_speedcp._solver.quantile import QuantileFit, Regression, Sample
 
 _TEST_BLOCK = 16384
+# Past this the rank limits the fit, and not the penalty. A tuned λ then grows as √n, which keeps paths short.
+_ROWS_PER_LANDMARK = 200
 KEPT_LEVELS = 8
 _FITS_LOCK = threading.Lock()
 
@@ -206,6 +208,8 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self.gamma_, self.lam_, self.cross_validation_ = choice.gamma, choice.lam, choice.surface
         if self.selection == "guided" and self._difficulty is None and not tuner.clearly_helps(choice):
             self.gamma_ = self.lam_ = None
+        if self.landmarks and self.lam_ and self.lam is None:
+            self.lam_ *= max(1.0, self.n_calibration_ / (_ROWS_PER_LANDMARK * self.landmarks)) ** 0.5
 
     def _sample(self, latent: Tensor, rows: Rows) -> Sample:
         """All but ``latent`` is copied, so that the caller may go on using the arrays."""

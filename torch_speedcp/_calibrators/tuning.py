@@ -21,6 +21,7 @@ MAX_TUNING_ROWS = 2000
 _BANDWIDTHS = [2.0**power for power in range(-3, 5)]
 _PENALTIES = [300 / 1.5**power for power in range(22)]
 _MAX_ELBOW = 120
+_ROWS_FOR_HALVES = 400
 _MAX_COLUMNS = 32
 _MIN_GROUP = 10
 _TIE_BREAK = 1e-3
@@ -89,7 +90,11 @@ class Tuner:
         grams *= z.new_tensor([weight / each for each in weights])[:, None, None]
         lams = z.new_tensor([lam] if lam else [penalty / (self._scale * weight) for penalty in _PENALTIES])
         max_elbow = n if lam else min(_MAX_ELBOW, n // 3)
-        residuals = self._paths.residuals(grams, lams * (self._scale * weight), max_elbow)
+        # Paths in lockstep all pay for the largest elbow, which a narrow kernel has.
+        halves = grams.chunk(2 if n >= _ROWS_FOR_HALVES else 1)
+        residuals = torch.cat(
+            [self._paths.residuals(each, lams * (self._scale * weight), max_elbow) for each in halves]
+        )
         losses = (pinball(residuals, self._alpha) * self._scale).nan_to_num(nan=torch.inf, posinf=torch.inf)
         loss = losses.mean(2)
         surface = CrossValidation(gammas, lams, loss, float(self.without_kernel.losses.mean()))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_speedcp._solver.design import Design
 from torch_speedcp._solver.engine import Paths, Precision, SolverError, Status, read_rooms, rooms
-from torch_speedcp._solver.interior import approach
+from torch_speedcp._solver.interior import approach, linear_slopes
 from torch_speedcp._solver.landmarks import LandmarkGram
 from torch_speedcp._solver.problem import PRECISIONS, TOLERANCE, Problem, Vertex, optimal
 from torch_speedcp._solver.slots import Slots
@@ -20,6 +20,8 @@ _WHOLE_UP_TO = 2500
 _SUBSAMPLE = 4
 _ROWS_PER_COLUMN = 50
 _MANY_GROUPS = 64
+# With fewer rows, a path finds the slopes sooner than an interior-point method does.
+_ROWS_FOR_SLOPES = 100
 # A key that leaves the elbow takes up slots, so after this many more the path goes on with fresh keys.
 _SLOTS_BEFORE_NEW_KEYS = 48
 _CLEAR_RATE = 1e-6
@@ -126,7 +128,7 @@ def first_vertex(problem: Problem) -> Vertex:
     slopes, kernel_part = problem.q.new_zeros(design.dense.shape[1]), torch.zeros_like(problem.q)
     if n > max(_WHOLE_UP_TO, _SUBSAMPLE * _ROWS_PER_COLUMN * design.width):
         rough = _from_a_subsample(problem, _group_quantiles(problem, slopes, kernel_part))
-        return approach(problem, rough) if isinstance(problem.gram, LandmarkGram) else rough
+        return approach(problem, problem.gram, rough) if isinstance(problem.gram, LandmarkGram) else rough
     if design.n_groups >= _MANY_GROUPS:
         # One level for all groups, after each has lost its median, is a far smaller problem with much the same rest.
         rank, size = design.rank_in_group(problem.q)
@@ -134,6 +136,8 @@ def first_vertex(problem: Problem) -> Vertex:
         one_level = Design(torch.zeros_like(design.group), 1, design.dense)
         pooled = solve(replace(problem, design=one_level, q=problem.q - medians[design.group]))
         slopes, kernel_part = pooled.eta[1:], problem.gram.times(problem.gram.x, pooled.position - problem.alpha)
+    elif len(slopes) and n >= _ROWS_FOR_SLOPES:
+        slopes = linear_slopes(problem)
     return _group_quantiles(problem, slopes, kernel_part)
 
 

@@ -1,4 +1,4 @@
-"""A start near the fit of very many points under a kernel of low rank, by an interior-point method.
+"""Starts near a fit whose kernel is absent or of low rank, by an interior-point method.
 
 With K = FFᵀ and X = [Φ, F], the residuals are ρ = q − Xθ for θ = (η, Fᵀv). Let p = v + α, and let a and b be the prices
 of its lower and upper bounds. Mehrotra's method (1992) follows ρ = b − a and p·a = (1 − p)·b = μ down to μ = 0, with
@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._solver.design import Design
+from torch_speedcp._solver.landmarks import LandmarkGram
 from torch_speedcp._solver.problem import Problem, Vertex
 
-_LAST_GAP = 1e-12
+_LAST_GAP, _ROUGH_GAP = 1e-12, 1e-3
 _TO_THE_BOUNDARY = 0.995
 # Ties η to its old value, so that a band whose duals cannot restore the balance still has a solution.
 _ANCHOR = 1e-9
@@ -27,9 +28,15 @@ _LEFT_TO_THE_PATH = 24
 _BLOCK_ROWS = 2048
 
 
-def approach(problem: Problem, rough: Vertex) -> Vertex:
-    """A vertex near the optimum of ``problem``, whose kernel has ``features``. ``rough`` has estimated residuals."""
-    n, design, gram = len(problem), problem.design, problem.gram
+def linear_slopes(problem: Problem) -> Tensor:
+    """Near those of the fit without the kernel."""
+    zeros = problem.q.new_zeros(problem.design.width)
+    return _central_path(problem, problem.design, zeros, zeros, _ROUGH_GAP)[0][problem.design.n_groups :]
+
+
+def approach(problem: Problem, gram: LandmarkGram, rough: Vertex) -> Vertex:
+    """A vertex near the optimum of ``problem``, whose kernel is ``gram``. ``rough`` has estimated residuals."""
+    n, design = len(problem), problem.design
     rank, size = design.rank_in_group(rough.residual.abs())
     width, band = 3 * (n * (gram.rank + design.width)) ** 0.5, rough.in_elbow
     v = rough.position - problem.alpha
@@ -39,7 +46,7 @@ def approach(problem: Problem, rough: Vertex) -> Vertex:
         index = band.nonzero()[:, 0]
         part = problem.take(index)
         x = Design(part.design.group, design.n_groups, torch.cat([part.design.dense, gram.features(part.gram.x)], 1))
-        theta, position, weight = _central_path(part, x, load - x.transposed_times(v[index]), rough)
+        theta, position, weight = _central_path(part, x, load - x.transposed_times(v[index]), rough.eta, _LAST_GAP)
         eta = theta[: design.width]
         residual = problem.q - design.times(eta) - gram.values(gram.x, theta[design.width :])
         wrong = ~band & ((residual > 0) != (rough.position > 0.5))
@@ -56,18 +63,20 @@ def approach(problem: Problem, rough: Vertex) -> Vertex:
     return Vertex(rough.position.index_put((index,), rounded), in_elbow, eta, residual)
 
 
-def _central_path(part: Problem, x: Design, load: Tensor, rough: Vertex) -> tuple[Tensor, Tensor, Tensor]:
+def _central_path(
+    part: Problem, x: Design, load: Tensor, eta: Tensor, last_gap: float
+) -> tuple[Tensor, Tensor, Tensor]:
     """θ (d + r,), the positions (m,), and weights (m,) that are large in the elbow. ``load`` is the others' Xᵀv."""
     d, sign = part.design.width, part.q.new_tensor([[1.0], [-1.0]])
     penalty = torch.cat([part.q.new_full((d,), _ANCHOR), part.q.new_ones(x.width - d)])
-    centre = torch.cat([rough.eta, part.q.new_zeros(x.width - d)])
+    centre = torch.cat([eta, part.q.new_zeros(x.width - d)])
     theta, room = centre, part.q.new_full((2, len(part)), 0.5)
     price = torch.ones_like(room) * (float((part.q - x.times(theta)).abs().mean()) + 1e-6)
     gap = unit = float(price.mean())
     while True:
         weight = 1 / (price / room).sum(0)
         factor, failed = torch.linalg.cholesky_ex(_weighted_square(x, weight) + penalty.diag())
-        if failed or gap < _LAST_GAP * unit:
+        if failed or gap < last_gap * unit:
             return theta, room[0], weight * unit
         residual = part.q - x.times(theta)
         unmet = load + x.transposed_times(room[0] - part.alpha) - penalty * (theta - centre)

@@ -94,7 +94,7 @@ class QuantileFit:
 
     def nearest_below(self, values: Floats) -> Floats:
         """The largest calibration score that is at most each of ``values``, or else the least."""
-        return self._sorted_scores.take(self._sorted_scores.searchsorted(values, "right") - 1, mode="clip")
+        return self.sorted_scores.take(self.sorted_scores.searchsorted(values, "right") - 1, mode="clip")
 
     @cached_property
     def slack(self) -> float:
@@ -102,7 +102,7 @@ class QuantileFit:
         return _TIE_TOLERANCE * self._solver.unit / self.regression.factor + 2e-15 * abs(self.regression.centre)
 
     @cached_property
-    def _sorted_scores(self) -> Floats:
+    def sorted_scores(self) -> Floats:
         return np.sort(self.regression.sample.scores.numpy())
 
     @cached_property

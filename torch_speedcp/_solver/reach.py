@@ -22,7 +22,8 @@ _MAX_ANCHORS = 256
 _BLOCK_ENTRIES = 1 << 17
 # The share of a variance that is added for rounding, and the least σ² that keeps the anchors' matrix well conditioned.
 _SAFETY = 1e-8
-_NOISE = 1.5
+# σ in typical moves. Any value gives a bound, and this one leaves the fewest points to look at.
+_NOISE = 6.0
 
 
 def leverages(problem: Problem, index: Indices, keys: Indices, move: float, of: Problem) -> tuple[Floats, Floats]:

@@ -88,6 +88,9 @@ class Stack:
         )
         self._beyond = np.array([[*each.outside.nearest, np.inf, np.inf][1] for each in sets])
 
+        self._scores = np.concatenate([number + 1j * fit.sorted_scores for number, fit in enumerate(fits)])
+        self._first_score = self._scores.real.searchsorted(np.arange(len(fits)))[:, None]
+
         self._families, self._family_of = _families(fits)
         starts = np.cumsum([0, *(len(fits[members[0]].problem) for members, _ in self._families)])
         self._needed = starts[self._family_of, None] + np.stack([each.index for each in sets])
@@ -153,7 +156,10 @@ class Stack:
         return lifted, np.hstack(rows).take(self._needed, 1).swapaxes(0, 1), own, plug_in
 
     def _nearest_below(self, values: Floats) -> Floats:
-        return np.array([fit.nearest_below(row) for fit, row in zip(self._fits, values, strict=True)])
+        """``QuantileFit.nearest_below`` of each fit, by one search: complex numbers sort by their real part first."""
+        keys = np.empty(values.shape, dtype=complex)
+        keys.real, keys.imag = np.arange(len(values))[:, None], values
+        return self._scores.imag[np.maximum(self._scores.searchsorted(keys, "right") - 1, self._first_score)]
 
 
 def _families(fits: Sequence[QuantileFit]) -> tuple[list[tuple[Indices, Floats]], Indices]:

@@ -13,7 +13,7 @@ from torch_speedcp._solver.problem import Problem, Vertex
 from torch_speedcp._solver.reach import leverages
 from torch_speedcp._solver.tableau import choose_keys
 
-_FIRST_RING, _LAST_RING = 192, 2048
+_FIRST_RING, _LAST_RING = 96, 2048
 _STORED_ENTRIES = 1 << 22
 # Most duals are positive and lift the fit, so a point below it counts as this many times further.
 _BELOW = 2.0
