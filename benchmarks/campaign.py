@@ -9,20 +9,26 @@ import numpy as np
 import torch
 
 from tests.problems import N_TEST, TOLERANCE, random_problem
+from tests.solver.routes import ROUTES
 
 
 def errors(seed: int, max_rows: int) -> list[float]:
-    """One for each test point: infinite if the package raised, and NaN if no referee converged."""
+    """One for each test point: infinite if the package raised, and NaN if no referee converged.
+
+    The seeds take the solver's routes in turn.
+    """
     torch.set_num_threads(1)
     problem, found = random_problem(seed, max_rows=max_rows), []
+    route = list(ROUTES.values())[seed % len(ROUTES)]
+    problem.label += f", {route.__name__}"
     try:
-        cutoffs = problem.cutoffs(problem.fit())
+        cutoffs, gram = route(problem)
     except Exception as error:
         print(f"{problem.label}: {error!r}", flush=True)
         return [np.inf] * N_TEST
     for test, cutoff in enumerate(cutoffs):
         try:
-            found.append(problem.refereed_error(cutoff, test))
+            found.append(problem.refereed_error(cutoff, test, gram=gram))
         except ArithmeticError:
             found.append(np.nan)
         if not found[-1] <= TOLERANCE:

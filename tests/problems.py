@@ -105,11 +105,11 @@ class Problem:
     def rows(self, index):
         return {name: getattr(self, name)[index] for name in ("groups", "features") if getattr(self, name) is not None}
 
-    def fit(self, order=None, **settings):
+    def fit(self, order=None, tuning=None, **settings):
         order = np.arange(self.n) if order is None else order
         kernel = {"kernel": None} if self.gamma is None else {"gamma": self.gamma, "lam": self.lam}
         model = SpeedCP(**{"alpha": self.alpha, "intercept": self.intercept, **kernel, **settings})
-        return model.fit(self.z[order], self.scores[order], **self.rows(order))
+        return model.fit(self.z[order], self.scores[order], **self.rows(order), tuning=tuning)
 
     def cutoffs(self, model, tests=range(N_TEST), u=None, **settings):
         tests = np.array(tests)

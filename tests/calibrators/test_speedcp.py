@@ -208,3 +208,9 @@ def test_a_copy_carries_on_with_the_same_cutoffs(clone):
     twin = clone(model)
     assert twin.summary() == model.summary()
     assert torch.equal(twin.cutoff(POINTS, features=POINTS), model.cutoff(POINTS, features=POINTS))
+
+
+def test_masked_entries_are_missing_and_not_their_hidden_values():
+    scores = np.ma.masked_array(np.arange(20), mask=np.arange(20) == 3)
+    with pytest.raises(ValueError, match="nan in row 3"):
+        SpeedCP(kernel=None).fit(np.zeros((20, 1)), scores)

@@ -43,6 +43,8 @@ class Table:
         scores = self.scores[:, number]
         rows = Rows(self.z, scores, self.groups, _features_of(self.features, number), self.subjects)
         rows = rows.take((~scores.isnan()).nonzero()[:, 0]) if scores.isnan().any() else rows
+        if len(rows) == 0:
+            return rows
         return replace(check_rows(rows.z, rows.scores, rows.groups, rows.features), subjects=rows.subjects)
 
 
@@ -61,6 +63,8 @@ class Columns:
         template: Calibrator, alphas: Sequence[float], calibration: Table, tuning: Table | None, progress: bool
     ) -> Columns:
         """Copies of ``template``, at each column's α. Without ``tuning`` rows they hold out their own."""
+        for number in calibration.scores.isnan().all(0).nonzero()[:, 0].tolist():
+            raise ValueError(f"no calibration row has the target in column {number}; add rows that have that target")
         with watched_by(_bar if progress else None):
             fitted = _fit_shared(template, alphas, calibration, tuning)
             others = [number for number in range(len(alphas)) if number not in fitted]
@@ -167,14 +171,7 @@ def _fit_shared(
 def _bar(name: str, total: float) -> Iterator[Advance]:
     """Only a stage that turns out to be long shows a bar."""
     layout = "{l_bar}{bar}| [{elapsed}<{remaining}]"
-    settings = {
-        "desc": name,
-        "total": total,
-        "bar_format": layout,
-        "delay": _SECONDS_BEFORE_A_BAR,
-        "disable": not total,
-    }
-    with tqdm(leave=False, **settings) as bar:  # type: ignore[call-overload]
+    with tqdm(desc=name, total=total, bar_format=layout, delay=_SECONDS_BEFORE_A_BAR, leave=False) as bar:
         yield lambda done: bar.update(max(0, min(done, total - bar.n)))
 
 

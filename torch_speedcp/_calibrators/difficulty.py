@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -13,9 +14,10 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.projections import PCA
 from torch_speedcp._calibrators.smoother import N_BUMPS, Smoother, fit_smoother, pull_in_tails
-from torch_speedcp._solver.arrays import Floats, product
+from torch_speedcp._solver.arrays import Floats, exp2_in_place, product
 
 _RANK = 16
+_LOG2_E = math.log2(math.e)
 #: The features' joint spread, where the first principal component of the latent points has 1.
 _FEATURE_WEIGHT = 3.0
 #: n·log of the ratio of leave-one-out errors, a constant's over the regression's, that counts as evidence.
@@ -45,7 +47,7 @@ class Formula(NamedTuple):
             latent = np.concatenate([latent, features[..., :_RANK]], -1)
         x = product(latent - self.centre, self.to_covariates) - self.origin
         terms = product(x, self.weights) + self.offsets
-        bumps = np.exp(terms[..., 1:] - 0.5 * (x[..., None, :] @ x[..., None])[..., 0])
+        bumps = exp2_in_place((terms[..., 1:] - 0.5 * (x[..., None, :] @ x[..., None])[..., 0]) * _LOG2_E)
         return np.minimum(np.maximum(terms[..., :1] + product(bumps, self.heights), self.low), self.high)
 
     @staticmethod

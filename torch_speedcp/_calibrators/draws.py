@@ -40,6 +40,10 @@ class Draws:
 
     def uniform(self, rows: Tensor, *shape: int) -> Tensor:
         """Float64 draws from [0, 1), of shape (m, *shape) for ``rows`` (m, p)."""
+        return torch.from_numpy(self.numbers(rows, *shape))
+
+    def numbers(self, rows: Tensor, *shape: int) -> np.ndarray:
+        """The same as an array."""
         with self._lock:
             if self._skipped:
                 self._generator.bit_generator.advance(self._skipped)  # type: ignore[attr-defined]
@@ -53,7 +57,7 @@ class Draws:
             angles = ((keys - start) * slope + rank)[:, None] * _turns(self.seed, values.size // len(values))
             values += angles.reshape(values.shape)
             values -= np.floor(values)
-        return torch.from_numpy(values)
+        return values
 
     def skip(self, count: int) -> None:
         """Pass over numbers that another ``Draws`` of the same seed and position has just given."""

@@ -12,6 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# Up to here NumPy checks an array sooner than torch starts to.
+_FEW_ENTRIES = 4096
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -51,6 +54,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
                 index, as_tensor(coo.data, name), coo.shape, device="cpu", check_invariants=True
             ).coalesce()
         try:
+            if np.ma.is_masked(value):
+                value = value.astype(np.float64).filled(np.nan)
             value = torch.from_numpy(np.require(value, requirements=["C", "W"]))
         except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(
@@ -58,7 +63,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
             ) from error
     if value.is_complex():
         raise ValueError(f"{name} must be real, not {value.dtype}")
-    value = value.detach().cpu()
+    value = (value.detach() if value.requires_grad else value).cpu()
     return value if value.layout == torch.strided else value.to_sparse_coo().coalesce()
 
 
@@ -68,8 +73,7 @@ def squeezed(shape: Sequence[int]) -> list[int]:
 
 def require_finite(value: Tensor, name: str) -> None:
     entries = value.values() if value.is_sparse else value
-    # One sum is far cheaper than a mask, and is finite for nearly all good input.
-    if not entries.is_floating_point() or math.isfinite(entries.sum()):
+    if not entries.is_floating_point() or _plainly_finite(entries):
         return
     bad = (~entries.isfinite()).nonzero()
     if len(bad):
@@ -77,6 +81,13 @@ def require_finite(value: Tensor, name: str) -> None:
         raise ValueError(
             f"{name} holds {entries[tuple(bad[0])].item()} in row {int(row)}; remove or repair such rows first"
         )
+
+
+def _plainly_finite(entries: Tensor) -> bool:
+    if entries.numel() <= _FEW_ENTRIES and entries.dtype in (torch.float32, torch.float64):
+        return bool(np.count_nonzero(np.isfinite(entries.numpy(force=True))) == entries.numel())
+    # One sum is far cheaper than a mask, and is finite for nearly all good input.
+    return math.isfinite(entries.sum())
 
 
 def as_matrix(value: Any, name: str) -> Tensor:
@@ -123,7 +134,7 @@ def as_groups(value: Any, name: str) -> Tensor:
 
 
 def require_length(value: Tensor | None, name: str, n_rows: int) -> None:
-    if value is not None and len(value) != n_rows:
+    if value is not None and value.shape[0] != n_rows:
         raise ValueError(
             f"{name} has {len(value)} rows but z has {n_rows}, so row {min(len(value), n_rows)} has no partner; "
             "pass one row per point"
@@ -134,8 +145,8 @@ def check_points(z: Any, groups: Any, features: Any, prefix: str = "") -> tuple[
     z = as_matrix(z, f"{prefix}z")
     groups = None if groups is None else as_groups(groups, f"{prefix}groups")
     features = None if features is None else as_matrix(features, f"{prefix}features").to_dense().double()
-    require_length(groups, f"{prefix}groups", len(z))
-    require_length(features, f"{prefix}features", len(z))
+    require_length(groups, f"{prefix}groups", z.shape[0])
+    require_length(features, f"{prefix}features", z.shape[0])
     return z, groups, features
 
 

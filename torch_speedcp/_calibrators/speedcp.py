@@ -267,9 +267,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
         level = levels(alpha, self.group_alpha, groups, len(z))
         u, latent = None if u is None else _check_duals(u, level).numpy(), self._latent(z)
         if u is None:
-            u = (
-                self._draws.uniform(z if self.embedding_ is None else latent).numpy() if randomize else 1
-            ) - level.numpy()
+            u = (self._draws.numbers(z if self.embedding_ is None else latent) if randomize else 1) - level.numpy()
         cutoffs = self._cutoffs_at(alpha, latent, groups, as_array(features), u)
         self._warn_of_infinity(alpha, z, groups, cutoffs)
         return torch.from_numpy(cutoffs)
@@ -278,6 +276,8 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self, alpha: float, latent: Tensor, groups: Tensor | None, features: Floats | None, u: Floats
     ) -> Floats:
         fit, points, all_groups = self._fit_at(alpha), latent.numpy(), as_array(self._all_groups(latent, groups))
+        if len(u) <= _TEST_BLOCK:
+            return fit.cutoffs_of_arrays(points, all_groups, self._all_features(points, features), u)
         cutoffs = np.empty(len(u))
         for start in range(0, len(u), _TEST_BLOCK):
             rows = slice(start, start + _TEST_BLOCK)

@@ -12,8 +12,8 @@ from torch_speedcp._calibrators.difficulty import Formula
 from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.levels import levels, rows_needed
 from torch_speedcp._calibrators.speedcp import KEPT_LEVELS, SpeedCP
-from torch_speedcp._solver.arrays import Floats, Indices, Mask, as_array
-from torch_speedcp._solver.stack import Stack, stack_form
+from torch_speedcp._solver.arrays import Floats, Indices, as_array
+from torch_speedcp._solver.stack import Stack, of_like_size, stack_form
 
 #: With more rows than this, each calibrator's own batch is large enough to pay for its calls.
 _STACK_UP_TO = 256
@@ -31,10 +31,10 @@ class _Squad:
 
 @dataclass(frozen=True)
 class _Plan:
-    """For one α of each calibrator: ``alphas`` (t, 1), and whether each has enough rows to be ``drawn`` (t, 1)."""
+    """For one α of each calibrator: ``alphas`` (t, 1), and those with too few rows for a draw."""
 
     alphas: Floats
-    drawn: Mask
+    not_drawn: list[int]
     squads: list[_Squad]
     alone: list[int]
 
@@ -52,16 +52,18 @@ class Team:
         """(L, t, m) at the levels ``alphas`` (L, t), and the latent points. ``features`` is (m, f) or (m, t, f)."""
         first, plans = self.calibrators[0], [self._plan(tuple(each)) for each in alphas]
         latent = first._latent(z)
-        shares: Floats | float = 1.0
-        if drawn and any(np.count_nonzero(plan.drawn) for plan in plans):
-            shares = self._shares(z if first.embedding_ is None else latent)
-        own, cutoffs = as_array(features), np.empty((len(plans), len(self.calibrators), len(z)))
-        for plan, cutoff in zip(plans, cutoffs, strict=True):
-            share = np.where(plan.drawn, shares, np.ones(len(z)))
+        own, cutoffs = as_array(features), np.empty((len(plans), len(self.calibrators), z.shape[0]))
+        drawn = drawn and any(len(plan.not_drawn) < len(plan.alphas) for plan in plans)
+        shares = self._shares(z if first.embedding_ is None else latent) if drawn else np.ones(cutoffs.shape[1:])
+        for number, plan in enumerate(plans):
+            cutoff, share = cutoffs[number], shares
+            if len(plan.not_drawn):
+                share = shares.copy()
+                share[plan.not_drawn] = 1
             u = share - plan.alphas
-            for number in self._by_group:
-                level = levels(float(plan.alphas[number, 0]), self.calibrators[number].group_alpha, groups, len(z))
-                u[number] = share[number] - level.numpy()
+            for member in self._by_group:
+                level = levels(float(plan.alphas[member, 0]), self.calibrators[member].group_alpha, groups, len(z))
+                u[member] = share[member] - level.numpy()
             self._fill(cutoff, plan, latent, groups, own, u)
             if np.count_nonzero(np.isinf(cutoff)):
                 for calibrator, alpha, each in zip(self.calibrators, plan.alphas[:, 0].tolist(), cutoff, strict=True):
@@ -71,7 +73,7 @@ class Team:
     def _fill(
         self, cutoffs: Floats, plan: _Plan, latent: Tensor, groups: Tensor | None, features: Floats | None, u: Floats
     ) -> None:
-        stacked = len(latent) <= _STACK_UP_TO
+        stacked = u.shape[1] <= _STACK_UP_TO
         for number in plan.alone if stacked else range(len(cutoffs)):
             calibrator, own = (
                 self.calibrators[number],
@@ -89,26 +91,28 @@ class Team:
 
     def _shares(self, keys: Tensor) -> Floats:
         """Each calibrator's draws, (t, m). Those that stand where the first does would draw the same."""
+        if len(self.calibrators) == 1:
+            return self.calibrators[0]._draws.numbers(keys)[None]
         first, *others = (each._draws for each in self.calibrators)
         place, n_rows = _place(first), keys.shape[0]
-        shares = first.uniform(keys).numpy()[None]
-        if others:
-            shares = shares.repeat(len(self.calibrators), 0)
+        shares = first.numbers(keys)[None].repeat(len(self.calibrators), 0)
         for number, draws in enumerate(others, 1):
             if _place(draws) == place:
                 draws.skip(n_rows)
             else:
-                shares[number] = draws.uniform(keys)
+                shares[number] = draws.numbers(keys)
         return shares
 
     def _plan(self, alphas: tuple[float, ...]) -> _Plan:
         plan = self._plans.get(alphas)
         if plan is None:
             # With so few rows a draw would give some inputs a finite bound that no data supports.
-            drawn = [[each.n_calibration_ >= rows_needed(a)] for each, a in zip(self.calibrators, alphas, strict=True)]
+            few = [
+                number for number, a in enumerate(alphas) if self.calibrators[number].n_calibration_ < rows_needed(a)
+            ]
             squads = self._squads(alphas) if len(alphas) >= _LEAST_STACK else []
             alone = sorted(set(range(len(alphas))).difference(*(squad.members.tolist() for squad in squads)))
-            plan = _Plan(np.array(alphas)[:, None], np.array(drawn), squads, alone)
+            plan = _Plan(np.array(alphas)[:, None], few, squads, alone)
             self._plans = dict([*self._plans.items(), (alphas, plan)][-KEPT_LEVELS:])
         return plan
 
@@ -122,7 +126,8 @@ class Team:
                 difficulty = calibrator._difficulty and calibrator._difficulty.formula.to_covariates.shape
                 forms.setdefault((form, difficulty), []).append(number)
         squads = []
-        for members in (each for each in forms.values() if len(each) >= _LEAST_STACK):
+        alike = (members for each in forms.values() for members in of_like_size(each, fits))
+        for members in (each for each in alike if len(each) >= _LEAST_STACK):
             formulas = [each.formula for number in members if (each := self.calibrators[number]._difficulty)]
             stack = Stack([fits[number] for number in members])
             squads.append(_Squad(np.array(members), stack, Formula.stacked(formulas) if formulas else None))

@@ -17,6 +17,8 @@ NO_INDICES: Indices = np.arange(0)
 
 # Multiplications in one call of BLAS, up to which NumPy's starts no threads of its own.
 _SMALL_PRODUCT = 1 << 17
+# Up to here the cost of a call to torch outweighs its faster exponential.
+_FEW_ENTRIES = 3000
 
 
 def as_array(tensor: torch.Tensor | None) -> np.ndarray | None:
@@ -46,6 +48,10 @@ def dots(a: Floats, b: Floats) -> Floats:
     return a.dot(b) if a.ndim == 1 else (a[:, None] @ b[:, :, None]).ravel()
 
 
+def exp2_in_place(values: Floats) -> Floats:
+    return np.exp2(values, out=values) if values.size <= _FEW_ENTRIES else torch.from_numpy(values).exp2_().numpy()
+
+
 def upright(values: Floats) -> Floats:
     """(B,) to (B, 1)."""
     return values[:, None] if values.ndim else values
@@ -55,9 +61,9 @@ def count(mask: Mask) -> int:
     return int(np.count_nonzero(mask)) if mask.ndim else int(bool(mask))
 
 
-def count_in_rows(values: np.ndarray) -> Indices | int:
+def count_in_rows(values: np.ndarray) -> Indices:
     """The entries that are not zero: (B, W) to (B,)."""
-    return int(np.count_nonzero(values)) if values.ndim == 1 else (values != 0).sum(1)
+    return np.intp(np.count_nonzero(values)) if values.ndim == 1 else (values != 0).sum(1)  # type: ignore[return-value]
 
 
 def all_in_rows(mask: Mask) -> Mask:

@@ -163,7 +163,10 @@ class Basis:
         group, outside, columns = self._read(n_rows, groups, features)
         if columns.shape[-1] == 0:
             return group, columns, outside
-        scaled = (columns - self.anchors.take(group, -2) - self.means.take(group, -2)) / self.scales
+        anchors, means = self.anchors, self.means
+        if self.n_groups > 1:
+            anchors, means = anchors.take(group, -2), means.take(group, -2)
+        scaled = (columns - anchors - means) / self.scales
         if self.dropped.shape[-1]:
             beyond = np.abs(product(scaled, self.dropped)).max(-1)
             outside = outside | (beyond > _SPAN_TOLERANCE * (1 + np.abs(scaled).max(-1)))

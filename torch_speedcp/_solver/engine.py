@@ -122,8 +122,9 @@ class Paths:
         n_watched: how many leading indices have their total change summed in ``moved``.
 
     While ``steps`` runs, ``ids``, ``time``, ``room``, ``moved`` and ``rate`` describe the live paths. Afterwards
-    ``status``, ``arrived``, ``final_room``, ``final_moved`` and ``final_rate`` describe all B, in their first order. Infinities are
-    ordinary numbers here, so callers switch NumPy's warnings off. With ``Updates``, a lone path needs no axis B.
+    ``status``, ``arrived``, ``final_room``, ``final_moved`` and ``final_rate`` describe all B, in their first order.
+    Infinities are ordinary numbers here, so callers switch NumPy's warnings off. With ``Updates``, a lone path needs no
+    axis B.
     """
 
     def __init__(self, pivots: Pivots, room: Floats, length: Floats, n_watched: int) -> None:
@@ -133,7 +134,9 @@ class Paths:
         self.room, self._flat_room, self.moved = room, room.reshape(-1), np.zeros((*room.shape[:-2], n_watched))
         self._index_of, self._sign_of, self._opposite = _bounds(width)
         self.ids = path_numbers(room.shape[:-2])
-        self._starts, self._sign = self.ids * (2 * width), self.ids * 0 + 1.0
+        self._starts = self.ids * (2 * width)
+        self._sign: Floats = self.ids * 0 + 1.0  # type: ignore[assignment]
+        self._bound: Indices
         self._stopped: Mask | None = None
         self._checkpoint: np.ndarray | None = None
         self._ended: list[tuple[np.ndarray, ...]] = []
@@ -184,7 +187,7 @@ class Paths:
         """Move each path to its next event. Returns the reciprocal of the step, and whether there is an event."""
         rate = self.rate
         shares = rate[..., None, :] / self.room
-        self._bound = shares.argmax() if rate.ndim == 1 else shares.reshape(len(rate), -1).argmax(1)
+        self._bound = (shares.ravel() if rate.ndim == 1 else shares.reshape(len(rate), -1)).argmax(-1)
         urgency = shares.ravel()[self._bound + self._starts]
         blocked = urgency > self._pivots.least_urgency
         change = rate * upright(_SHORT / (abs(urgency) + 1e-300) * blocked)

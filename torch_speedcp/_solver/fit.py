@@ -11,8 +11,10 @@ from torch import Tensor
 from torch_speedcp._solver.design import Design
 from torch_speedcp._solver.engine import Paths, Precision, SolverError, Status, read_rooms, rooms
 from torch_speedcp._solver.interior import approach, linear_slopes
+from torch_speedcp._solver.kernels import Gram
 from torch_speedcp._solver.landmarks import LandmarkGram
 from torch_speedcp._solver.problem import PRECISIONS, TOLERANCE, Problem, Vertex, optimal
+from torch_speedcp._solver.progress import Advance, part_of, unwatched
 from torch_speedcp._solver.slots import Slots
 from torch_speedcp._solver.tableau import Tableau, choose_keys
 
@@ -25,18 +27,23 @@ _ROWS_FOR_SLOPES = 100
 # A key that leaves the elbow takes up slots, so after this many more the path goes on with fresh keys.
 _SLOTS_BEFORE_NEW_KEYS = 48
 _CLEAR_RATE = 1e-6
+# How a long fit's time divides among its start, its product with the kernel, and its paths.
+_SHARES, _SHARES_ON_LANDMARKS = (0.3, 0.45, 0.25), (0.88, 0.1, 0.02)
+_ROWS_BETWEEN_REPORTS = 4096
 
 
-def solve(problem: Problem, start: Vertex | None = None) -> Vertex:
+def solve(problem: Problem, start: Vertex | None = None, advance: Advance = unwatched) -> Vertex:
     """The optimal vertex of ``problem``, checked against the optimality conditions of all n points.
 
     Any vertex is optimal for some other q and some other value of Φᵀv. The engine moves both linearly to their true
     values, on a working set of points with small |ρ|. The residuals of all points are then computed anew, and those
     that fail join the working set of a further path. ``start`` is a vertex near the answer, if one is known.
+    ``advance`` counts the work up to 1.
     """
-    vertex = first_vertex(problem) if start is None else start
     n, design, gram = len(problem), problem.design, problem.gram
-    kernel_part = gram.times(gram.x, vertex.position - problem.alpha)
+    for_start, for_kernel, for_paths = _SHARES_ON_LANDMARKS if isinstance(gram, LandmarkGram) else _SHARES
+    vertex = first_vertex(problem, part_of(advance, for_start)) if start is None else start
+    kernel_part = _kernel_part(gram, gram.x, vertex.position - problem.alpha, part_of(advance, for_kernel))
     guide, working = vertex.residual, vertex.in_elbow
     width = n if n <= _WHOLE_UP_TO else max(_WHOLE_UP_TO, int(2 * n ** (2 / 3)), 6 * design.width)
     precisions = iter(PRECISIONS * 2)
@@ -57,7 +64,9 @@ def solve(problem: Problem, start: Vertex | None = None) -> Vertex:
         guide = right_signed(vertex, residual if has_run else guide, precision)
         rank, size = design.rank_in_group(guide.abs())
         working = working | (rank < (size * (width / n)).ceil()) | (wrong if has_run else vertex.in_elbow)
-        reached = _follow(problem, working.nonzero()[:, 0], vertex, guide, imbalance, precision)
+        for_paths /= 2  # since it is not known how many will follow
+        index = working.nonzero()[:, 0]
+        reached = _follow(problem, index, vertex, guide, imbalance, precision, part_of(advance, for_paths))
         if reached is None:
             if width >= n:
                 precision = next(precisions, None) or _give_up(vertex, wrong, imbalance)
@@ -66,6 +75,15 @@ def solve(problem: Problem, start: Vertex | None = None) -> Vertex:
         changed = (reached.position != vertex.position).nonzero()[:, 0]
         kernel_part += gram.take(changed).times(gram.x, (reached.position - vertex.position)[changed])
         vertex, has_run = reached, True
+
+
+def _kernel_part(gram: Gram, points: Tensor, v: Tensor, advance: Advance) -> Tensor:
+    """``gram.times(points, v)``. That of the full kernel can take minutes, and so goes in parts."""
+    parts = []
+    for part in [points] if isinstance(gram, LandmarkGram) else points.split(_ROWS_BETWEEN_REPORTS):
+        parts.append(gram.times(part, v))
+        advance(len(part) / len(points))
+    return torch.cat(parts)
 
 
 def _wrong_points(vertex: Vertex, tolerance: float) -> Tensor:
@@ -90,7 +108,13 @@ def right_signed(vertex: Vertex, residual: Tensor, precision: Precision) -> Tens
 
 
 def _follow(
-    problem: Problem, index: Tensor, vertex: Vertex, guide: Tensor, imbalance: Tensor, precision: Precision
+    problem: Problem,
+    index: Tensor,
+    vertex: Vertex,
+    guide: Tensor,
+    imbalance: Tensor,
+    precision: Precision,
+    advance: Advance,
 ) -> Vertex | None:
     """The end of the path on the points ``index``, or None where it has none."""
     part, d = problem.take(index), problem.design.width
@@ -98,7 +122,7 @@ def _follow(
     push = torch.cat([imbalance, (guide - vertex.residual)[index], guide.new_zeros(1)]).numpy()[None]
     room = rooms(position, guide[index].numpy(), in_elbow, d, precision, problem.rounding)[None]
     d_eta, status = np.zeros(d), Status.STOPPED
-    room[0, 0, -1] = 1
+    room[0, 0, -1] = left = 1.0
     while status == Status.STOPPED:
         keys = choose_keys(part, position, in_elbow)
         tableau = Tableau(part, keys)
@@ -107,6 +131,7 @@ def _follow(
         path = Paths(slots, room, room[:, 0, -1], d)
         with np.errstate(all="ignore"):
             for _ in path.steps():
+                advance(left - (left := path.room[0, 0, -1]))
                 # Only while the clock runs is the elbow's own system regular, as a new start needs.
                 if len(keys) and slots.size > len(flipped) + _SLOTS_BEFORE_NEW_KEYS and path.rate[0, -1] > _CLEAR_RATE:
                     path.stop(np.ones(1, dtype=bool))
@@ -122,13 +147,16 @@ def _follow(
     )
 
 
-def first_vertex(problem: Problem) -> Vertex:
+def first_vertex(problem: Problem, advance: Advance = unwatched) -> Vertex:
     """A start: the nearer it is to the answer, the shorter the path."""
     n, design = len(problem), problem.design
     slopes, kernel_part = problem.q.new_zeros(design.dense.shape[1]), torch.zeros_like(problem.q)
     if n > max(_WHOLE_UP_TO, _SUBSAMPLE * _ROWS_PER_COLUMN * design.width):
-        rough = _from_a_subsample(problem, _group_quantiles(problem, slopes, kernel_part))
-        return approach(problem, problem.gram, rough) if isinstance(problem.gram, LandmarkGram) else rough
+        rough = _group_quantiles(problem, slopes, kernel_part)
+        if not isinstance(problem.gram, LandmarkGram):
+            return _from_a_subsample(problem, rough, advance)
+        rough = _from_a_subsample(problem, rough, part_of(advance, 0.45))
+        return approach(problem, problem.gram, rough, part_of(advance, 0.55))
     if design.n_groups >= _MANY_GROUPS:
         # One level for all groups, after each has lost its median, is a far smaller problem with much the same rest.
         rank, size = design.rank_in_group(problem.q)
@@ -158,14 +186,15 @@ def _group_quantiles(problem: Problem, slopes: Tensor, kernel_part: Tensor) -> V
     return Vertex(position, torch.zeros_like(rank, dtype=torch.bool).index_fill_(0, elbow, True), eta, residual)
 
 
-def _from_a_subsample(problem: Problem, rough: Vertex) -> Vertex:
+def _from_a_subsample(problem: Problem, rough: Vertex, advance: Advance) -> Vertex:
     """The exact fit of a random part of the points, with the elbow of ``rough`` so that Φ keeps its rank."""
     n = len(problem)
     index = (torch.from_numpy(np.random.default_rng(0).random(n) < 1 / _SUBSAMPLE) | rough.in_elbow).nonzero()[:, 0]
     # λ in proportion to n gives about the same function.
     share, sample = len(index) / n, problem.take(index)
-    small = solve(sample.scaled(share))
-    kernel_part, eta = sample.gram.times(problem.gram.x, small.position - sample.alpha) / share, small.eta / share
+    small = solve(sample.scaled(share), advance=part_of(advance, 0.6))
+    kernel_part = _kernel_part(sample.gram, problem.gram.x, small.position - sample.alpha, part_of(advance, 0.4))
+    kernel_part, eta = kernel_part / share, small.eta / share
     residual = problem.q - kernel_part - problem.design.times(eta)
     position = (residual > 0).double().index_put_((index,), small.position)
     return Vertex(position, torch.zeros_like(rough.in_elbow).index_put_((index,), small.in_elbow), eta, residual)

@@ -10,6 +10,8 @@ Nothing here needs to be exact: ``solve`` goes on from the result and verifies i
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -17,6 +19,7 @@ from torch import Tensor
 from torch_speedcp._solver.design import Design
 from torch_speedcp._solver.landmarks import LandmarkGram
 from torch_speedcp._solver.problem import Problem, Vertex
+from torch_speedcp._solver.progress import Advance
 
 _LAST_GAP, _ROUGH_GAP = 1e-12, 1e-3
 _TO_THE_BOUNDARY = 0.995
@@ -34,14 +37,14 @@ def linear_slopes(problem: Problem) -> Tensor:
     return _central_path(problem, problem.design, zeros, zeros, _ROUGH_GAP)[0][problem.design.n_groups :]
 
 
-def approach(problem: Problem, gram: LandmarkGram, rough: Vertex) -> Vertex:
+def approach(problem: Problem, gram: LandmarkGram, rough: Vertex, advance: Advance) -> Vertex:
     """A vertex near the optimum of ``problem``, whose kernel is ``gram``. ``rough`` has estimated residuals."""
     n, design = len(problem), problem.design
     rank, size = design.rank_in_group(rough.residual.abs())
     width, band = 3 * (n * (gram.rank + design.width)) ** 0.5, rough.in_elbow
     v = rough.position - problem.alpha
     load = torch.cat([design.transposed_times(v), gram.weights(v)])
-    while True:
+    for done in itertools.count(1):
         band = band | (rank < (size * (width / n)).ceil())
         index = band.nonzero()[:, 0]
         part = problem.take(index)
@@ -50,7 +53,9 @@ def approach(problem: Problem, gram: LandmarkGram, rough: Vertex) -> Vertex:
         eta = theta[: design.width]
         residual = problem.q - design.times(eta) - gram.values(gram.x, theta[design.width :])
         wrong = ~band & ((residual > 0) != (rough.position > 0.5))
+        advance(0.5**done)
         if wrong.sum() <= _LEFT_TO_THE_PATH:
+            advance(0.5**done)
             break
         if wrong.sum() < width / 2:
             band = band | wrong

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_speedcp._solver.arrays import NO_INDICES, Floats, Indices, dots, product
+from torch_speedcp._solver.arrays import NO_INDICES, Floats, Indices, dots, exp2_in_place, product
 
 KernelFunction = Callable[[Tensor, Tensor], Tensor]
 #: Takes m lifted points to Σᵢ vᵢk(·, xᵢ) at each, and to some columns of the kernel rows on the way: (m, ·).
@@ -22,8 +22,6 @@ Function = Callable[[Floats], tuple[Floats, Floats]]
 # ‖a‖² + ‖b‖² − 2aᵀb loses about ε‖a‖², so points further out than this take their differences one by one.
 _EXPANSION_LIMIT = 64.0
 _BLOCK_ENTRIES = 1 << 17
-# Up to here the cost of a call to torch outweighs its faster exponential.
-_FEW_ENTRIES = 3000
 _LOG2_E = math.log2(math.e)
 
 
@@ -61,7 +59,7 @@ class RBF(RadialKernel):
         return squared.exp2_()
 
     def _profile_of_array(self, squared: Floats) -> Floats:
-        return np.exp2(squared, out=squared) if squared.size <= _FEW_ENTRIES else super()._profile_of_array(squared)
+        return exp2_in_place(squared)
 
 
 @dataclass(frozen=True)
@@ -280,7 +278,11 @@ class Chart:
         return torch.from_numpy(self.of_array(z.numpy()))
 
     def of_array(self, z: Floats) -> Floats:
-        return (z - self.origin.numpy()) * self.root_gamma
+        return (z - self._origin) * self.root_gamma
+
+    @cached_property
+    def _origin(self) -> Floats:
+        return self.origin.numpy()
 
 
 def gram_of(kernel: KernelFunction | None, z: Tensor, gamma: float) -> tuple[Gram, Chart]:

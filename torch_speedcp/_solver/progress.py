@@ -25,9 +25,15 @@ def watched_by(watcher: Watcher | None) -> Iterator[None]:
 
 
 def stage(name: str, total: float) -> AbstractContextManager[Advance]:
-    watcher = _watcher.get()
-    return nullcontext(_ignore) if watcher is None else watcher(name, total)
+    """One with a ``total`` of 0 is not worth showing."""
+    watcher = _watcher.get() if total else None
+    return nullcontext(unwatched) if watcher is None else watcher(name, total)
 
 
-def _ignore(_: float) -> None:
+def part_of(advance: Advance, share: float) -> Advance:
+    """For work that counts up to 1, and is ``share`` of that which ``advance`` counts."""
+    return lambda done: advance(share * done)
+
+
+def unwatched(_: float) -> None:
     pass

@@ -16,9 +16,11 @@ from torch_speedcp._solver.fit import solve
 from torch_speedcp._solver.kernels import Gram, KernelFunction, gram_of
 from torch_speedcp._solver.landmarks import LandmarkGram
 from torch_speedcp._solver.problem import Points, Problem, Vertex, centre_and_scale
+from torch_speedcp._solver.progress import stage
 from torch_speedcp._solver.s_path import CutoffSolver
 
 _TIE_TOLERANCE = 2e-12
+_ROWS_FOR_A_STAGE = 1000
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,8 @@ class QuantileFit:
     def __init__(self, regression: Regression, alpha: Tensor, start: Vertex | None = None) -> None:
         self.regression = regression
         self.problem = replace(regression.problem, alpha=alpha)
-        self.vertex = solve(self.problem, start)
+        with stage(f"Fitting {len(alpha):,} rows", float(len(alpha) >= _ROWS_FOR_A_STAGE)) as advance:
+            self.vertex = solve(self.problem, start, advance)
 
     @property
     def duals(self) -> Tensor:

@@ -21,17 +21,31 @@ from torch_speedcp._solver.working_set import MAX_UPDATES
 # A path that leaves its working set costs a call of its own, so the sets are this much wider than a single fit's.
 _EXTRA_POINTS = 24
 _WIDEST = 256
+_SIZE_RATIO = 1.6
 _MAX_ROWS = 20_000
 _PATHS_AT_ONCE = 1500
 
 
 def stack_form(fit: QuantileFit) -> tuple[object, ...] | None:
     """Fits of one form can be stacked. None for one that is too large for dense arrays, or too small to fill them."""
-    problem, size = fit.problem, fit._solver.sizes[0] + _EXTRA_POINTS
+    problem, size = fit.problem, _size(fit)
     if type(problem.gram) is not Gram or problem.design.n_groups >= MANY_GROUPS or len(problem) > _MAX_ROWS:
         return None
-    # Like sizes go together, since all get the largest.
-    return (*fit.regression.basis.form, size.bit_length(), min(len(problem), _WIDEST + 1)) if size <= _WIDEST else None
+    return (*fit.regression.basis.form, min(len(problem), _WIDEST + 1)) if size <= _WIDEST else None
+
+
+def of_like_size(numbers: list[int], fits: Sequence[QuantileFit]) -> list[list[int]]:
+    """These ``numbers`` of ``fits`` in parts, since all fits of a stack get the largest working set."""
+    parts: list[list[int]] = []
+    for number in sorted(numbers, key=lambda number: _size(fits[number])):
+        if not parts or _size(fits[number]) > _SIZE_RATIO * _size(fits[parts[-1][0]]):
+            parts.append([])
+        parts[-1].append(number)
+    return [sorted(part) for part in parts]
+
+
+def _size(fit: QuantileFit) -> int:
+    return fit._solver.sizes[0] + _EXTRA_POINTS
 
 
 @dataclass
@@ -59,7 +73,7 @@ class Stack:
     """
 
     def __init__(self, fits: Sequence[QuantileFit]) -> None:
-        self._fits, size = fits, max(fit._solver.sizes[0] for fit in fits) + _EXTRA_POINTS
+        self._fits, size = fits, max(map(_size, fits))
         self._sets = sets = [fit._solver.working_set(size) for fit in fits]
         self._basis = Basis.stacked([fit.regression.basis for fit in fits])
         self._eta = np.stack([fit.vertex.eta.numpy() for fit in fits])[:, :, None]

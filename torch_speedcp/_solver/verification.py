@@ -63,7 +63,7 @@ def verify(
     conditions, imbalance = effect + start.conditions, effect[..., :d]
     at_test = dots(couplings[..., :-1], change) + u * own
 
-    drift = np.float64(_DRIFT_PER_POINT) * count_in_rows(dv)
+    drift = _DRIFT_PER_POINT * count_in_rows(dv)
     linear_size = np.maximum.reduce(np.abs(d_eta) * start.column_sizes, -1, initial=0.0)
     tolerance = TOLERANCE * (start.unit + linear_size + drift)
     sound = paths.arrived & all_in_rows(optimal(position, -conditions[..., d:-1], upright(tolerance)))
