@@ -10,9 +10,10 @@ import torch
 
 from tests import oracle
 from torch_speedcp import CalibrationWarning, SpeedCP
-from torch_speedcp._calibrators.columns import Columns, Table
+from torch_speedcp._calibrators.columns import Columns
 from torch_speedcp._calibrators.defaults import default_calibrator
 from torch_speedcp._calibrators.draws import Draws
+from torch_speedcp._calibrators.table import Table
 
 N_TARGETS, N_ROWS = 10, 400
 LEVELS = [[0.1] * N_TARGETS]

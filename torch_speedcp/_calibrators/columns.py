@@ -6,7 +6,6 @@ import copy
 import operator
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,38 +13,16 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_speedcp._calibrators.base import MIN_TUNING_ROWS, Calibrator, layout_of
-from torch_speedcp._calibrators.inputs import Rows, check_rows
+from torch_speedcp._calibrators.base import Calibrator, layout_of
 from torch_speedcp._calibrators.levels import levels, rows_needed
 from torch_speedcp._calibrators.projections import PCA
 from torch_speedcp._calibrators.speedcp import SpeedCP
+from torch_speedcp._calibrators.table import Table, features_of
 from torch_speedcp._calibrators.team import Team
-from torch_speedcp._calibrators.together import LEAST_TARGETS, fit_together
+from torch_speedcp._calibrators.together import fit_together
 from torch_speedcp._solver.progress import Advance, stage, watched_by
 
 _SECONDS_BEFORE_A_BAR = 1
-
-
-@dataclass(frozen=True)
-class Table:
-    """``z`` (n, p) and ``scores`` (n, t), which are NaN where a row has no such target.
-
-    ``features`` are (n, f), or (n, t, f) where each column has its own. ``subjects`` (n,) marks dependent tuning rows.
-    """
-
-    z: Tensor
-    scores: Tensor
-    groups: Tensor | None = None
-    features: Tensor | None = None
-    subjects: Tensor | None = None
-
-    def column(self, number: int) -> Rows:
-        scores = self.scores[:, number]
-        rows = Rows(self.z, scores, self.groups, _features_of(self.features, number), self.subjects)
-        rows = rows.take((~scores.isnan()).nonzero()[:, 0]) if scores.isnan().any() else rows
-        if len(rows) == 0:
-            return rows
-        return replace(check_rows(rows.z, rows.scores, rows.groups, rows.features), subjects=rows.subjects)
 
 
 class Columns:
@@ -66,7 +43,7 @@ class Columns:
         for number in calibration.scores.isnan().all(0).nonzero()[:, 0].tolist():
             raise ValueError(f"no calibration row has the target in column {number}; add rows that have that target")
         with watched_by(_bar if progress else None):
-            fitted = _fit_shared(template, alphas, calibration, tuning)
+            fitted = fit_together(template, alphas, calibration, tuning)
             others = [number for number in range(len(alphas)) if number not in fitted]
             with stage("Calibrating each target", len(others) * (len(others) > 1)) as advance:
                 for number in others:
@@ -94,7 +71,7 @@ class Columns:
         teams, others = self._in_teams() if z.shape[0] else ([], list(range(len(self.calibrators))))
         cutoffs, latent = np.empty((len(alphas), z.shape[0], len(self.calibrators))), None
         for members, team in teams:
-            team.calibrators[0]._require_layout(layout_of(z, groups, _features_of(features, 0)))
+            team.calibrators[0]._require_layout(layout_of(z, groups, features_of(features, 0)))
             whole = len(members) == len(self.calibrators)
             own = features if whole or features is None or features.ndim == 2 else features[:, members]
             wanted = alphas if whole else [[each[number] for number in members] for each in alphas]
@@ -102,7 +79,7 @@ class Columns:
             cutoffs[:, :, slice(None) if whole else members] = found.swapaxes(1, 2)
             latent = points if members[0] == 0 else latent
         for number in others:
-            calibrator, own = self.calibrators[number], _features_of(features, number)
+            calibrator, own = self.calibrators[number], features_of(features, number)
             share = calibrator._shares(z) if randomize and len(alphas) > 1 else None
             for level, alpha in enumerate(each[number] for each in alphas):
                 # With so few rows a draw would give some inputs a finite bound that no data supports.
@@ -138,42 +115,9 @@ def _projection_of(calibrator: Calibrator) -> object:
     return layout, id(embedding)
 
 
-def _fit_shared(
-    template: Calibrator, alphas: Sequence[float], calibration: Table, tuning: Table | None
-) -> dict[int, Calibrator]:
-    """The calibrators of those columns that are fitted together. A column that few rows have makes its own split."""
-    count = (~calibration.scores.isnan()).sum(0).tolist()
-    members = [number for number, rows in enumerate(count) if 2 * rows > len(calibration.scores)]
-    if len(members) < LEAST_TARGETS or type(template) is not SpeedCP or template.selection != "guided":
-        return {}
-    # Row numbers stand in for the scores, to tell how the rows were split.
-    tables, strictest = [calibration, tuning or calibration], copy.copy(template)
-    strictest.alpha = min(alphas)
-    numbered = [replace(each, scores=torch.from_numpy(np.arange(len(each.z), dtype=float))[:, None]) for each in tables]
-    n_tuning = len(tuning.z) if tuning else (template.tune_fraction or 1) * len(calibration.z)
-    if min(n_tuning, len(calibration.z) - rows_needed(min(alphas))) < 2 * MIN_TUNING_ROWS:
-        return {}
-    prepared, *halves = strictest._prepared(numbered[0].column(0), numbered[1].column(0) if tuning else None)
-    for part, (table, rows) in enumerate(zip(tables, halves, strict=True)):
-        assert rows is not None
-        index = rows.scores.long()
-        features = None if table.features is None else table.features[index]
-        tables[part] = Table(
-            prepared._latent(rows.z).clone(), table.scores[index], rows.groups, features, rows.subjects
-        )
-    present = [(~table.scores.isnan()).sum(0).tolist() for table in tables]
-    members = [n for n in members if present[0][n] >= rows_needed(alphas[n]) and present[1][n] >= MIN_TUNING_ROWS]
-    columns = [(tables[0].column(number), tables[1].column(number)) for number in members]
-    return dict(zip(members, fit_together(prepared, [alphas[number] for number in members], columns), strict=True))
-
-
 @contextmanager
 def _bar(name: str, total: float) -> Iterator[Advance]:
     """Only a stage that turns out to be long shows a bar."""
     layout = "{l_bar}{bar}| [{elapsed}<{remaining}]"
     with tqdm(desc=name, total=total, bar_format=layout, delay=_SECONDS_BEFORE_A_BAR, leave=False) as bar:
         yield lambda done: bar.update(max(0, min(done, total - bar.n)))
-
-
-def _features_of(features: Tensor | None, number: int) -> Tensor | None:
-    return features if features is None or features.ndim == 2 else features[:, number]

@@ -17,6 +17,7 @@ from torch_speedcp._calibrators.smoother import N_BUMPS, Smoother, fit_smoother,
 from torch_speedcp._solver.arrays import Floats, exp2_in_place, product
 
 _RANK = 16
+_BLOCK_ROWS = 512
 _LOG2_E = math.log2(math.e)
 #: The features' joint spread, where the first principal component of the latent points has 1.
 _FEATURE_WEIGHT = 3.0
@@ -87,6 +88,13 @@ class Difficulty:
             np.array([[self.low]]),
             np.array([[self.high]]),
         )
+
+    def of(self, latent: Floats, features: Floats | None) -> Floats:
+        """(m, 1), in blocks that fit the cache."""
+        if len(latent) <= _BLOCK_ROWS:
+            return self.formula(latent, features)
+        blocks = (slice(start, start + _BLOCK_ROWS) for start in range(0, len(latent), _BLOCK_ROWS))
+        return np.concatenate([self.of(latent[rows], None if features is None else features[rows]) for rows in blocks])
 
     def state_dict(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)} | {

@@ -1,15 +1,17 @@
-"""Levels of miscoverage by group, and the limits on Φ."""
+"""Levels of miscoverage by group, the duals and the numbers of rows that they allow, and the limits on Φ."""
 
 from __future__ import annotations
 
 import math
 import numbers
 from collections.abc import Mapping
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.inputs import check_number
+from torch_speedcp._calibrators.inputs import as_vector, check_number, require_length
 
 MAX_COLUMNS = 2000
 _ROWS_FOR_A_SLOPE = 7
@@ -32,9 +34,38 @@ def levels(alpha: float, group_alpha: dict[int, float] | None, groups: Tensor | 
     return level
 
 
+def check_duals(u: Any, alpha: Tensor) -> Tensor:
+    u = as_vector(u, "u")
+    require_length(u, "u", len(alpha))
+    if (np.abs(u.numpy() + alpha.numpy() - 0.5) < 0.5 - 1e-6).all():
+        return u
+    u, low, high = u.numpy(), -alpha.numpy(), 1 - alpha.numpy()
+    # A float32 0.9 is not quite 1 − 0.1, and yet means it.
+    for end in (low, high):
+        u = np.where(u == end.astype(np.float32), end, u)
+    for row in np.flatnonzero((u < low - 1e-12) | (u > high + 1e-12)):
+        raise ValueError(f"u must lie in [{low[row]:g}, {high[row]:g}], but is {u[row]} in row {row}")
+    return torch.from_numpy(u)
+
+
 def rows_needed(alpha: float) -> int:
     """The least n with (n + 1)·α ≥ 1, below which the deterministic cutoff is infinite."""
     return math.ceil(1 / alpha - 1 - 1e-9)
+
+
+def why_infinite(
+    cutoff: float, alpha: float, n_rows: int, own: Tensor | None, known: Tensor | None, is_latent: bool
+) -> str:
+    """For a test point whose groups are ``own``, where those of the ``n_rows`` calibration rows are ``known``."""
+    name, count, needed = "the calibration set", n_rows, rows_needed(1 - alpha if cutoff < 0 else alpha)
+    if own is not None and known is not None and own.ndim == 1:
+        name, count = "its latent group" if is_latent else f"its group {int(own)}", int((known == own).sum())
+    elif own is not None and known is not None and own.any():
+        count, column = min((int(known[:, column].sum()), column) for column in own[0].nonzero()[:, 0].tolist())
+        name = f"its group {column}"
+    if count >= needed:
+        return f"fewer than about {needed} calibration rows have groups and features as extreme as its own"
+    return f"{name} has {count} calibration rows where alpha = {alpha:g} needs at least {needed}"
 
 
 def supports_a_slope(n_rows: int, alpha: float) -> bool:

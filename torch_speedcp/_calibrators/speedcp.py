@@ -18,7 +18,14 @@ from torch_speedcp._calibrators.clusters import kmeans, nearest
 from torch_speedcp._calibrators.difficulty import Difficulty, learn_difficulty
 from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._calibrators.inputs import Rows, as_matrix, as_vector, check_count, check_number, require_length
-from torch_speedcp._calibrators.levels import check_group_alpha, check_width, levels, rows_needed, supports_a_slope
+from torch_speedcp._calibrators.levels import (
+    check_duals,
+    check_group_alpha,
+    check_width,
+    levels,
+    supports_a_slope,
+    why_infinite,
+)
 from torch_speedcp._calibrators.tuning import MAX_TUNING_ROWS, CrossValidation, Tuner
 from torch_speedcp._solver.arrays import Floats, as_array
 from torch_speedcp._solver.kernels import KernelFunction, RadialKernel, as_kernel, kernel_from_state, kernel_state
@@ -73,6 +80,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
         intercept: False leaves the intercept out of Φ, and with it the exact marginal guarantee.
         landmarks: for very many rows, the rank of a kernel that stands in for the full one. It is built on this many
             points from the tuning rows, so rows are held out even if γ and λ are given. The guarantee is the same.
+            Past 200 calibration rows for each landmark, a tuned λ grows as their square root.
 
     After ``fit``, ``gamma_`` and ``lam_`` are the values in use (None without a kernel term), and
     ``cross_validation_`` holds the losses that chose them.
@@ -214,15 +222,14 @@ class SpeedCP(Calibrator, kind="speedcp"):
     def _sample(self, latent: Tensor, rows: Rows) -> Sample:
         """All but ``latent`` is copied, so that the caller may go on using the arrays."""
         groups, given = self._all_groups(latent, rows.groups), as_array(rows.features)
-        blocks = (slice(start, start + _TEST_BLOCK) for start in range(0, len(rows), _TEST_BLOCK))
-        parts = [self._all_features(latent.numpy()[each], None if given is None else given[each]) for each in blocks]
-        features = None if parts[0] is None else torch.from_numpy(np.concatenate(parts))  # type: ignore[arg-type]
+        linear = self._all_features(latent.numpy(), given)
+        features = None if linear is None else torch.from_numpy(linear.copy())
         return Sample(latent, rows.scores.clone(), None if groups is None else groups.clone(), features, self.intercept)
 
     def _all_features(self, latent: Floats, features: Floats | None) -> Floats | None:
         if self._difficulty is None:
             return features
-        learned = self._difficulty.formula(latent, features)
+        learned = self._difficulty.of(latent, features)
         return learned if features is None else np.concatenate([features, learned], 1)
 
     def _all_groups(self, latent: Tensor, groups: Tensor | None) -> Tensor | None:
@@ -265,7 +272,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self, z: Tensor, groups: Tensor | None, features: Tensor | None, u: Any, alpha: float, randomize: bool
     ) -> Tensor:
         level = levels(alpha, self.group_alpha, groups, len(z))
-        u, latent = None if u is None else _check_duals(u, level).numpy(), self._latent(z)
+        u, latent = None if u is None else check_duals(u, level).numpy(), self._latent(z)
         if u is None:
             u = (self._draws.numbers(z if self.embedding_ is None else latent) if randomize else 1) - level.numpy()
         cutoffs = self._cutoffs_at(alpha, latent, groups, as_array(features), u)
@@ -295,19 +302,8 @@ class SpeedCP(Calibrator, kind="speedcp"):
         groups = None if groups is None else groups[row : row + 1]
         alpha = float(levels(overall, self.group_alpha, groups, 1))
         latent = self._latent(z.index_select(0, torch.from_numpy(infinite[:1])))
-        groups, needed = self._all_groups(latent, groups), rows_needed(alpha)
-        name, count = "the calibration set", self.n_calibration_
-        if groups is not None and known is not None and groups.ndim == 1:
-            name = "its latent group" if self.latent_groups else f"its group {int(groups)}"
-            count = int((known == groups).sum())
-        elif groups is not None and known is not None and groups.any():
-            count, column = min((int(known[:, column].sum()), column) for column in groups[0].nonzero()[:, 0].tolist())
-            name = f"its group {column}"
-        if cutoffs[row] < 0:
-            needed = rows_needed(1 - alpha)
-        cause = f"{name} has {count} calibration rows where alpha = {alpha:g} needs at least {needed}"
-        if count >= needed:
-            cause = f"fewer than about {needed} calibration rows have groups and features as extreme as its own"
+        groups = self._all_groups(latent, groups)
+        cause = why_infinite(cutoffs[row], alpha, self.n_calibration_, groups, known, bool(self.latent_groups))
         warnings.warn(
             f"{len(infinite)} of {len(cutoffs)} cutoffs are infinite, first in row {row}: {cause}. "
             "Add such rows, merge groups, drop features or change alpha.",
@@ -366,17 +362,3 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self.cross_validation_ = state["cross_validation"] and CrossValidation(**state["cross_validation"])
         self._landmark_points = state.get("landmarks")
         self._start(self._regression_of(Sample(**state["sample"])), Vertex(**state["vertex"]))
-
-
-def _check_duals(u: Any, alpha: Tensor) -> Tensor:
-    u = as_vector(u, "u")
-    require_length(u, "u", len(alpha))
-    if (np.abs(u.numpy() + alpha.numpy() - 0.5) < 0.5 - 1e-6).all():
-        return u
-    u, low, high = u.numpy(), -alpha.numpy(), 1 - alpha.numpy()
-    # A float32 0.9 is not quite 1 − 0.1, and yet means it.
-    for end in (low, high):
-        u = np.where(u == end.astype(np.float32), end, u)
-    for row in np.flatnonzero((u < low - 1e-12) | (u > high + 1e-12)):
-        raise ValueError(f"u must lie in [{low[row]:g}, {high[row]:g}], but is {u[row]} in row {row}")
-    return torch.from_numpy(u)

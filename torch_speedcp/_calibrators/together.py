@@ -4,20 +4,54 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+import torch
 
+from torch_speedcp._calibrators.base import MIN_TUNING_ROWS, Calibrator
 from torch_speedcp._calibrators.inputs import Rows
+from torch_speedcp._calibrators.levels import rows_needed
 from torch_speedcp._calibrators.speedcp import SpeedCP, Tuning
+from torch_speedcp._calibrators.table import Table
 from torch_speedcp._solver.lockstep import starts_in_lockstep
 from torch_speedcp._solver.progress import stage
 
-#: Fewer targets are tuned one by one.
-LEAST_TARGETS = 8
+# Fewer targets are tuned one by one.
+_LEAST_TARGETS = 8
 _N_PILOTS = 3
 
 
-def fit_together(prepared: SpeedCP, alphas: Sequence[float], columns: Sequence[tuple[Rows, Rows]]) -> list[SpeedCP]:
+def fit_together(
+    template: Calibrator, alphas: Sequence[float], calibration: Table, tuning: Table | None
+) -> dict[int, Calibrator]:
+    """The calibrators of those columns that are fitted together. A column that few rows have makes its own split."""
+    count = (~calibration.scores.isnan()).sum(0).tolist()
+    members = [number for number, rows in enumerate(count) if 2 * rows > len(calibration.scores)]
+    if len(members) < _LEAST_TARGETS or type(template) is not SpeedCP or template.selection != "guided":
+        return {}
+    # Row numbers stand in for the scores, to tell how the rows were split.
+    tables, strictest = [calibration, tuning or calibration], copy.copy(template)
+    strictest.alpha = min(alphas)
+    numbered = [replace(each, scores=torch.from_numpy(np.arange(len(each.z), dtype=float))[:, None]) for each in tables]
+    n_tuning = len(tuning.z) if tuning else (template.tune_fraction or 1) * len(calibration.z)
+    if min(n_tuning, len(calibration.z) - rows_needed(min(alphas))) < 2 * MIN_TUNING_ROWS:
+        return {}
+    prepared, *halves = strictest._prepared(numbered[0].column(0), numbered[1].column(0) if tuning else None)
+    for part, (table, rows) in enumerate(zip(tables, halves, strict=True)):
+        assert rows is not None
+        index = rows.scores.long()
+        features = None if table.features is None else table.features[index]
+        tables[part] = Table(
+            prepared._latent(rows.z).clone(), table.scores[index], rows.groups, features, rows.subjects
+        )
+    present = [(~table.scores.isnan()).sum(0).tolist() for table in tables]
+    members = [n for n in members if present[0][n] >= rows_needed(alphas[n]) and present[1][n] >= MIN_TUNING_ROWS]
+    columns = [(tables[0].column(number), tables[1].column(number)) for number in members]
+    return dict(zip(members, _fit_columns(prepared, [alphas[number] for number in members], columns), strict=True))
+
+
+def _fit_columns(prepared: SpeedCP, alphas: Sequence[float], columns: Sequence[tuple[Rows, Rows]]) -> list[SpeedCP]:
     """Copies of ``prepared``, each fitted on its column's calibration and tuning rows, whose z are latent points.
 
     Each learns its own difficulty. Of the targets that have the same α and agree on having a difficulty, three are

@@ -11,6 +11,7 @@ Nothing here needs to be exact: ``solve`` goes on from the result and verifies i
 from __future__ import annotations
 
 import itertools
+import math
 
 import numpy as np
 import torch
@@ -23,6 +24,8 @@ from torch_speedcp._solver.progress import Advance
 
 _LAST_GAP, _ROUGH_GAP = 1e-12, 1e-3
 _TO_THE_BOUNDARY = 0.995
+# Steps in which the gap must halve, or else rounding has the upper hand.
+_PATIENCE = 25
 # Ties η to its old value, so that a band whose duals cannot restore the balance still has a solution.
 _ANCHOR = 1e-9
 _INDEPENDENT = 1e-7
@@ -77,11 +80,13 @@ def _central_path(
     centre = torch.cat([eta, part.q.new_zeros(x.width - d)])
     theta, room = centre, part.q.new_full((2, len(part)), 0.5)
     price = torch.ones_like(room) * (float((part.q - x.times(theta)).abs().mean()) + 1e-6)
-    gap = unit = float(price.mean())
+    unit = float(price.mean())
+    gaps = [unit / 2]
     while True:
         weight = 1 / (price / room).sum(0)
         factor, failed = torch.linalg.cholesky_ex(_weighted_square(x, weight) + penalty.diag())
-        if failed or gap < last_gap * unit:
+        gap = gaps[-1]
+        if failed or gap < last_gap * unit or (len(gaps) > _PATIENCE and gap > gaps[-_PATIENCE] / 2):
             return theta, room[0], weight * unit
         residual = part.q - x.times(theta)
         unmet = load + x.transposed_times(room[0] - part.alpha) - penalty * (theta - centre)
@@ -94,11 +99,11 @@ def _central_path(
             step = 1 / max(1.0, float(-torch.minimum(d_room / room, d_price / price).min()) / _TO_THE_BOUNDARY)
             if predicts:
                 reached = float(((room + step * d_room) * (price + step * d_price)).mean())
-                target = gap * (reached / gap) ** 3 - step * d_room * d_price
-        if not step > 1e-4:  # stalled, by rounding
+                target = gap * min(reached / gap, 1.0) ** 3 - step * d_room * d_price
+        gaps.append(float(((room + step * d_room) * (price + step * d_price)).mean()))
+        if not 0 < gaps[-1] < math.inf:
             return theta, room[0], weight * unit
         theta, room, price = theta + step * d_theta, room + step * d_room, price + step * d_price
-        gap = float((room * price).mean())
 
 
 def _weighted_square(x: Design, weight: Tensor) -> Tensor:

@@ -54,12 +54,14 @@ class CutoffSolver:
     def cutoffs(self, points: Points, u: Floats) -> Floats:
         """λ times the cutoffs, (m,). NumPy's warnings must be off."""
         u = u - self._left_limit
-        if len(u) == 1 and not self._has_small_groups and (found := self._alone(points, u[0])) is not None:
+        possible = (
+            (u <= self._most[points.group]) & (u >= self._least[points.group]) if self._has_small_groups else None
+        )
+        if len(u) == 1 and (possible is None or possible[0]) and (found := self._alone(points, u[0])) is not None:
             return self._linear_part(points) + found
         # Paths of like length share a block, where the first to end are the last in it.
         change, pending = np.copysign(np.inf, u), np.argsort(-np.abs(u), kind="stable")
-        if self._has_small_groups:
-            pending = pending[((u <= self._most[points.group]) & (u >= self._least[points.group]))[pending]]
+        pending = pending if possible is None else pending[possible[pending]]
         for method, precision in self._attempts:
             inexact = []
             for size in self.sizes:
