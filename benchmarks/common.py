@@ -25,15 +25,24 @@ def draws(m: int) -> Tensor:
     return torch.from_numpy(np.random.default_rng(2).uniform(-ALPHA, 1 - ALPHA, m))
 
 
-def seconds(*works: Callable[[], object], repeats: int = 9) -> list[float]:
-    """The median time of each, taken in turns so that a change in the machine's load touches all alike."""
+def seconds(
+    *works: Callable[[], object], repeats: int = 9, clock: Callable[[], float] = time.process_time
+) -> list[float]:
+    """The median processor time of each, taken in turns so that a change in the machine's load touches all alike."""
     times = np.empty((repeats, len(works)))
     for repeat in range(repeats):
         for number, work in enumerate(works):
-            start = time.perf_counter()
+            start = clock()
             work()
-            times[repeat, number] = time.perf_counter() - start
+            times[repeat, number] = clock() - start
     return np.median(times, axis=0).tolist()
+
+
+def clarabel_solve() -> Callable[[], object]:
+    """One fit of 500 rows by a general QP solver, as a unit of time."""
+    z, scores = (part.numpy() for part in heteroscedastic(500))
+    gram = oracle.rbf(z, z, GAMMA) / LAM
+    return lambda: oracle.dual(gram, np.ones((len(z), 1)), scores, np.zeros(1), ALPHA)
 
 
 def kernel_product(points: Tensor, z: Tensor, v: Tensor, block: int = 256) -> Tensor:

@@ -8,24 +8,21 @@ from torch import Tensor
 from benchmarks.common import GAMMA, LAM, heteroscedastic
 from torch_speedcp import SpeedCP
 
-N_TEST, ROWS_PER_GROUP = 20, 35
+N_TEST = 20
 
 
-def measure(name: str, model: SpeedCP, z: Tensor, scores: Tensor, groups: Tensor | None = None) -> None:
+def measure(name: str, model: SpeedCP, z: Tensor, scores: Tensor) -> None:
     points, _ = heteroscedastic(N_TEST, seed=1)
     start = time.perf_counter()
-    model.fit(z, scores, groups)
+    model.fit(z, scores)
     fitted = time.perf_counter()
-    model.cutoff(points, None if groups is None else groups[:N_TEST])
+    model.cutoff(points)
     per_point = (time.perf_counter() - fitted) / N_TEST
     print(f"{name}, n = {len(z):,}: fit {fitted - start:.2f} s, {per_point * 1e3:.1f} ms a point", flush=True)
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    for count in (100, 400):
-        z, scores = heteroscedastic(count * ROWS_PER_GROUP)
-        measure(f"{count} groups", SpeedCP(gamma=GAMMA, lam=LAM), z, scores, torch.arange(len(z)) % count)
     for n in (500, 1000):
         z, scores = heteroscedastic(n)
         measure("γ = 20 and λ = 0.01", SpeedCP(gamma=20, lam=0.01), z, scores)
