@@ -10,7 +10,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.model.toys import assert_same, calibrated, loader, regression
+from tests.model.toys import Wrapped, assert_same, calibrated, loader, regression
 from torch_speedcp import ConformalHead, StaleCalibrationError, load_calibration, save_calibration
 
 
@@ -112,7 +112,7 @@ class Configured(L.LightningModule):
     def __init__(self, gain=1.0):
         super().__init__()
         self.save_hyperparameters()
-        same = nn.ReLU()
+        same, self.ids, self.password = nn.ReLU(), ["patient-17"], "hunter2"
         self.net = nn.Sequential(nn.Linear(4, 8), same, nn.Linear(8, 8), same, nn.Linear(8, 1), nn.LeakyReLU(0.5))
         self.smooth = nn.Conv1d(1, 1, 3, padding=np.int64(1))
         self.register_buffer("spread", torch.ones(1), persistent=False)
@@ -162,9 +162,43 @@ def test_whatever_else_shapes_the_function_is_noticed_and_left_as_it_is(configur
     assert torch.equal(model(x), changed)
 
 
+def test_a_warm_up_with_zeros_does_not_hide_a_factor():
+    class Scaling(nn.Linear):
+        factor = 1.0
+
+        def forward(self, x):
+            return super().forward(self.factor * x)
+
+    (_, x, y), model = regression(), Scaling(4, 1)
+    model.factor = 1.0
+    calibrated(model, loader(x, y)).factor = 5.0
+    for _ in range(3):
+        model.predict_set(torch.zeros(300, 4))
+    with pytest.raises(StaleCalibrationError, match="factor"):
+        model.predict_set(x[:1])
+
+
+def test_noise_in_forward_does_not_hide_a_change():
+    (net, x, y), noisy = regression(), lambda output: output + 0.01 * torch.randn_like(output)
+    model = calibrated(Wrapped(nn.Sequential(net, nn.LeakyReLU(1.0)), noisy), loader(x, y))
+    model.note = "deployed"
+    model.predict_set(x)
+    model.inner[1].negative_slope = -20.0
+    with pytest.raises(StaleCalibrationError, match="another function"):
+        model.predict_set(x)
+
+
+def test_a_buffer_that_half_precision_has_rounded_is_the_same(configured):
+    model, x, _ = configured
+    model.spread.fill_(1.0039)
+    calibrated(model, [(x, model(x).detach() + torch.randn(300, 1))])
+    model.spread.copy_(model.spread.bfloat16())
+    assert model.predict_set(x).lower.shape == (300, 1)
+
+
 def test_changes_that_leave_the_function_alone_are_accepted(configured):
     model, x, path = configured
-    assert b"sk-0123456789" not in path.read_bytes()
+    assert not any(text in path.read_bytes() for text in (b"sk-0123456789", b"patient-17", b"hunter2"))
     before = model.predict_set(x)
     assert_same(model.predict_set(x), before, tolerance=0)
     model.net.append(nn.Dropout())

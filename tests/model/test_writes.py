@@ -1,8 +1,10 @@
 """Models that write to themselves as they run."""
 
 import threading
+from collections import OrderedDict, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 import torch
 from torch import nn
 
@@ -30,9 +32,11 @@ class Tapped(nn.Module):
         return self.head(self.features["z"])
 
 
-def test_requests_do_not_meet_in_a_dict_and_a_list_still_gets_its_entries(monkeypatch):
-    _, x, y = regression()
-    model, requests = calibrated(Tapped(), loader(x, y)), [x[:2], x[2:5]]
+@pytest.mark.parametrize("kind", [dict, OrderedDict, defaultdict])
+def test_requests_do_not_meet_in_a_dict_and_a_list_still_gets_its_entries(monkeypatch, kind):
+    (_, x, y), model = regression(), Tapped()
+    model.features = kind()
+    model, requests = calibrated(model, loader(x, y)), [x[:2], x[2:5]]
     expected, sizes = [model.predict_set(each) for each in requests], model.sizes
     sizes.clear()
     monkeypatch.setattr(Tapped, "meeting", threading.Barrier(2))

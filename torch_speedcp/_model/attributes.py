@@ -9,6 +9,7 @@ import argparse
 import copy
 import dataclasses
 import functools
+import re
 import types
 from typing import Any
 
@@ -24,9 +25,8 @@ _KIND = "__class__"
 _PLAIN = frozenset((bool, int, float, str, type(None)))
 _CONTAINERS = frozenset((list, tuple, dict))
 _NAMES_OF_SETTINGS = frozenset(("config", "cfg", "args", "opt", "opts", "options", "params", "settings"))
-_LONGEST_LIST, _LARGEST_TENSOR, _MOST_MEMBERS, _DEEPEST = 64, 256, 256, 2
-# A member that is longer text is a path or a key, which says nothing of the function and does not belong in a file.
-_LONGEST_WORD = 24
+_LONGEST_LIST, _LARGEST_TENSOR, _MOST_MEMBERS, _DEEPEST = 64, 256, 256, 3
+_WORD, _SECRET = re.compile(r"([A-Za-z_]\w{0,23})?"), re.compile("key|token|secret|passw|auth", re.IGNORECASE)
 _TENSOR, _ARRAY, _FUNCTION = "<tensor>", "<array>", "<function>"
 _FUNCTIONS = {
     function: (_FUNCTION, place, name)
@@ -68,16 +68,13 @@ class Notes:
 
     def _note(self, path: str, name: str, value: Any, depth: int) -> None:
         kind = type(value)
-        if kind in _PLAIN:
-            if kind is not str or depth == 0 or (len(value) <= _LONGEST_WORD and value.isidentifier()):
-                self.found[path, name] = value
-        elif kind in _CONTAINERS and _is_plain(value, depth):
+        if kind in _PLAIN or (kind in _CONTAINERS and _is_plain(value)):
             self.found[path, name] = value
         elif kind is Tensor or kind is np.ndarray:
             if (described := _described(value)) is not None:
                 self.found[path, name] = described
-        elif isinstance(value, np.number | np.bool_):
-            self._note(path, name, value.item(), depth)
+        elif isinstance(value, np.integer | np.floating | np.bool_):
+            self.found[path, name] = float(value) if isinstance(value, np.floating) else value.item()
         elif isinstance(value, types.FunctionType | types.BuiltinFunctionType):
             if value in _FUNCTIONS:
                 self.found[path, name] = _FUNCTIONS[value]
@@ -117,6 +114,35 @@ def storable(values: Values) -> Values:
     return {key: plain(value) for key, value in values.items()}
 
 
+def private_keys(values: Values) -> set[Key]:
+    """Of text that is neither a word nor a layer's name. A path, a password or a list of ids belongs in no file."""
+    layers = {part for path, _ in values for part in path.split(".")}
+
+    def is_private(name: str, value: Any) -> bool:
+        parts = (*value, *value.values()) if type(value) is dict else value if type(value) in _CONTAINERS else [value]
+        texts = [part for part in parts if type(part) is str and part not in layers]
+        return any(_SECRET.search(name) or not _WORD.fullmatch(text) for text in texts)
+
+    return {key for key, value in values.items() if key[1] != _KIND and not _tag(value) and is_private(key[1], value)}
+
+
+def same_but_for_precision(first: Any, second: Any) -> bool:
+    """A tensor that a model in half precision has rounded is still the same."""
+    if first == second or not _tag(first) == _tag(second) == _TENSOR:
+        return bool(first == second)
+    a, b = (torch.tensor(each[1], device="cpu") for each in (first, second))
+    return a.is_floating_point() and any(torch.equal(a.to(half), b.to(half)) for half in (torch.bfloat16, torch.half))
+
+
+def spoiled(value: Any) -> Any:
+    """With NaN in place of each float, so that any use of it shows."""
+    if type(value) in (list, tuple):
+        return type(value)(map(spoiled, value))
+    if type(value) is dict:
+        return {key: spoiled(item) for key, item in value.items()}
+    return torch.nan if type(value) is float else value
+
+
 def in_words(key: Key, attributes: Values) -> str:
     value: Any = attributes.get(key)
     if key[1] in HOOKS:
@@ -136,25 +162,27 @@ def _constants(kind: type) -> list[str]:
     return [name for name in getattr(kind, "__constants__", ()) if name not in shown_by_weights]
 
 
-def _is_plain(container: Any, depth: int) -> bool:
+def _is_plain(container: Any) -> bool:
     items = container.values() if type(container) is dict else ()
     kinds = set(map(type, (*container, *items))) if len(container) <= _LONGEST_LIST else {object}
-    return kinds <= _PLAIN and (depth == 0 or str not in kinds)
+    return kinds <= _PLAIN
 
 
 def _described(values: Any) -> tuple[str, Any] | None:
     if type(values) is np.ndarray:
-        return (_ARRAY, values.tolist()) if values.size <= _LARGEST_TENSOR and values.dtype.kind in "biuf" else None
+        is_small = values.size <= _LARGEST_TENSOR and values.dtype.kind in "biuf" and values.itemsize <= 8
+        return (_ARRAY, values.tolist()) if is_small else None
     is_plain = values.layout is torch.strided and not (values.is_nested or values.is_meta or values.is_quantized)
     is_small = is_plain and values.numel() <= _LARGEST_TENSOR and not values.is_complex()
     return (_TENSOR, values.tolist()) if is_small else None
 
 
 def _members(name: str, value: Any) -> dict[Any, Any] | None:
-    """Of what holds settings: a dict, a namespace, a dataclass or an object that is named so."""
+    """Of what holds settings: a dict, a namespace, a dataclass, a scaler, or an object that is named so."""
     if isinstance(value, nn.Module | type):
         return None
     holds_settings = isinstance(value, types.SimpleNamespace | argparse.Namespace) or dataclasses.is_dataclass(value)
+    holds_settings = holds_settings or hasattr(type(value), "inverse_transform")
     if isinstance(value, dict) or holds_settings or name.rpartition(".")[2] in _NAMES_OF_SETTINGS:
         members = value if isinstance(value, dict) else getattr(value, "__dict__", {})
         return members if len(members) <= _MOST_MEMBERS else None

@@ -126,6 +126,7 @@ def _training_rows(collector: Collector, sources: Sources, ranks: Ranks) -> Exam
         return collector.training(shares, limit)
     except Exception as error:
         if sources.training_is_given:
+            error.add_note("This was in training_loader, whose batches must be of the calibration batches' form.")
             raise
         warnings.warn(
             f"the Trainer's training batches cannot be read as the calibration batches are ({error}), so the score is "

@@ -7,54 +7,61 @@ nothing. So a difference counts only if the model gives another output with the 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torch_speedcp._model.attributes import Key, in_words, put_back, storable
+from torch_speedcp._model.attributes import (
+    HOOKS,
+    Key,
+    in_words,
+    private_keys,
+    put_back,
+    same_but_for_precision,
+    spoiled,
+    storable,
+)
 from torch_speedcp._model.containers import same_but_for_rounding
 from torch_speedcp._model.fingerprint import StaleCalibrationError
 from torch_speedcp._model.running import View
 
+Rerun = Callable[[Callable[[View], None]], Tensor]
 _ABSENT = object()
-_REMEMBERED = 1024
+# A changed number that the model uses may matter for some inputs only, so it is tried on this many.
+_ROWS_TO_TRUST = 256
+# An attribute that has had so many harmless values is a counter.
+_VALUES_TO_TRUST = 8
 
 
 class Attributes:
-    """The plain attributes of a model's modules when it was calibrated. ``volatile`` ones are set by ``forward``."""
+    """The attributes of a model when it was calibrated. ``volatile`` ones are set by ``forward``, or not stored."""
 
     def __init__(self, values: dict[Key, Any], volatile: set[Key]) -> None:
-        self._values, self._volatile = storable(values), volatile
-        self._harmless: set[tuple[Key, str]] = set()
+        private = private_keys(values)
+        self._values = storable({key: value for key, value in values.items() if key not in private})
+        self._volatile = volatile | private
+        self._harmless: dict[Key, set[str]] = {}
+        self._rows_tried: set[tuple[str, float]] = set()
+        self._accepted = self._values
 
-    def require_same_function(
-        self, found: dict[Key, Any], output: Tensor, rerun: Callable[[Callable[[View], None]], Tensor]
-    ) -> None:
+    def require_same_function(self, found: dict[Key, Any], output: Tensor, rerun: Rerun) -> None:
         """``output`` came from a model with the attributes ``found``. ``rerun`` gives it again, after an edit."""
-        if found == self._values:
+        if found == self._accepted:
             return
         keys = (found.keys() | self._values.keys()) - self._volatile
-        changes = {
-            (key, repr(found.get(key))) for key in keys if found.get(key, _ABSENT) != self._values.get(key, _ABSENT)
-        }
-        if changes <= self._harmless or len(output) == 0:
-            return
-        changed = sorted(key for key, _ in changes)
-        try:
-            old = rerun(lambda view: put_back(view.layers, changed, self._values))
-        except Exception:  # the old values no longer fit the model, so they cannot show a difference
-            old = output
-        if not same_but_for_rounding(old, output) and same_but_for_rounding(rerun(lambda view: None), output):
-            key = min(changed, key=lambda key: (key not in found or key not in self._values, key[1].startswith("__")))
-            raise StaleCalibrationError(
-                f"the model has its calibrated weights but computes another function: {'.'.join(filter(None, key))} is "
-                f"{in_words(key, found)} and was {in_words(key, self._values)}"
-                + (f", among {len(changed)} changed attributes" if changed[1:] else "")
-                + "; undo the change, such as a switch of adapter, or calibrate again with head.calibrate(model)"
-            )
-        self._harmless = changes | (self._harmless if len(self._harmless) < _REMEMBERED else set())
+        changed = [
+            k for k in sorted(keys) if not same_but_for_precision(found.get(k, _ABSENT), self._values.get(k, _ABSENT))
+        ]
+        if all(self._is_harmless(key, found) for key in changed):
+            self._accepted = storable(found)
+        elif len(output):
+            self._require_same_output(changed, found, output, rerun)
+            if self._is_enough(changed, found, output, rerun):
+                for key in changed:
+                    self._harmless.setdefault(key, set()).add(repr(found.get(key)))
 
     def state_dict(self) -> dict[str, Any]:
         values = [[*key, value] for key, value in sorted(self._values.items())]
@@ -64,6 +71,47 @@ class Attributes:
     def from_state_dict(state: dict[str, Any]) -> Attributes:
         values = {(layer, name): value for layer, name, value in state["values"]}
         return Attributes(values, {(layer, name) for layer, name in state["volatile"]})
+
+    def _is_harmless(self, key: Key, found: dict[Key, Any]) -> bool:
+        known = self._harmless.get(key, set())
+        return repr(found.get(key)) in known or (len(known) >= _VALUES_TO_TRUST and key[1] not in HOOKS)
+
+    def _require_same_output(self, changed: list[Key], found: dict[Key, Any], output: Tensor, rerun: Rerun) -> None:
+        try:
+            old = rerun(lambda view: put_back(view.layers, changed, self._values))
+        except Exception:  # the old values no longer fit the model, so they cannot show a difference
+            return
+        if same_but_for_rounding(old, output) or not _is_beyond_noise(old, output, rerun(lambda view: None)):
+            return
+        key = min(changed, key=lambda key: (key not in found or key not in self._values, key[1].startswith("__")))
+        raise StaleCalibrationError(
+            f"the model has its calibrated weights but computes another function: {'.'.join(filter(None, key))} is "
+            f"{in_words(key, found)} and was {in_words(key, self._values)}"
+            + (f", among {len(changed)} changed attributes" if changed[1:] else "")
+            + "; undo the change, such as a switch of adapter, or calibrate again with head.calibrate(model)"
+        )
+
+    def _is_enough(self, changed: list[Key], found: dict[Key, Any], output: Tensor, rerun: Rerun) -> bool:
+        """Whether the batches so far settle it. One of zeros, as in a warm-up, hides a changed factor."""
+        numbers = {key: spoiled(self._values[key]) for key in changed if key in self._values}
+        numbers = {key: value for key, value in numbers.items() if value != self._values[key]}
+        change = repr([(key, found.get(key)) for key in numbers])
+        tried = {each for each in self._rows_tried if each[0] == change}
+        if not tried:
+            with suppress(Exception):  # a NaN that raises is one that is used
+                if not numbers or not rerun(lambda view: put_back(view.layers, list(numbers), numbers)).isnan().any():
+                    return True
+        sums = output.reshape(len(output), -1).double().nan_to_num().sum(1)
+        self._rows_tried = tried | {(change, each) for each in sums[:_ROWS_TO_TRUST].tolist()}
+        return len(self._rows_tried) >= _ROWS_TO_TRUST
+
+
+def _is_beyond_noise(old: Tensor, output: Tensor, again: Tensor) -> bool:
+    """Whether ``old`` differs from ``output`` far more than the same model does ``again``."""
+    if same_but_for_rounding(again, output) or old.shape != output.shape:
+        return again.shape == output.shape
+    change, noise = ((each.float() - output.float()).abs().nan_to_num(0, 0, 0).mean() for each in (old, again))
+    return output.numel() >= 16 and bool(change > 5 * noise)
 
 
 def poison(view: View, names: list[str]) -> None:

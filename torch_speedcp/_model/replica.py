@@ -5,7 +5,6 @@ Eval mode, hooks and the removal of ``torch.compile`` happen on the copy, so oth
 
 from __future__ import annotations
 
-import copy
 import functools
 import operator
 import types
@@ -13,9 +12,10 @@ from collections.abc import Collection
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torch_speedcp._model.attributes import HOOKS, Notes
+from torch_speedcp._model.isolation import Copies
 from torch_speedcp._model.writes import Writes, same_tensor
 
 _STANDARD = frozenset(vars(nn.Module())) | {"_compiled_call_impl", "predict_set"}
@@ -55,21 +55,17 @@ class Replica:
         for attributes, name in self._links:
             attributes[name] = self._relinked(attributes[name])
 
-    def detach(self, parameters: bool) -> None:
-        """Give the copy buffers, containers and metrics of its own, and perhaps ``parameters``, to write to."""
-        clones: dict[int, Any] = {}
-
-        def own(value: Any) -> Any:
-            if isinstance(value, Tensor) and id(value) not in clones:
-                clone = value.detach().clone()
-                clones[id(value)] = nn.Parameter(clone, value.requires_grad) if type(value) is nn.Parameter else clone
-            return clones.get(id(value), copy.copy(value) if isinstance(value, list | dict | set) else value)
-
+    def detach(self, parameters: bool) -> Copies:
+        """Give the copy buffers, containers and helpers of its own, and perhaps ``parameters``, to write to."""
+        copies = Copies()
+        for _, twin in self.pairs:
+            attributes, weight = vars(twin), copies.of if parameters else copies.view_of
+            attributes["_parameters"] = {key: weight(value) for key, value in attributes["_parameters"].items()}
         for _, twin in self.pairs:
             attributes = vars(twin)
-            attributes.update({name: own(attributes[name]) for name in attributes.keys() - self._unread})
-            for name in ("_buffers", "_parameters") if parameters else ("_buffers",):
-                attributes[name] = {key: own(value) for key, value in attributes[name].items()}
+            attributes["_buffers"] = {key: copies.of(value) for key, value in attributes["_buffers"].items()}
+            attributes.update({name: copies.of(attributes[name]) for name in attributes.keys() - self._unread})
+        return copies
 
     def differs_from_the_model(self) -> bool:
         """Whether anything that ``detach`` copied has been written to."""

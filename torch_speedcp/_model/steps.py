@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_speedcp._calibrators.base import CalibrationWarning
 from torch_speedcp._model.containers import is_graph, map_tensors, rounding_of, same_but_for_rounding, tensors_in
 from torch_speedcp._model.heads import HeadFinder, is_candidate
+from torch_speedcp._model.isolation import WeightsKept
 from torch_speedcp._model.layers import Calls, Hooks, recorder
 from torch_speedcp._model.modules import random_state
 from torch_speedcp._model.reader import own_copy
@@ -38,8 +39,17 @@ class Verdict:
     agrees: bool | None = None
     #: A step that evaluates other layers than ``forward`` does, and the first of those.
     elsewhere: tuple[str, str] | None = None
-    #: Whether there is a validation step, which says more than the training step does but could not be compared.
-    outranked: bool = False
+    #: A difference may be meant, as where a step averages several views, or a validation step could not be compared.
+    may_be_meant: bool = False
+
+
+@dataclass
+class _Run:
+    """What left the head in a step, its calls of ``others`` with weights, and whether it drew random numbers."""
+
+    outputs: list[Tensor] = field(default_factory=list)
+    others: list[str] = field(default_factory=list)
+    is_random: bool = False
 
 
 def compare_with_steps(trial: Trial, finder: HeadFinder, called: set[str]) -> Verdict:
@@ -50,23 +60,19 @@ def compare_with_steps(trial: Trial, finder: HeadFinder, called: set[str]) -> Ve
         return Verdict()
     steps, elsewhere = trial.run(lambda view: list(trial.reader.runner.host.steps(view.staged))), None
     for name in steps:
-        before, outranked = random_state(), name == TRAINING_STEP and "validation_step" in steps
+        outranked = name == TRAINING_STEP and "validation_step" in steps
         if outranked and not comes_to_a_loss(trial, name):
             break
-        theirs, others = _head_outputs(trial, name, head, lambda output: _agree(output, ours), unless=called)
-        if not theirs:
-            elsewhere = elsewhere or ((name, others[-1]) if others and name != TRAINING_STEP else None)
+        run = _run(trial, name, head, lambda output: _agree(output, ours), unless=called)
+        if not run.outputs:
+            elsewhere = elsewhere or ((name, run.others[-1]) if run.others and name != TRAINING_STEP else None)
             continue
-        verdict = Verdict(name, True, elsewhere, outranked)
-        if _agree(theirs[-1], ours):
-            return verdict
-        # Augmentation treats a row by its place or its neighbours, even where it draws no global random number.
-        batch = _reversed(trial.feed.batch, len(trial.output)) if name == TRAINING_STEP else None
-        (again, _), calls = _head_outputs(trial, name, head, lambda output: True, batch=batch), Calls()
+        if _agree(run.outputs[-1], ours):
+            return Verdict(name, True, elsewhere)
+        calls = Calls()
         trial.rerun([head], recorder(calls))
-        repeats = bool(again) and _agree(again[0], theirs[0])
-        repeats = repeats and _agree(calls[head]["output"], ours) and random_state() == before
-        return replace(verdict, agrees=False if repeats else None)
+        repeats = not run.is_random and _agree(calls[head]["output"], ours) and _repeats(trial, name, head, run)
+        return Verdict(name, False if repeats else None, elsewhere, outranked or len(run.outputs) > 1)
     return Verdict(elsewhere=elsewhere)
 
 
@@ -91,7 +97,7 @@ def report(verdict: Verdict, is_users_reading: bool) -> None:
         "or find them elsewhere in the batch; move that into forward, or do the same in split_batch=, a function "
         "from a batch to (inputs, target)"
     )
-    if not verdict.outranked:
+    if not verdict.may_be_meant:
         raise ValueError(message)
     _warn(f"{message}.")
 
@@ -104,33 +110,35 @@ def comes_to_a_loss(trial: Trial, step: str) -> bool:
 
 def run_step(
     trial: Trial, step: str, names: Callable[[View], list[str]], listener: Any, batch: Any = None, around: Any = None
-) -> None:
-    """On a copy that may be written to, and in the context ``around``, until it ends, fails or raises ``Enough``."""
+) -> bool:
+    """On a copy that may be written to, and in the context ``around``, until it ends, fails or raises ``Enough``.
 
-    def work(view: View) -> None:
-        if view.replica is not None:
-            view.replica.detach(parameters=False)
-        dtype, reader = trial.conditions.dtype, trial.reader
+    Returns whether it drew random numbers.
+    """
+
+    def work(view: View) -> bool:
+        copies = None if view.replica is None else view.replica.detach(parameters=False)
+        dtype, reader, before = trial.conditions.dtype, trial.reader, random_state()
         # A step may need more of a Trainer than it has here. What it did until then still counts.
         with suppress(Exception, Escaped, Enough), Hooks(view.layers, names(view), listener), reader.precision(dtype):
             given = own_copy(trial.feed.batch if batch is None else batch, dtype)
-            with around or nullcontext():
+            with WeightsKept(trial.model), around or nullcontext():
                 reader.runner.host.steps(view.staged)[step](given)
+        return random_state() != before or (copies is not None and copies.drew_numbers())
 
-    trial.run(work)
+    return trial.run(work)
 
 
-def _head_outputs(
+def _run(
     trial: Trial,
     step: str,
     head: str,
     is_enough: Callable[[Tensor], bool],
     unless: set[str] | None = None,
     batch: Any = None,
-) -> tuple[list[Tensor], list[str]]:
-    """What left the head, and the step's calls of layers with weights that are not among ``unless``."""
-    outputs: list[Tensor] = []
-    others: list[str] = []
+) -> _Run:
+    """Layers among ``unless`` do not count as others."""
+    run = _Run()
 
     def names(view: View) -> list[str]:
         known = {id(view.layers[name]) for name in unless or () if name in view.layers}
@@ -139,14 +147,29 @@ def _head_outputs(
 
     def listen(name: str, _: Any, output: Tensor | None) -> None:
         if name != head:
-            others.append(name)
+            run.others.append(name)
         elif output is not None and not output.is_nested:
-            outputs.append(output.detach().clone())
-            if is_enough(outputs[-1]):
+            run.outputs.append(output.detach().clone())
+            if is_enough(run.outputs[-1]):
                 raise Enough
 
-    run_step(trial, step, names, listen, batch)
-    return outputs, others
+    run.is_random = run_step(trial, step, names, listen, batch)
+    return run
+
+
+def _repeats(trial: Trial, step: str, head: str, first: _Run) -> bool:
+    """Whether the step gives each row the same again.
+
+    Training may treat a row by its place, its neighbours or its target, which says nothing of how to predict.
+    """
+    batch, form = trial.feed.batch, trial.reader.plan.form
+    batches = [None]
+    if step == TRAINING_STEP:
+        batches = [_reversed(batch, len(trial.output))]
+        target = form.target_of(batch) if form.n_items == 2 or form.target_key else None
+        batches += [form.with_target(batch, target.roll(1, 0))] if isinstance(target, Tensor) and target.ndim else []
+    runs = (_run(trial, step, head, lambda output: True, batch=each) for each in batches)
+    return all(run.outputs and _agree(run.outputs[0], first.outputs[0]) for run in runs)
 
 
 def _reversed(batch: Any, n_rows: int) -> Any:

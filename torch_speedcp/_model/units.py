@@ -6,6 +6,7 @@ import warnings
 from contextlib import suppress
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
@@ -14,10 +15,12 @@ from torch_speedcp._calibrators.base import CalibrationWarning
 from torch_speedcp._model.running import View
 from torch_speedcp._model.steps import Enough, Verdict, comes_to_a_loss, run_step
 from torch_speedcp._model.trial import Trial
+from torch_speedcp._sets.labels import is_binary
 
 ROWS_TO_JUDGE = 16
 _LOSSES = {getattr(functional, f"{name}_loss") for name in ("mse", "l1", "smooth_l1", "huber", "nll")}
 _LOSSES.add(functional.cross_entropy)
+_EXITS = {Tensor.cpu, Tensor.detach, Tensor.item, Tensor.numpy, Tensor.tolist}
 # On the scale of ``misfit``.
 _POOR_FIT = 0.4
 
@@ -55,12 +58,14 @@ def warn_of_another_loss(trial: Trial, verdict: Verdict) -> None:
     if not verdict.agrees or target is None or len(target) < ROWS_TO_JUDGE:
         return
     ours = misfit(trial.output.cpu(), target)
+    if target.numel() == trial.output.numel() and is_binary(target):  # logits are no poor fit to 0 and 1
+        return
     # Only a step that is likely to come to a loss may run past the head, since it is stopped there.
     if not ours > _POOR_FIT or not comes_to_a_loss(trial, verdict.step):
         return
     loss = _FirstLoss()
     run_step(trial, verdict.step, lambda view: [], None, around=loss)
-    if loss.given is not None and loss.given[1].numel() == target.numel() and misfit(*loss.given) < min(ours, 1) / 3:
+    if loss.given is not None and _is_made_from(loss.given[1], target) and misfit(*loss.given) < min(ours, 1) / 3:
         warnings.warn(
             f"the loss in the model's {verdict.step} sees a far better fit than forward's output has to the batch's "
             "target, so the step converts one of them, as to other units. The sets hold the batch's targets but are "
@@ -83,13 +88,27 @@ def misfit(output: Tensor, target: Tensor) -> float:
     )
 
 
+def _is_made_from(converted: Tensor, target: Tensor) -> bool:
+    """Whether labels are renumbered, or the numbers of each target keep their order."""
+    if converted.numel() != target.numel():
+        return False
+    if not converted.is_floating_point():
+        pairs = torch.stack([converted.flatten().double(), target.flatten().double()], 1)
+        return len(pairs.unique(dim=0)) == len(target.unique())
+    order = target.reshape(len(target), -1).argsort(0)
+    steps = converted.reshape(order.shape).gather(0, order).diff(dim=0)
+    return bool(((steps >= 0).all(0) | (steps <= 0).all(0)).all())
+
+
 class _FirstLoss(TorchFunctionMode):
-    """Ends a step at one of torch's losses, and keeps the prediction and the target that it was ``given``."""
+    """Ends a step at its first loss or report. Of one of torch's losses it keeps what that was ``given``."""
 
     given: tuple[Tensor, Tensor] | None = None
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in _LOSSES:
             self.given = args[0].detach().cpu(), args[1].detach().cpu()
+        result = None if func in _LOSSES or func in _EXITS else func(*args, **(kwargs or {}))
+        if func in _LOSSES or func in _EXITS or (isinstance(result, Tensor) and result.ndim == 0):
             raise Enough
-        return func(*args, **(kwargs or {}))
+        return result

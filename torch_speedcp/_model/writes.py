@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from collections import OrderedDict, defaultdict
 from typing import Any
 
 import torch
@@ -26,6 +27,8 @@ class Writes:
         # Each original, its copy, and what the copy held at first.
         self._buffers: list[tuple[dict[str, Any], dict[str, Any], dict[str, Any]]] = []
         self._containers: dict[int, tuple[Any, Any, Any]] = {}
+        # Containers within those, and what they held.
+        self._shared: list[tuple[Any, Any]] = []
         self._kept_tensors = self._bypassed = False
         for _, twin in pairs if private else ():
             self._make_private(vars(twin))
@@ -36,8 +39,9 @@ class Writes:
         return self._kept_tensors or self._keeps_tensors() or self._changed_state()
 
     def bypassed(self) -> bool:
-        """Whether the run wrote to one of the model's own lists or dicts, while the copy had others."""
-        return self._bypassed or any(not _same_items(old, before) for old, _, before in self._containers.values())
+        """Whether the run wrote to one of the model's own lists or dicts, which no copy then kept apart."""
+        watched = [(original, before) for original, _, before in self._containers.values()] + self._shared
+        return self._bypassed or any(not _same_items(*pair) for pair in watched)
 
     def publish(self) -> list[tuple[nn.Module, str]]:
         """Hand what ``forward`` set, such as caches, to the model, as if it had run itself, and say what that was.
@@ -73,8 +77,9 @@ class Writes:
             self._buffers.append((original, attributes["_buffers"], original | clones))
         for name in attributes.keys() - self._unread:
             value = attributes[name]
-            if type(value) in (list, dict) and len(value) <= _LONGEST_CONTAINER:
+            if _is_container(value):
                 attributes[name] = self._containers.setdefault(id(value), (value, value.copy(), value.copy()))[1]
+                self._shared += [(item, item.copy()) for item in _items(value) if _is_container(item)]
 
     def _keeps_tensors(self) -> bool:
         changed = [own for _, own, before in self._containers.values() if not _same_items(own, before)]
@@ -99,8 +104,12 @@ def same_tensor(a: Tensor, b: Tensor | None) -> bool:
     return a.layout != torch.strided or torch.equal(a, b)
 
 
+def _is_container(value: Any) -> bool:
+    return type(value) in (list, dict, OrderedDict, defaultdict) and len(value) <= _LONGEST_CONTAINER
+
+
 def _items(container: Any) -> list[Any]:
-    return list(container.values() if type(container) is dict else container)
+    return list(container.values() if isinstance(container, dict) else container)
 
 
 def _same_items(a: Any, b: Any) -> bool:
@@ -111,7 +120,7 @@ def _merge(original: Any, own: Any, before: Any) -> None:
     """In place, since the user may hold ``original``. Afterwards ``before`` is up to date."""
     if _same_items(own, before):
         return
-    if type(own) is dict:
+    if isinstance(own, dict):
         original.update({key: value for key, value in own.items() if value is not before.get(key, _ABSENT)})
         for key in before.keys() - own.keys():
             original.pop(key, None)

@@ -32,7 +32,7 @@ def warn_of_too_few_rows(instead: str) -> None:
 def why_unusable(training: Examples | None, tuning: Examples) -> str | None:
     """For the summary; None if the training rows have the form of the tuning rows."""
     if training is None:
-        return "none given"
+        return "none given, or none that could be used"
     if len(training) < MIN_TRAINING_ROWS:
         return f"not used, since {len(training)} are too few"
     if training.z.shape[1] != tuning.z.shape[1] or training.output[0].numel() != tuning.output[0].numel():
