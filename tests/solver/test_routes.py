@@ -41,6 +41,14 @@ def test_kinds_of_designs(route, design):
     assert_exact(random_problem(3, n=70, **PLAIN | {"design": design}), route)
 
 
+def test_an_interior_start_keeps_nearly_equal_points_out_of_one_elbow():
+    assert_exact(random_problem(10458), "on_landmarks")
+
+
+def test_a_repaired_path_keeps_its_slope_on_a_steep_cutoff():
+    assert_exact(random_problem(16385), "in_a_batch")
+
+
 def test_keys_that_leave_the_elbow_are_chosen_anew(monkeypatch):
     monkeypatch.setattr(fit, "_SLOTS_BEFORE_NEW_KEYS", 2)
     problem = random_problem(4, n=200, **PLAIN | {"alpha": 0.3, "lam": 0.2})

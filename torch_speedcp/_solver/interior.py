@@ -28,7 +28,8 @@ _TO_THE_BOUNDARY = 0.995
 _PATIENCE = 25
 # Ties η to its old value, so that a band whose duals cannot restore the balance still has a solution.
 _ANCHOR = 1e-9
-_INDEPENDENT = 1e-7
+# The least pivot of a row that joins the elbow, whose system holds its square.
+_INDEPENDENT = 1e-5
 # A path mends this many points on the wrong side sooner than another round would.
 _LEFT_TO_THE_PATH = 24
 _BLOCK_ROWS = 2048

@@ -13,7 +13,7 @@ from __future__ import annotations
 import numpy as np
 
 from torch_speedcp._solver.arrays import Floats, Indices, Mask, upright
-from torch_speedcp._solver.engine import Precision, SolverError, Status
+from torch_speedcp._solver.engine import Precision, SolverError, Status, read_rooms
 from torch_speedcp._solver.problem import PRECISIONS, Points, Problem, Vertex
 from torch_speedcp._solver.surroundings import Surroundings
 from torch_speedcp._solver.verification import LEFT_LIMIT
@@ -140,7 +140,11 @@ class CutoffSolver:
         if len(drifted) and method is not Method.DIRECT:
             repaired = working.repair(paths.final_room[drifted], conditions[drifted], precision)
             repaired.final_moved += paths.final_moved[drifted]
-            repaired.final_rate[:] = 0
+            # The slope in u, which the check needs, is that of the first path wherever the elbow has stayed.
+            before, after = (
+                read_rooms(room[..., d:-1])[1] for room in (paths.final_room[drifted], repaired.final_room)
+            )
+            repaired.final_rate = paths.final_rate[drifted] * upright((before == after).all(1))
             second = working.verify(repaired, *(part[drifted] for part in (points.lifted, u, couplings, in_ring)))
             sound[drifted], exact[drifted], change[drifted], _ = second
         return kernel_part + change, sound, exact
