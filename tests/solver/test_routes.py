@@ -8,7 +8,7 @@ from tests.problems import DESIGNS, N_TEST, SCORES, TOLERANCE, random_problem
 from tests.solver.routes import ROUTES, in_a_batch, one_by_one
 from tests.solver.test_cutoffs import PLAIN
 from torch_speedcp import SolverError
-from torch_speedcp._solver import fit, s_path, surroundings, working_set
+from torch_speedcp._solver import fit, s_path, surroundings, tableau, working_set
 from torch_speedcp._solver.engine import Paths
 from torch_speedcp._solver.lockstep import starts_in_lockstep
 from torch_speedcp._solver.stack import Stack
@@ -47,6 +47,13 @@ def test_an_interior_start_keeps_nearly_equal_points_out_of_one_elbow():
 
 def test_a_repaired_path_keeps_its_slope_on_a_steep_cutoff():
     assert_exact(random_problem(16385), "in_a_batch")
+
+
+@pytest.mark.parametrize("route", ["in_a_batch", "one_by_one", "through_keys"])
+def test_an_ill_conditioned_elbow_is_factored(route, monkeypatch):
+    monkeypatch.setattr(tableau, "_ILL_CONDITIONED", 0)
+    monkeypatch.setattr(working_set.WorkingSet, "repair", None)  # the first attempt must do
+    assert_exact(random_problem(2, n=80, **PLAIN | {"design": "features", "alpha": 0.4}), route)
 
 
 def test_keys_that_leave_the_elbow_are_chosen_anew(monkeypatch):

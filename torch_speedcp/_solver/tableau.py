@@ -10,6 +10,8 @@ from torch_speedcp._solver.problem import Problem
 
 #: From this many groups on, their levels are eliminated through keys.
 MANY_GROUPS = 16
+# Past this condition number, one refinement no longer makes a product with the inverse as good as a factorisation.
+_ILL_CONDITIONED = 1e9
 
 
 def choose_keys(problem: Problem, position: Floats, in_elbow: Mask) -> Indices:
@@ -37,11 +39,21 @@ class Tableau:
         self.coupling = self._keyed(problem.saddle_columns(np.arange(len(self.eliminated))[basic]))
         self.system = self.coupling[:, basic].copy()
         self.inverse = torch.linalg.inv_ex(torch.from_numpy(-self.system)).inverse.contiguous().numpy()
+        condition = np.abs(self.system).sum(1).max(initial=0) * np.abs(self.inverse).sum(1).max(initial=0)
+        self._factors = None
+        if condition > _ILL_CONDITIONED:
+            self._factors = torch.linalg.lu_factor_ex(torch.from_numpy(-self.system.T))[:2]
 
     def response(self, push: Floats) -> Floats:
         """The change in every y when ``push`` (m, W) is taken from every equation."""
         response = self._keyed(push)
-        if self.system.size:
+        if self._factors is not None:
+            left = np.atleast_2d(response)[:, self._basic]
+            solution = torch.linalg.lu_solve(*self._factors, torch.from_numpy(left.T)).numpy().T
+            solution = solution.reshape(*push.shape[:-1], -1)
+            response += product(solution, self.coupling)
+            response[..., self._basic] = solution
+        elif self.system.size:
             response[..., self._basic] = eliminate(response, self._basic, self.system, self.inverse, self.coupling)
         return response
 
