@@ -8,8 +8,9 @@ from torch import nn
 from tests.model.toys import Wrapped, loader
 from tests.sets import made
 from tests.simulation import assert_mean
-from torch_speedcp import ConformalHead, ConformalLayer, metrics, plots
+from torch_speedcp import ConformalHead, ConformalLayer, SpeedCP, metrics, plots
 from torch_speedcp._model import collection
+from torch_speedcp.embeddings import PCA
 
 matplotlib.use("Agg")
 pytestmark = pytest.mark.filterwarnings("ignore:.*cutoffs are infinite")
@@ -198,3 +199,11 @@ def test_features_of_each_pixel_may_have_their_channels_first():
         for each in (z[:, 1:3], z[:, 1:3].movedim(1, -1))
     )
     assert torch.equal(first.cutoff, last.cutoff)
+
+
+def test_many_images_keep_a_pixel_cheap_unless_the_calibrator_is_the_users():
+    rows, own = made.images(500, 2, 2), SpeedCP(embedding=PCA(16), selection="guided")
+    default, given = (ConformalLayer(calibrator=each).fit(*rows) for each in (None, own))
+    assert "32 landmarks" in default.summary()
+    assert "landmarks" not in given.summary()
+    assert default.calibrators[0].lam_ / float(default.calibrators[0].cross_validation_.lams.min()) >= 4

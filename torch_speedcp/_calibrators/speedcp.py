@@ -88,6 +88,8 @@ class SpeedCP(Calibrator, kind="speedcp"):
 
     #: False keeps the guided rule from adding a difficulty, where groups are too small to bear a slope.
     _slopes = True
+    #: A factor on a tuned λ, which trades a little of the fit's detail for shorter paths.
+    _stiffness = 1.0
 
     def __init__(
         self,
@@ -216,8 +218,9 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self.gamma_, self.lam_, self.cross_validation_ = choice.gamma, choice.lam, choice.surface
         if self.selection == "guided" and self._difficulty is None and not tuner.clearly_helps(choice):
             self.gamma_ = self.lam_ = None
-        if self.landmarks and self.lam_ and self.lam is None:
-            self.lam_ *= max(1.0, self.n_calibration_ / (_ROWS_PER_LANDMARK * self.landmarks)) ** 0.5
+        if self.lam_ and self.lam is None:
+            crowding = self.n_calibration_ / (_ROWS_PER_LANDMARK * self.landmarks) if self.landmarks else 1.0
+            self.lam_ *= self._stiffness * max(1.0, crowding) ** 0.5
 
     def _sample(self, latent: Tensor, rows: Rows) -> Sample:
         """All but ``latent`` is copied, so that the caller may go on using the arrays."""

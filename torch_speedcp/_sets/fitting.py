@@ -11,9 +11,11 @@ import torch
 from torch_speedcp._calibrators.base import MAX_ROWS, MIN_TUNING_ROWS, CalibrationWarning, Calibrator
 from torch_speedcp._calibrators.baselines.split import SplitCP
 from torch_speedcp._calibrators.columns import Columns, Table
+from torch_speedcp._calibrators.defaults import for_positions
 from torch_speedcp._calibrators.draws import Draws, fitting_generator, some_of
 from torch_speedcp._calibrators.inputs import check_points
 from torch_speedcp._calibrators.levels import rows_needed
+from torch_speedcp._calibrators.speedcp import SpeedCP
 from torch_speedcp._sets.calibration import Calibration
 from torch_speedcp._sets.doubts import shares_rows, warn_of_constant_embedding, warn_of_dependent_rows
 from torch_speedcp._sets.positions import KEPT_POSITIONS, Layout
@@ -39,6 +41,8 @@ def fit(settings: Settings, parts: list[Examples], training: Examples | None, la
     task, parts[:] = task_for(settings, parts[0]).read(settings, parts)
     parts[:] = map(_checked, parts)
     template = task.calibrator(settings, _count(parts[0]))
+    if layout and settings.calibrator is None and isinstance(template, SpeedCP):
+        template = for_positions(template, _count(parts[0]))
     _review(settings, parts, task, template)
     training = training and _checked(_finite(training))
     training = None if training and shares_rows(parts[0], training) else training
