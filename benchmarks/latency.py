@@ -75,7 +75,7 @@ def pixels() -> None:
         optimiser.zero_grad()
         nn.functional.cross_entropy(model(x), y).backward()
         optimiser.step()
-    for n, score in itertools.product((200, 1000), (None, "learned")):
+    for n, score in itertools.product((200, 1000, 4000), (None, "learned")):
         ConformalHead([crops(100, 32) for _ in range(n // 100)], score=score, progress=False).calibrate(model)
         (time,) = seconds(lambda: model.predict_set(image), repeats=5)
         print(f"A set for each of 256 × 256 pixels, from {n:,} images, score={score!r}: {time:.2f} s")
