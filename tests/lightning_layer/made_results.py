@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torch_speedcp._model.results import Intervals, LabelSets
+from torch_speedcp import Intervals, LabelSets
 
 
 def intervals(lower, upper, latent=None, *, shared_cutoff=False):
