@@ -165,13 +165,14 @@ class ConformalHead(Callback):
             self._restore(trainer, pl_module)
 
     def on_predict_start(self, trainer: Any, pl_module: Any) -> None:
-        self._is_prepared = self._prepare(trainer, pl_module, restore=True) is not None
+        self._restore(trainer, pl_module)
+        self._is_prepared = self._prepare(trainer, pl_module)
 
     on_test_start = on_predict_start
 
     def on_predict_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         """Other callbacks or the module may have swapped other weights in since, such as their moving average."""
-        self._is_prepared = self._is_prepared and self._prepare(trainer, pl_module, restore=False) is not None
+        self._is_prepared = self._is_prepared and self._prepare(trainer, pl_module)
 
     def on_test_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         self.on_predict_epoch_start(trainer, pl_module)
@@ -273,23 +274,21 @@ class ConformalHead(Callback):
                 stacklevel=1,
             )
 
-    def _prepare(self, trainer: Any, model: nn.Module, restore: bool) -> SetPredictor | None:
-        """A calibration for the weights that are about to be used: the checkpoint's, the model's, or a new one."""
-        if restore:
-            self._restore(trainer, model)
+    def _prepare(self, trainer: Any, model: nn.Module) -> bool:
+        """Whether the weights that are about to be used have a calibration, after making one if they need it."""
         predictor, ranks = predictor_of(model), trainers.ranks_of(trainer)
         if all(ranks.all(lambda: predictor is not None and predictor._current() is not None)):
-            return predictor
+            return True
         try:
             self._sources(model, trainer, warn=False)
         except (ValueError, AttributeError) as error:  # a datamodule may only have set up its test data
             warnings.warn(
                 f"ConformalHead has no calibration for these weights: {error}", CalibrationWarning, stacklevel=1
             )
-            return None
+            return False
         fresh = self._calibrate(model, None, ranks)
         fresh._bindings += predictor._bindings[:_SPARE_CALIBRATIONS] if predictor else []  # the swap may be undone
-        return fresh
+        return True
 
 
 def _kept(loader: Any) -> Any:

@@ -23,7 +23,7 @@ Values = dict[Key, Any]
 HOOKS = ("_forward_hooks", "_forward_pre_hooks")
 _KIND = "__class__"
 _PLAIN = frozenset((bool, int, float, str, type(None)))
-_CONTAINERS = frozenset((list, tuple, dict))
+CONTAINERS = frozenset((list, tuple, dict))
 _NAMES_OF_SETTINGS = frozenset(("config", "cfg", "args", "opt", "opts", "options", "params", "settings"))
 _LONGEST_LIST, _LARGEST_TENSOR, _MOST_MEMBERS, _DEEPEST = 64, 256, 256, 3
 _WORD, _SECRET = re.compile(r"([A-Za-z_]\w{0,23})?"), re.compile("key|token|secret|passw|auth", re.IGNORECASE)
@@ -68,7 +68,7 @@ class Notes:
 
     def _note(self, path: str, name: str, value: Any, depth: int) -> None:
         kind = type(value)
-        if kind in _PLAIN or (kind in _CONTAINERS and _is_plain(value)):
+        if kind in _PLAIN or (kind in CONTAINERS and _is_plain(value)):
             self.found[path, name] = value
         elif kind is Tensor or kind is np.ndarray:
             if (described := _described(value)) is not None:
@@ -119,7 +119,7 @@ def private_keys(values: Values) -> set[Key]:
     layers = {part for path, _ in values for part in path.split(".")}
 
     def is_private(name: str, value: Any) -> bool:
-        parts = (*value, *value.values()) if type(value) is dict else value if type(value) in _CONTAINERS else [value]
+        parts = (*value, *value.values()) if type(value) is dict else value if type(value) in CONTAINERS else [value]
         texts = [part for part in parts if type(part) is str and part not in layers]
         return any(_SECRET.search(name) or not _WORD.fullmatch(text) for text in texts)
 

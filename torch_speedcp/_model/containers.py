@@ -12,6 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
+from torch_speedcp._calibrators.inputs import as_tensor
+
 _ATOMS = (str, bytes, int, float, bool, type(None))
 
 
@@ -75,8 +77,7 @@ def map_tensors(value: Any, function: Callable[[Tensor], Tensor]) -> Any:
     if isinstance(value, _ATOMS):
         return value
     if isinstance(value, np.ndarray):
-        value = value.astype(float).filled(np.nan) if np.ma.is_masked(value) else value  # type: ignore[attr-defined]
-        return function(torch.from_numpy(value.copy())) if value.dtype.kind in "biuf" else value
+        return function(as_tensor(value.copy(), "an array of the batch")) if value.dtype.kind in "biuf" else value
     if isinstance(value, PackedSequence):  # its batch sizes must stay on the CPU
         data, _, *orders = value
         return PackedSequence(function(data), value.batch_sizes, *map_tensors(orders, function))

@@ -14,12 +14,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_speedcp._model.attributes import HOOKS, Notes
+from torch_speedcp._model.attributes import CONTAINERS, HOOKS, Notes
 from torch_speedcp._model.isolation import Copies
 from torch_speedcp._model.writes import Writes, same_tensor
 
 _STANDARD = frozenset(vars(nn.Module())) | {"_compiled_call_impl", "predict_set"}
-_CONTAINERS = frozenset((list, tuple, dict))
 _CODE = (types.MethodType, types.FunctionType, functools.partial, nn.Module)
 # These compute the same in either mode, and write to nothing.
 _STATELESS = frozenset(
@@ -150,7 +149,7 @@ class Replica:
         if isinstance(value, types.FunctionType):
             inner = _uncompiled(value)
             return self._reclosed(value, depth) if inner is value else self._relinked(inner, depth)
-        if type(value) in _CONTAINERS or isinstance(value, dict):
+        if type(value) in CONTAINERS or isinstance(value, dict):
             items = list(value.values() if isinstance(value, dict) else value)
             new = (
                 [self._relinked(item, depth) for item in items]
@@ -200,7 +199,7 @@ def _with_standard(names: frozenset[str]) -> frozenset[str]:
 
 
 def _holds_code(value: Any) -> bool:
-    if type(value) in _CONTAINERS:
+    if type(value) in CONTAINERS:
         value = next(iter(value.values() if type(value) is dict else value), None)
     return isinstance(value, _CODE)
 

@@ -57,9 +57,9 @@ def warn_of_another_loss(trial: Trial, verdict: Verdict) -> None:
     target = trial.feed.target
     if not verdict.agrees or target is None or len(target) < ROWS_TO_JUDGE:
         return
-    ours = misfit(trial.output.cpu(), target)
     if target.numel() == trial.output.numel() and is_binary(target):  # logits are no poor fit to 0 and 1
         return
+    ours = misfit(trial.output.cpu(), target)
     # Only a step that is likely to come to a loss may run past the head, since it is stopped there.
     if not ours > _POOR_FIT or not comes_to_a_loss(trial, verdict.step):
         return
@@ -108,7 +108,9 @@ class _FirstLoss(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in _LOSSES:
             self.given = args[0].detach().cpu(), args[1].detach().cpu()
-        result = None if func in _LOSSES or func in _EXITS else func(*args, **(kwargs or {}))
-        if func in _LOSSES or func in _EXITS or (isinstance(result, Tensor) and result.ndim == 0):
+        if func in _LOSSES or func in _EXITS:
+            raise Enough
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and result.ndim == 0:
             raise Enough
         return result

@@ -126,11 +126,11 @@ class Regression(Task):
 
     def sets(self, rows: Predictions, request: Request) -> list[Result]:
         require_finite(rows.output, "the model's output")
-        (values, features), columns = self.evaluate(rows), request.columns
+        output, columns = rows.output.double(), request.columns
+        values, features = self.evaluate(Predictions(rows.z, output))
         levels = [self.levels(alpha, len(columns.calibrators)) for alpha in request.alphas]
         features = self._features(features, rows)
         cutoffs, latent = columns.cutoffs(rows.z, rows.groups, features, levels, request.randomize, request.stream)
-        output = rows.output.double()
         centre = self.point(output)
         prediction = rows.output if centre is output else centre.to(rows.output.dtype)
         shared = latent, self.scales is not None, self.ignore_index
