@@ -2,24 +2,28 @@
 
 from typing import TYPE_CHECKING, Any
 
-from torch_speedcp import _legacy, baselines, embeddings, kernels, scores
-from torch_speedcp._calibrators.base import CalibrationWarning, Calibrator
-from torch_speedcp._calibrators.path import lambda_path
+from torch_speedcp import baselines, embeddings, kernels, scores
+from torch_speedcp._calibrators.base import Calibrator
+from torch_speedcp._calibrators.lambda_path import lambda_path
 from torch_speedcp._calibrators.speedcp import SpeedCP
-from torch_speedcp._lightning import host as _host  # noqa: F401  (it registers itself, and imports no Lightning)
-from torch_speedcp._model.fingerprint import StaleCalibrationError
-from torch_speedcp._model.storage import load_calibration, save_calibration
+from torch_speedcp._common.warning import CalibrationWarning
+from torch_speedcp._compat.old_names import answer_to_old_names
+from torch_speedcp._lightning.framework import Lightning
+from torch_speedcp._model.framework import install
+from torch_speedcp._model.save_load import load_calibration, save_calibration
+from torch_speedcp._model.staleness.weights import StaleCalibrationError
 from torch_speedcp._sets.layer import ConformalLayer
 from torch_speedcp._sets.results import Intervals, LabelSets
-from torch_speedcp._solver.engine import SolverError
-from torch_speedcp._solver.lambda_path import LambdaPath
+from torch_speedcp._solver.fitting.lambda_path import LambdaPath
+from torch_speedcp._solver.pivoting.engine import SolverError
 
 if TYPE_CHECKING:
     from torch_speedcp._lightning.callback import ConformalHead
 
 __version__ = "0.2.0"
 
-_legacy.answer_to_old_names()
+answer_to_old_names()
+install(Lightning)
 
 __all__ = [
     "CalibrationWarning",

@@ -1,7 +1,7 @@
 """Maps from raw rows to the latent space, for the ``embedding`` argument of a calibrator."""
 
-from torch_speedcp._calibrators.embeddings import Chain
-from torch_speedcp._calibrators.projections import PCA, Embedding, Identity
-from torch_speedcp._calibrators.topics import CLR, PLSI, dominant_topic
+from torch_speedcp._calibrators.latent.conversion import Chain
+from torch_speedcp._calibrators.latent.projections import PCA, Embedding, Identity
+from torch_speedcp._calibrators.latent.topics import CLR, PLSI, dominant_topic
 
 __all__ = ["CLR", "PCA", "PLSI", "Chain", "Embedding", "Identity", "dominant_topic"]

@@ -8,7 +8,7 @@ import torch
 from scipy.stats import norm
 from torch.testing import assert_close
 
-from torch_speedcp._calibrators.base import CalibrationWarning, Calibrator
+from torch_speedcp import CalibrationWarning, Calibrator
 from torch_speedcp._calibrators.baselines.mixture import fit_components, memberships
 from torch_speedcp._calibrators.baselines.quantiles import RankedScores
 from torch_speedcp.baselines import PCP, RLCP, NormalizedSplitCP, SplitCP

@@ -8,8 +8,8 @@ from sklearn.decomposition import PCA as SklearnPCA
 from sklearn.decomposition import TruncatedSVD
 from torch.testing import assert_close
 
-from torch_speedcp._calibrators.clusters import kmeans, nearest
-from torch_speedcp._calibrators.embeddings import as_embedding, embedding_from_state, embedding_state
+from torch_speedcp._calibrators.latent.conversion import as_embedding, embedding_from_state, embedding_state
+from torch_speedcp._calibrators.latent.kmeans import kmeans, nearest
 from torch_speedcp.embeddings import CLR, PCA, PLSI, Chain, Identity, dominant_topic
 
 

@@ -12,9 +12,9 @@ from tests import oracle
 from tests.solver.routes import nystroem
 from torch_speedcp import CalibrationWarning, ConformalLayer, SpeedCP
 from torch_speedcp._calibrators import defaults
-from torch_speedcp._solver import fit
-from torch_speedcp._solver.engine import Paths
-from torch_speedcp._solver.progress import watched_by
+from torch_speedcp._common.progress import watched_by
+from torch_speedcp._solver.fitting import exact_fit
+from torch_speedcp._solver.pivoting.engine import Paths
 
 
 def sample(n, seed=0):
@@ -49,7 +49,7 @@ def test_the_interior_start_shortens_the_path_and_changes_nothing(monkeypatch):
     steps, rates = [], Paths._rates
     monkeypatch.setattr(Paths, "_rates", lambda self: steps.append(1) or rates(self))
     quick, n_steps = on_landmarks(8000), len(steps)
-    monkeypatch.setattr(fit, "approach", lambda problem, gram, rough, advance: rough)
+    monkeypatch.setattr(exact_fit, "approach", lambda problem, gram, rough, advance: rough)
     plain = on_landmarks(8000)
     assert n_steps < 0.75 * (len(steps) - n_steps)
     assert torch.allclose(quick.cutoff(POINTS, u=U), plain.cutoff(POINTS, u=U), atol=1e-8)

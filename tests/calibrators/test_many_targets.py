@@ -10,10 +10,10 @@ import torch
 
 from tests import oracle
 from torch_speedcp import CalibrationWarning, SpeedCP
-from torch_speedcp._calibrators.columns import Columns
 from torch_speedcp._calibrators.defaults import default_calibrator
 from torch_speedcp._calibrators.draws import Draws
-from torch_speedcp._calibrators.table import Table
+from torch_speedcp._calibrators.inputs import Rows
+from torch_speedcp._calibrators.multi_target.per_target import PerTarget
 
 N_TARGETS, N_ROWS = 10, 400
 LEVELS = [[0.1] * N_TARGETS]
@@ -25,11 +25,11 @@ def table(n, seed=0):
     z, groups = rng.standard_normal((n, 3)), rng.integers(2, size=n)
     spread = np.column_stack([np.exp(z[:, :1] * np.linspace(0.6, 1, N_TARGETS - 1)), np.ones(n)])
     scores = np.abs(spread * rng.standard_normal((n, N_TARGETS))) * np.logspace(-3, 3, N_TARGETS)
-    return Table(*map(torch.from_numpy, (z, scores, groups)))
+    return Rows(*map(torch.from_numpy, (z, scores, groups)))
 
 
 def fit(rows, tuning=None):
-    return Columns.fit(default_calibrator("default", N_ROWS), LEVELS[0], rows, tuning, progress=False)
+    return PerTarget.fit(default_calibrator("default", N_ROWS), LEVELS[0], rows, tuning, progress=False)
 
 
 def ask(columns, rows, levels=LEVELS, randomize=True):
@@ -53,15 +53,15 @@ def test_together_equals_each_alone(columns, n_rows, randomize):
     for _ in range(2):
         expected = torch.stack([each.cutoff(rows.z, rows.groups, randomize=randomize) for each in alone], 1)
         assert torch.allclose(ask(columns, rows, randomize=randomize)[0], expected, rtol=1e-8, atol=0)
-    ((_, team),) = columns._in_teams()[0]
-    assert len(team._plan(tuple(LEVELS[0])).alone) <= 2
+    ((_, together),) = columns._by_projection()[0]
+    assert len(together._plan(tuple(LEVELS[0])).alone) <= 2
     for ours, theirs in zip(columns.calibrators, alone, strict=True):
         assert torch.equal(ours.cutoff(rows.z, rows.groups), theirs.cutoff(rows.z, rows.groups))
 
 
 def test_a_batch_gives_what_its_rows_give_singly(columns):
     rows, twin = table(6, 1), copy.deepcopy(columns)
-    singly = [ask(twin, Table(rows.z[[row]], rows.scores[[row]], rows.groups[[row]])) for row in range(6)]
+    singly = [ask(twin, Rows(rows.z[[row]], rows.scores[[row]], rows.groups[[row]])) for row in range(6)]
     assert torch.allclose(ask(columns, rows), torch.cat(singly, 1), rtol=1e-8, atol=0)
 
 
@@ -70,7 +70,7 @@ def test_cutoffs_are_exact(columns, number):
     rows, calibrator = table(1, 1), columns.calibrators[number]
     sample, latent = calibrator._regression.sample, calibrator.transform(rows.z).numpy()
     z = np.vstack([sample.z, latent])
-    phi = np.column_stack([np.eye(2)[torch.cat([sample.groups, rows.groups])], calibrator._difficulty.formula(z, None)])
+    phi = np.column_stack([np.eye(2)[torch.cat([sample.groups, rows.groups])], calibrator.difficulty_.formula(z, None)])
     gram, unit = oracle.rbf(z, z, calibrator.gamma_), float(sample.scores.std())
     exact = oracle.cutoff(gram, sample.scores.numpy() / unit, phi, alpha=0.1, lam=calibrator.lam_ * unit, u=0.9)
     assert float(ask(columns, rows, randomize=False)[0, 0, number]) / unit == pytest.approx(exact, abs=1e-6)
@@ -92,7 +92,7 @@ def test_no_calibration_row_tunes_any_target():
 def test_states_and_pickles_give_the_same_cutoffs(columns):
     rows = table(5, 1)
     ask(columns, rows)
-    restored = Columns([SpeedCP.from_state_dict(each.state_dict()) for each in columns.calibrators])
+    restored = PerTarget([SpeedCP.from_state_dict(each.state_dict()) for each in columns.calibrators])
     twins, cutoffs = [restored, pickle.loads(pickle.dumps(columns))], ask(columns, rows)
     assert all(torch.equal(ask(twin, rows), cutoffs) for twin in twins)
 

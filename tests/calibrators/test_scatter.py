@@ -10,7 +10,7 @@ import torch
 from tests import oracle
 from tests.sets import made
 from torch_speedcp import ConformalLayer
-from torch_speedcp._sets.classification import confidence_of, scatter
+from torch_speedcp._sets.task_types.classification import confidence_of, scatter
 
 
 @pytest.fixture(scope="module")

@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler
 
@@ -14,11 +15,11 @@ from torch_speedcp import ConformalHead
 
 
 class Stream(IterableDataset):
-    def __init__(self, rows):
-        self.rows = rows
+    def __init__(self, rows, source=CALIBRATION):
+        self.rows, self.source = rows, source
 
     def __iter__(self):
-        return zip(*(part[self.rows] for part in CALIBRATION), strict=True)
+        return zip(*(part[self.rows[self.rows < len(part)]] for part in self.source), strict=True)
 
 
 def guarantees():
@@ -61,6 +62,12 @@ def main(folder):
     }.items():
         ConformalHead(batches, calibrator=untuned()).calibrate(model)
         found[name] = model.predict_set(TEST).cutoff
+    odd = loader(*(part[:7] for part in TEST), batch_size=3)  # Lightning pads the shares with the first row
+    size = fitter.test(model, odd, verbose=False)[0]["test_set_size"]
+    assert size == pytest.approx(float(model.predict_set(TEST[0][:7]).size.mean()))
+    learned = ConformalHead([CALIBRATION], score="learned", training_loader=DataLoader(Stream(own, TRAINING), 20))
+    learned.calibrate(model)
+    assert "training rows: 200" in learned.summary()
     others = {name: cutoffs_of(*case) for name, case in guarantees().items()}
     torch.save({"weights": model.state_dict(), "rows": found, "guarantees": others}, folder / f"rank{rank}.pt")
     fitter.strategy.barrier()

@@ -33,17 +33,28 @@ class Headless(LightningModule):
     def training_step(self, batch):
         return nn.functional.mse_loss(self.net(batch[0] / 2), batch[1])
 
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.05)
+
 
 @pytest.mark.parametrize(("kind", "step"), [(Preparing, "validation_step"), (Headless, "training_step")])
-def test_preprocessing_in_a_step_is_refused_with_advice_that_works(kind, step):
+def test_preprocessing_in_a_step_is_warned_of_with_advice_that_works(tmp_path, kind, step):
+    def fit(**options):
+        trainer(tmp_path, head(**options), max_epochs=1).fit(model, loader(*TRAINING), loader(*TEST))
+
     model = kind()
-    with pytest.raises(ValueError, match=rf"{step} computes something else.*split_batch="):
-        head().calibrate(model)
-    with pytest.warns(CalibrationWarning, match="computes something else"):
-        head(split_batch=lambda batch: batch).calibrate(model)
+    for options in ({}, {"split_batch": lambda batch: batch}):
+        with pytest.warns(CalibrationWarning, match=rf"{step} computes something else.*split_batch="):
+            fit(**options)
     with warnings.catch_warnings(action="error", category=CalibrationWarning):
-        head(split_batch=lambda batch: (batch[0] / 2, batch[1])).calibrate(model)
+        fit(split_batch=lambda batch: (batch[0] / 2, batch[1]))
     torch.testing.assert_close(model.predict_set(TEST).prediction, model.eval().net(TEST[0] / 2))
+
+
+def test_without_a_forward_or_a_trainer_the_assumption_is_said():
+    with pytest.warns(CalibrationWarning, match="no forward.*straight to 'net'.*split_batch="):
+        head().calibrate(model := Headless())
+    assert "straight to 'net'" in model.predict_set.summary()
 
 
 @pytest.mark.parametrize(
@@ -155,7 +166,7 @@ def test_targets_that_are_scaled_as_the_validation_output_is(tmp_path):
             self.eval().unscale.train()
 
     with pytest.warns(CalibrationWarning, match="while it validates"):
-        trainer(tmp_path, head(), max_epochs=8).fit(Scaled(), loader(*TRAINING))
+        trainer(tmp_path, head(), max_epochs=8).fit(Scaled(), loader(*TRAINING), loader(*TEST))
 
 
 def test_a_training_sampler_without_end_is_left_unfinished(tmp_path):

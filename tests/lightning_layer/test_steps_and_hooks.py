@@ -3,10 +3,9 @@
 import copy
 import warnings
 
-import numpy as np
 import pytest
 import torch
-from lightning.pytorch import Callback, LightningDataModule, LightningModule
+from lightning.pytorch import Callback, LightningDataModule
 from torch import nn
 from torch.nn.functional import mse_loss
 
@@ -26,120 +25,58 @@ class Exact(Module):
         self.net.load_state_dict({"weight": torch.ones(1, 4), "bias": torch.zeros(1)})
 
 
-def test_a_step_that_evaluates_another_network_is_warned_of():
+def fit(folder, model):
+    trainer(folder, head(), max_epochs=1, enable_checkpointing=False).fit(model, loader(*TRAINING), loader(*TEST))
+
+
+def test_a_step_that_evaluates_another_network_is_warned_of(tmp_path):
     class Averaged(Module):
         def validation_step(self, batch):
             self.average(batch[0])
 
     model = Averaged()
     model.average = copy.deepcopy(model.net)
-    with pytest.warns(CalibrationWarning, match=r"validation_step evaluates 'average\.3'"):
-        head().calibrate(model)
+    with pytest.warns(CalibrationWarning, match=r"validation_step evaluates 'average\.0'"):
+        fit(tmp_path, model)
 
 
-def test_the_training_step_speaks_where_the_validation_step_does_not():
+def test_the_training_step_speaks_where_the_validation_step_does_not(tmp_path):
     class Halving(Module):
         def training_step(self, batch):
             return mse_loss(self(batch[0] / 2), batch[1])
 
     with pytest.warns(CalibrationWarning, match="training_step computes something else"):
-        head().calibrate(Halving())
+        fit(tmp_path, Halving())
 
 
-def test_augmentation_without_random_numbers_is_no_mismatch():
-    class Mixing(Module):
+@pytest.mark.parametrize("rows", [slice(None), slice(None, None, 3)])
+def test_dropout_and_left_out_rows_are_no_mismatch(tmp_path, rows):
+    class Dropping(Module):
         def training_step(self, batch):
-            return mse_loss(self(batch[0].lerp(batch[0].roll(1, 0), 0.3)), batch[1])
+            return mse_loss(self.net(batch[0][rows]), batch[1][rows])
 
-    head().calibrate(model := Mixing())
-    assert_same(model.predict_set(TEST), fresh_sets(model))
-
-
-class Meter:
-    def __init__(self):
-        self.count = 0
+    model = Dropping()
+    model.net = nn.Sequential(nn.Dropout(), nn.Linear(4, 1))
+    fit(tmp_path, model)
+    assert model.predict_set(TEST).lower.shape == (200, 1)
 
 
-def test_a_step_changes_no_weight_generator_meter_or_nested_list():
-    class Busy(Module):
-        def __init__(self):
-            super().__init__()
-            self.teacher, self.rng = copy.deepcopy(self.net), np.random.default_rng(0)
-            self.meter, self.results = Meter(), {"y": []}
+def test_a_test_step_that_prepares_its_inputs_is_warned_of(tmp_path):
+    class Halving(Module):
+        def test_step(self, batch):
+            self(batch[0] / 2)
 
-        def training_step(self, batch):
-            self.teacher[0].weight.data.mul_(0.5)
-            self.teacher[0].bias.data = self.teacher[0].bias + 1
-            torch._foreach_add_(list(self.net.parameters()), 1.0)
-            self.meter.count += 1
-            self.results["y"].append(batch[1])
-            return mse_loss(self(batch[0] * self.rng.choice([2, 3])), batch[1])
-
-    model = Busy()
-    before = copy.deepcopy(model.state_dict())
-    head().calibrate(model)
-    torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
-    assert (model.meter.count, model.results, model.rng.random()) == (0, {"y": []}, np.random.default_rng(0).random())
+    with pytest.warns(CalibrationWarning, match="test_step computes something else"):
+        trainer(tmp_path, head()).test(Halving(), loader(*TEST), verbose=False)
 
 
-@pytest.mark.parametrize("loss", [nn.BCEWithLogitsLoss(), lambda a, b: (a - b).square().mean(), mse_loss])
-def test_a_step_never_runs_past_its_loss(loss):
-    reached = []
-
-    class Reporting(Module):
-        def validation_step(self, batch):
-            self.log("loss", loss(self(batch[0]), batch[1].sigmoid().round()))
-            reached.append(True)
-
-    head().calibrate(Reporting())
-    assert reached == []
-
-
-def test_teacher_forcing_is_no_mismatch():
-    class Forced(Exact):
-        validation_step = LightningModule.validation_step
-
-        def forward(self, x, y=None):
-            return self.net(x if y is None else x + y)
-
-        def training_step(self, batch):
-            return mse_loss(self(*batch), batch[1])
-
-    head().calibrate(model := Forced())
-    assert_same(model.predict_set(TEST), calibrated(Exact(), [CALIBRATION]).predict_set(TEST))
-
-
-def test_a_step_that_averages_views_is_only_warned_of():
+def test_a_step_that_averages_views_is_only_warned_of(tmp_path):
     class Averaging(Exact):
         def validation_step(self, batch):
             return (self(1.1 * batch[0]) + self(0.9 * batch[0])) / 2
 
     with pytest.warns(CalibrationWarning, match="computes something else"):
-        head().calibrate(Averaging())
-
-
-def test_a_step_that_converts_the_target_is_warned_of_with_advice_that_works():
-    class InLogarithms(Exact):
-        def validation_step(self, batch):
-            self.log("loss", mse_loss(self(batch[0]), batch[1].log()))
-
-    batches = loader(CALIBRATION[0], CALIBRATION[0].sum(1, keepdim=True).add(0.3 * torch.randn(201, 1)).exp())
-    with pytest.warns(CalibrationWarning, match="far better fit.*split_batch="):
-        calibrated(InLogarithms(), batches)
-    model = calibrated(InLogarithms(), batches, split_batch=lambda batch: (batch[0], batch[1].log()))
-    converted = calibrated(Exact(), [(x, y.log()) for x, y in batches])
-    assert_same(model.predict_set(TEST[0]), converted.predict_set(TEST[0]))
-
-
-def test_a_step_that_renumbers_the_labels_is_warned_of():
-    class Reversing(Module):
-        def validation_step(self, batch):
-            self.log("loss", nn.functional.cross_entropy(self(batch[0]), 2 - batch[1]))
-
-    model, x = Reversing(), CALIBRATION[0]
-    model.net = nn.Linear(4, 3, bias=False)
-    with pytest.warns(CalibrationWarning, match="far better fit"):
-        calibrated(model, loader(x, 2 - model(x).argmax(1)))
+        fit(tmp_path, Averaging())
 
 
 def test_weights_that_are_swapped_in_for_a_test_get_a_calibration_of_their_own(tmp_path):

@@ -14,7 +14,7 @@ from tests.model.test_heads import KEPT, PerToken, X, packed_sum
 from tests.model.toys import Wrapped, assert_same, calibrated, classification, loader, regression
 from torch_speedcp import ConformalLayer, Intervals, load_calibration, metrics, save_calibration
 from torch_speedcp._sets import results
-from torch_speedcp._sets.archives import copy_with_entry, holds_objects, read_without_objects
+from torch_speedcp._storage.foreign_checkpoints import copy_with_entry, holds_objects, read_without_objects
 
 
 def archive(path):

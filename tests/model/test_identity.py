@@ -63,7 +63,7 @@ def test_an_attribute_that_changes_nothing_costs_one_more_pass_once(saved, monke
     model.note = "deployed"
     for _ in range(3):
         assert_same(model.predict_set(x), before, tolerance=0)
-    assert (len(passes), model.calls) == (4, calls + 3)
+    assert (len(passes), model.calls) == (4, calls + 4)
 
 
 def test_a_weight_that_is_never_used_may_differ_until_it_is(saved):
@@ -162,7 +162,7 @@ def test_whatever_else_shapes_the_function_is_noticed_and_left_as_it_is(configur
     assert torch.equal(model(x), changed)
 
 
-def test_a_warm_up_with_zeros_does_not_hide_a_factor():
+def test_a_warm_up_with_zeros_does_not_hide_a_factor(tmp_path):
     class Scaling(nn.Linear):
         factor = 1.0
 
@@ -171,11 +171,16 @@ def test_a_warm_up_with_zeros_does_not_hide_a_factor():
 
     (_, x, y), model = regression(), Scaling(4, 1)
     model.factor = 1.0
-    calibrated(model, loader(x, y)).factor = 5.0
+    save_calibration(calibrated(model, loader(x, y)), tmp_path / "c.pt")
+    model.factor = 5.0
+    with pytest.raises(StaleCalibrationError, match="factor"):
+        model.predict_set(torch.zeros(300, 4))
+    load_calibration(model, tmp_path / "c.pt")  # a file holds no rows, so only the requests can show the change
     for _ in range(3):
         model.predict_set(torch.zeros(300, 4))
     with pytest.raises(StaleCalibrationError, match="factor"):
         model.predict_set(x[:1])
+    assert model.factor == 5.0
 
 
 def test_noise_in_forward_does_not_hide_a_change():
@@ -206,3 +211,80 @@ def test_changes_that_leave_the_function_alone_are_accepted(configured):
     model.hparams.lr, model.config.epochs, model.act = 0.1, 3, lambda x: x.tanh()
     load_calibration(model, path)
     assert_same(model.predict_set(x), before, tolerance=0)
+
+
+class Remembering(nn.Module):
+    """Keeps what it has learned outside its state dict, as a Gaussian process does."""
+
+    def __init__(self):
+        super().__init__()
+        self.head, self.memory = nn.Linear(400, 1), (torch.randn(400, 4),)
+        self.helper = Gain(np.ones(400, "f"))
+
+    def forward(self, x):
+        return self.head(self.helper(x @ self.memory[0].T))
+
+
+class Gain:
+    def __init__(self, values):
+        self.values = values
+
+    def __call__(self, x):
+        return x * torch.from_numpy(self.values)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model: model.memory[0].mul_(2),
+        lambda model: model.memory[0].data.mul_(2),
+        lambda model: setattr(model, "memory", (torch.randn(400, 4),)),
+        lambda model: model.helper.values.fill(2),
+        lambda model: setattr(model, "helper", Gain(np.zeros(400, "f"))),
+    ],
+)
+def test_state_outside_the_state_dict_is_noticed(change):
+    model, (_, x, y) = Remembering(), regression()
+    calibrated(model, loader(x, y)).predict_set(x)
+    model.results = [torch.randn(1000)]
+    model.predict_set(x)
+    change(model)
+    with pytest.raises(StaleCalibrationError, match="another function"):
+        model.predict_set(x)
+
+
+def test_a_file_knows_a_large_plain_tensor_and_holds_no_input(tmp_path):
+    model, other, (_, x, y) = Remembering(), Remembering(), regression()
+    save_calibration(calibrated(model, loader(x, y)), path := tmp_path / "c.pt")
+    assert x[0].numpy().tobytes() not in path.read_bytes()
+    other.load_state_dict(model.state_dict())
+    load_calibration(other, path)
+    with pytest.raises(StaleCalibrationError, match="memory"):
+        other.predict_set(x)
+    other.memory = (model.memory[0].clone(),)
+    assert_same(other.predict_set(x), model.predict_set(x))
+
+
+class Constrained(nn.Linear):
+    def forward(self, x):
+        self.weight.data = self.weight.data.renorm(2, 0, 0.1)
+        return super().forward(x)
+
+
+def test_weights_that_forward_rewrites_are_stale_only_if_something_else_changes_them(tmp_path):
+    def made():
+        torch.manual_seed(1)
+        return nn.Sequential(nn.Embedding(40_000, 4, max_norm=1.0), nn.Flatten(), Constrained(8, 1)).eval()
+
+    model, x = made(), torch.randint(40_000, (900, 2))
+    save_calibration(calibrated(model, loader(x[:300], torch.randn(300, 1))), tmp_path / "c.pt")
+    torch.testing.assert_close(model.state_dict(), made().state_dict(), rtol=0, atol=0)
+    load_calibration(other := made(), tmp_path / "c.pt")
+    for each in (model, other):
+        first = each.predict_set(x[300:600])
+        each(x[600:])
+        assert_same(each.predict_set(x[300:600]), first)
+        with torch.no_grad():
+            each[0].weight[5:50].neg_()
+        with pytest.raises(StaleCalibrationError):
+            each.predict_set(x[300:600])

@@ -11,7 +11,7 @@ from torch_geometric.nn import SAGEConv, to_hetero
 
 from tests.model.toys import assert_same, calibrated, loader, regression, untuned
 from torch_speedcp import CalibrationWarning, ConformalHead
-from torch_speedcp._model.gathering import pooled_once
+from torch_speedcp._model.data.merge_ranks import pooled_once
 
 
 class Odd(data.SequentialSampler):

@@ -9,7 +9,7 @@ import torch
 
 from tests.model.toys import assert_same, calibrated, classification, loader, network, regression
 from torch_speedcp import ConformalHead, StaleCalibrationError, load_calibration, save_calibration
-from torch_speedcp._model import fingerprint
+from torch_speedcp._model.staleness import weights
 from torch_speedcp.baselines import PCP, RLCP, NormalizedSplitCP, SplitCP
 
 
@@ -117,7 +117,7 @@ def test_saving_spares_weights_in_another_format(saved, tmp_path):
 def test_unchanged_weights_are_not_hashed_on_each_call(saved, monkeypatch):
     model, x, _ = saved
     before = model.predict_set(x)
-    monkeypatch.setattr(fingerprint, "digest", None)
+    monkeypatch.setattr(weights, "digest", None)
     assert_same(model.predict_set(x), before)
 
 

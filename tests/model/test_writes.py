@@ -1,6 +1,6 @@
 """Models that write to themselves as they run."""
 
-import threading
+import time
 from collections import OrderedDict, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,8 +14,6 @@ from tests.model.toys import assert_same, calibrated, loader, regression
 class Tapped(nn.Module):
     """Passes its features from a hook to its head through a dict, as feature extractors do."""
 
-    meeting = None
-
     def __init__(self):
         super().__init__()
         self.body, self.head, self.features, self.sizes = nn.Linear(4, 8), nn.Linear(8, 1), {}, []
@@ -27,19 +25,17 @@ class Tapped(nn.Module):
     def forward(self, x):
         self.body(x)
         self.sizes.append(len(x))
-        if self.meeting:
-            self.meeting.wait(10)
+        time.sleep(0.01)  # long enough for another request to get here
         return self.head(self.features["z"])
 
 
 @pytest.mark.parametrize("kind", [dict, OrderedDict, defaultdict])
-def test_requests_do_not_meet_in_a_dict_and_a_list_still_gets_its_entries(monkeypatch, kind):
+def test_requests_do_not_meet_in_a_dict_and_a_list_still_gets_its_entries(kind):
     (_, x, y), model = regression(), Tapped()
     model.features = kind()
     model, requests = calibrated(model, loader(x, y)), [x[:2], x[2:5]]
     expected, sizes = [model.predict_set(each) for each in requests], model.sizes
     sizes.clear()
-    monkeypatch.setattr(Tapped, "meeting", threading.Barrier(2))
     with ThreadPoolExecutor(2) as pool:
         for found, alone in zip(pool.map(model.predict_set, requests), expected, strict=True):
             assert_same(found, alone, tolerance=0)

@@ -8,7 +8,7 @@ import torch
 
 from tests.simulation import assert_mean
 from torch_speedcp import CalibrationWarning, ConformalLayer, SpeedCP
-from torch_speedcp._sets.learned import band, networks
+from torch_speedcp._sets.learned.intervals import band, networks
 
 
 def skewed(seed, n, n_targets=1):

@@ -9,8 +9,8 @@ from torch.nn.functional import one_hot
 
 from tests.simulation import assert_mean
 from torch_speedcp import CalibrationWarning, ConformalLayer, SpeedCP
-from torch_speedcp._sets.learned.classification import _THRIFT, ThriftyAPS
-from torch_speedcp._sets.learned.logistic import fit_softmax
+from torch_speedcp._sets.learned.labels.logistic import fit_softmax
+from torch_speedcp._sets.learned.labels.task import _THRIFT, ThriftyAPS
 from torch_speedcp.baselines import SplitCP
 from torch_speedcp.scores import APS
 

@@ -5,7 +5,7 @@ from tests.model.toys import assert_same
 from tests.sets import made
 from tests.simulation import assert_mean
 from torch_speedcp import CalibrationWarning, ConformalLayer, metrics
-from torch_speedcp._sets.multilabel import _fit_rescaling
+from torch_speedcp._sets.task_types.multilabel import _fit_rescaling
 
 
 @pytest.mark.parametrize(("options", "unknown"), [({}, 0), ({"score": "learned"}, 0), ({"ignore_index": -1}, 0.3)])

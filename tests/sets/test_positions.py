@@ -9,7 +9,7 @@ from tests.model.toys import Wrapped, loader
 from tests.sets import made
 from tests.simulation import assert_mean
 from torch_speedcp import ConformalHead, ConformalLayer, SpeedCP, metrics, plots
-from torch_speedcp._model import collection
+from torch_speedcp._model.data import collect
 from torch_speedcp.embeddings import PCA
 
 matplotlib.use("Agg")
@@ -120,8 +120,8 @@ def test_a_language_models_unshifted_labels_are_refused_with_advice_that_works()
 
 
 def test_what_is_kept_does_not_grow_with_the_pixels(monkeypatch):
-    kept, joined = [], collection._joined
-    monkeypatch.setattr(collection, "_joined", lambda parts: (kept.append(len(parts[0]["z"])), joined(parts))[1])
+    kept, joined = [], collect._joined
+    monkeypatch.setattr(collect, "_joined", lambda parts: (kept.append(len(parts[0]["z"])), joined(parts))[1])
     for size in (8, 64):
         batches = loader(torch.randn(30, 1, size, size), torch.randint(3, (30, size, size)), batch_size=8)
         ConformalHead(batches, calibrator=made.fixed()).calibrate(Segmenter())

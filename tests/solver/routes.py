@@ -7,10 +7,10 @@ import numpy as np
 
 from tests import oracle
 from tests.problems import N_TEST, Problem
-from torch_speedcp._solver import fit
-from torch_speedcp._solver.lockstep import starts_in_lockstep
-from torch_speedcp._solver.stack import Stack, stack_form
-from torch_speedcp._solver.tableau import MANY_GROUPS
+from torch_speedcp._solver.cutoffs.multi_target import Stack, stack_form
+from torch_speedcp._solver.fitting import exact_fit
+from torch_speedcp._solver.fitting.multi_target_start import starts_in_lockstep
+from torch_speedcp._solver.pivoting.tableau import MANY_GROUPS
 
 RIDGE = 1e-6
 
@@ -44,7 +44,7 @@ def on_landmarks(problem: Problem):
     some = rng.integers(problem.n, size=40)
     z, rows = problem.z[some] + 0.1 * rng.standard_normal((40, problem.z.shape[1])), problem.rows(some)
     tuning = z, problem.scores[some], rows.get("groups"), rows.get("features")
-    with mock.patch.multiple(fit, _WHOLE_UP_TO=20, _ROWS_PER_COLUMN=1):
+    with mock.patch.multiple(exact_fit, _WHOLE_UP_TO=20, _ROWS_PER_COLUMN=1):
         model = problem.fit(tuning=tuning, landmarks=int(rng.integers(1, 25)))
     return problem.cutoffs(model), nystroem(problem.z, model._landmark_points.numpy(), problem.gamma)
 
@@ -56,7 +56,7 @@ def in_a_stack(problem: Problem):
     models = [each.fit() for each in (*others, problem)]
     for number, start in starts_in_lockstep([model._regression.problem for model in models]):
         models[number]._start(models[number]._regression, start)
-    fits = [model._fit_at(problem.alpha) for model in models]
+    fits = [model.fit_at(problem.alpha) for model in models]
     if None in map(stack_form, fits):
         return problem.cutoffs(models[-1]), problem.gram
     rows = problem.rows(slice(problem.n, None))

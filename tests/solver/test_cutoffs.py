@@ -7,7 +7,8 @@ import torch
 from tests import oracle
 from tests.problems import DESIGNS, EMBEDDINGS, N_TEST, SCORES, TOLERANCE, random_problem
 from torch_speedcp import SpeedCP
-from torch_speedcp._solver import fit, s_path
+from torch_speedcp._solver.cutoffs import s_path
+from torch_speedcp._solver.fitting import exact_fit
 
 PLAIN = {"scores": "smooth", "embedding": "distinct", "design": "intercept", "alpha": 0.1, "gamma": 0.5, "lam": 2.0}
 
@@ -47,7 +48,7 @@ def test_flat_and_diagonal_kernels(gamma, lam):
 
 def test_an_elbow_that_holds_most_points():
     problem = random_problem(6, n=120, dimension=3, **PLAIN | {"gamma": 10.0, "lam": 0.01})
-    assert problem.fit()._fit_at(0.1).vertex.in_elbow.sum() > 100
+    assert problem.fit().fit_at(0.1).vertex.in_elbow.sum() > 100
     assert_exact(problem)
 
 
@@ -106,7 +107,7 @@ def test_working_sets_and_the_subsample_start_change_nothing(design, monkeypatch
     problem = random_problem(11, n=900, dimension=3, **PLAIN | {"design": design})
     whole = problem.cutoffs(problem.fit())
     assert problem.error(whole[0], problem.exact(0)) <= TOLERANCE
-    monkeypatch.setattr(fit, "_WHOLE_UP_TO", 40)
+    monkeypatch.setattr(exact_fit, "_WHOLE_UP_TO", 40)
     monkeypatch.setattr(s_path, "_FIRST_WIDTH", 1)
     assert problem.error(problem.cutoffs(problem.fit()), whole) <= 1e-8
 
@@ -115,7 +116,7 @@ def test_working_sets_and_the_subsample_start_change_nothing(design, monkeypatch
 def test_every_later_attempt_is_exact_by_itself(gamma):
     problem = random_problem(12, n=100, **PLAIN | {"design": "groups and features", "gamma": gamma})
     model = problem.fit()
-    solver, exact = model._fit_at(0.1)._solver, [problem.exact(test) for test in range(N_TEST)]
+    solver, exact = model.fit_at(0.1)._solver, [problem.exact(test) for test in range(N_TEST)]
     for attempt in list(solver._attempts):
         solver._attempts = [attempt]
         assert problem.error(problem.cutoffs(model), exact) <= TOLERANCE
@@ -138,7 +139,7 @@ def test_long_paths_of_points_with_extreme_features():
 
 def test_a_wrong_path_raises_and_is_never_returned(monkeypatch):
     from torch_speedcp import SolverError
-    from torch_speedcp._solver.engine import Paths
+    from torch_speedcp._solver.pivoting.engine import Paths
 
     problem = random_problem(13, n=80, **PLAIN)
     model, rates = problem.fit(), Paths._rates

@@ -5,8 +5,8 @@ import torch
 from tests import oracle
 from tests.problems import TOLERANCE, random_problem
 from torch_speedcp import lambda_path
-from torch_speedcp._solver.design import Design
-from torch_speedcp._solver.fold_paths import FoldPaths
+from torch_speedcp._solver.fitting.cross_validation_paths import FoldPaths
+from torch_speedcp._solver.linear_features import Design
 
 KINDS = [
     ("smooth", "distinct", "intercept", 60),

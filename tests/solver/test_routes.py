@@ -8,11 +8,13 @@ from tests.problems import DESIGNS, N_TEST, SCORES, TOLERANCE, random_problem
 from tests.solver.routes import ROUTES, in_a_batch, one_by_one
 from tests.solver.test_cutoffs import PLAIN
 from torch_speedcp import SolverError
-from torch_speedcp._solver import fit, s_path, surroundings, tableau, working_set
-from torch_speedcp._solver.engine import Paths
-from torch_speedcp._solver.lockstep import starts_in_lockstep
-from torch_speedcp._solver.stack import Stack
-from torch_speedcp._solver.tableau import MANY_GROUPS
+from torch_speedcp._solver.cutoffs import outside_points, s_path, working_set
+from torch_speedcp._solver.cutoffs.multi_target import Stack
+from torch_speedcp._solver.fitting import exact_fit
+from torch_speedcp._solver.fitting.multi_target_start import starts_in_lockstep
+from torch_speedcp._solver.pivoting import tableau
+from torch_speedcp._solver.pivoting.engine import Paths
+from torch_speedcp._solver.pivoting.tableau import MANY_GROUPS
 
 OTHER_ROUTES = [name for name in ROUTES if name != "in_a_batch"]
 
@@ -57,10 +59,10 @@ def test_an_ill_conditioned_elbow_is_factored(route, monkeypatch):
 
 
 def test_keys_that_leave_the_elbow_are_chosen_anew(monkeypatch):
-    monkeypatch.setattr(fit, "_SLOTS_BEFORE_NEW_KEYS", 2)
+    monkeypatch.setattr(exact_fit, "_SLOTS_BEFORE_NEW_KEYS", 2)
     problem = random_problem(4, n=200, **PLAIN | {"alpha": 0.3, "lam": 0.2})
     problem.groups = np.arange(len(problem.z)) % MANY_GROUPS
-    assert problem.fit()._fit_at(0.3)._solver._around.n_keys == MANY_GROUPS
+    assert problem.fit().fit_at(0.3)._solver.widened_to.n_keys == MANY_GROUPS
     assert_exact(problem, "in_a_batch")
 
 
@@ -72,7 +74,7 @@ def test_narrow_working_sets_and_rings_change_nothing(n_groups, stored, monkeypa
     usual, _ = in_a_batch(problem)
     assert problem.error(usual[0], problem.exact(0)) <= TOLERANCE
     monkeypatch.setattr(s_path, "_FIRST_WIDTH", 1)
-    monkeypatch.setattr(surroundings, "_FIRST_RING", 2)
+    monkeypatch.setattr(outside_points, "_FIRST_RING", 2)
     if not stored:
         monkeypatch.setattr(working_set, "_STORED_TABLEAU_UP_TO", 0)
         monkeypatch.setattr(working_set, "_DENSE_UP_TO", 0)
@@ -83,8 +85,8 @@ def test_narrow_working_sets_and_rings_change_nothing(n_groups, stored, monkeypa
 def test_no_point_moves_further_than_its_leverage_allows():
     """The check skips the points that this bound clears, so it must hold for any change of the fit."""
     problem = random_problem(6, n=500, dimension=3, **PLAIN | {"design": "groups and features"})
-    fitted = problem.fit()._fit_at(0.1)
-    around, inner, rng = fitted._solver._around, fitted.problem, np.random.default_rng(0)
+    fitted = problem.fit().fit_at(0.1)
+    around, inner, rng = fitted._solver.widened_to, fitted.problem, np.random.default_rng(0)
     kernel, phi = inner.gram.rows(inner.gram.x).numpy(), inner.design.matrix().numpy()
     anchors, others = around.by_need[: len(around.gauge) - phi.shape[1]], np.isfinite(around.margin)
     for size in (1e-3, 1.0):
@@ -96,7 +98,7 @@ def test_no_point_moves_further_than_its_leverage_allows():
 
 def test_fits_in_lockstep_are_the_fits_alone():
     problems = [random_problem(7, n=150, **PLAIN | {"design": "features", "scores": name}) for name in SCORES]
-    fits = [problem.fit()._fit_at(0.1) for problem in problems[:2] + problems[-2:]]
+    fits = [problem.fit().fit_at(0.1) for problem in problems[:2] + problems[-2:]]
     for number, start in starts_in_lockstep([each.problem for each in fits]):
         assert torch.allclose(start.position, fits[number].vertex.position, atol=1e-8)
 
@@ -104,7 +106,7 @@ def test_fits_in_lockstep_are_the_fits_alone():
 def test_a_wrong_path_raises_alone_and_in_a_stack(monkeypatch):
     problem = random_problem(13, n=80, **PLAIN)
     model, rates = problem.fit(), Paths._rates
-    stack = Stack([model._fit_at(0.1)] * 3)
+    stack = Stack([model.fit_at(0.1)] * 3)
     monkeypatch.setattr(Paths, "_rates", lambda self: rates(self) * np.linspace(0.5, 1, self._clock + 1))
     with pytest.raises(SolverError, match="optimality conditions"):
         problem.cutoffs(model, [0])

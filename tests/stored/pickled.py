@@ -82,7 +82,7 @@ def main(folder):
 
 if __name__ == "__main__":
     from tests.stored import pickled  # so that the classes are stored under this module's name
-    from torch_speedcp._model.predictor import FORMAT_VERSION
+    from torch_speedcp._common.versions import FORMAT_VERSION
 
     folder = Path(__file__).parent / f"version_{FORMAT_VERSION}" / "pickled"
     folder.mkdir()  # fails for a version that has its fixtures

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from torch_speedcp import ConformalLayer, load_calibration
-from torch_speedcp._model.predictor import FORMAT_VERSION
+from torch_speedcp._common.versions import FORMAT_VERSION
 
 FILES = sorted(Path(__file__).parent.glob("version_*/*.pt"))
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.stored.pickled import positive
-from torch_speedcp._model.predictor import FORMAT_VERSION
+from torch_speedcp._common.versions import FORMAT_VERSION
 
 FOLDERS = sorted(Path(__file__).parent.glob("version_*/pickled"))
 pytestmark = pytest.mark.filterwarnings("ignore:.*cutoffs are infinite")

@@ -69,7 +69,7 @@ def write(path):
 
 
 if __name__ == "__main__":
-    from torch_speedcp._model.predictor import FORMAT_VERSION
+    from torch_speedcp._common.versions import FORMAT_VERSION
 
     folder = Path(__file__).parent / f"version_{FORMAT_VERSION}"
     folder.mkdir()  # fails for a version that has its fixtures

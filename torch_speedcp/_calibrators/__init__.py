@@ -1,1 +1,1 @@
-"""Layer 3: calibrators on tensors, with their tuning and embeddings."""
+"""Calibrators on tensors, with their tuning and embeddings."""

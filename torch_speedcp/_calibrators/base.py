@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import inspect
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -12,9 +11,9 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.directions import project
 from torch_speedcp._calibrators.draws import Draws, fitting_generator, some_of
-from torch_speedcp._calibrators.embeddings import (
+from torch_speedcp._calibrators.inputs import Rows, check_count, check_number, check_points, check_rows
+from torch_speedcp._calibrators.latent.conversion import (
     PCA,
     Embedding,
     as_embedding,
@@ -22,16 +21,14 @@ from torch_speedcp._calibrators.embeddings import (
     embedding_state,
     holds_own_code,
 )
-from torch_speedcp._calibrators.inputs import Rows, check_count, check_number, check_points, check_rows
+from torch_speedcp._calibrators.latent.svd import project
 from torch_speedcp._calibrators.levels import rows_needed
+from torch_speedcp._calibrators.version_1 import calibrator_pickle
+from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
+from torch_speedcp._common.warning import CalibrationWarning, warn  # noqa: F401  (earlier releases defined it here)
 
-FORMAT_VERSION = 2
 MAX_ROWS = 1_000_000
 MIN_TUNING_ROWS = 30
-
-
-class CalibrationWarning(UserWarning):
-    """The result is valid as documented, but probably not what was hoped for."""
 
 
 class Calibrator(ABC):
@@ -57,8 +54,8 @@ class Calibrator(ABC):
         self.embedding_: Embedding | None = None
         self.n_calibration_ = self.n_tuning_ = 0
         self._tuned_on_calibration = False
-        self._layout: dict[str, int | None] = {}
-        self._draws = Draws(self.seed)
+        self.layout_: dict[str, int | None] = {}
+        self.draws_ = Draws(self.seed)
 
     def fit(
         self, z: Any, scores: Any, groups: Any = None, features: Any = None, *, tuning: Sequence[Any] | None = None
@@ -71,20 +68,20 @@ class Calibrator(ABC):
         rows = check_rows(z, scores, groups, features)
         if tuning is not None and (not isinstance(tuning, tuple | list) or not 2 <= len(tuning) <= 4):
             raise ValueError("tuning must be a tuple (z, scores[, groups[, features]])")
-        return self._fit_rows(rows, None if tuning is None else check_rows(*tuning, prefix="tuning "))
+        return self.fit_checked(rows, None if tuning is None else check_rows(*tuning, prefix="tuning "))
 
-    def _fit_rows(self, rows: Rows, tuning: Rows | None) -> Self:
-        trial, calibration, tuning_rows = self._prepared(rows, tuning)
+    def fit_checked(self, rows: Rows, tuning: Rows | None) -> Self:
+        trial, calibration, tuning_rows = self.prepared(rows, tuning)
         trial._fit(calibration, tuning_rows)
         self.__dict__ = trial.__dict__
         return self
 
-    def _prepared(self, rows: Rows, tuning: Rows | None) -> tuple[Self, Rows, Rows | None]:
+    def prepared(self, rows: Rows, tuning: Rows | None) -> tuple[Self, Rows, Rows | None]:
         """A copy with all that does not depend on the scores, and the rows that calibrate and that tune."""
         if len(rows) > MAX_ROWS:
             raise ValueError(f"z has {len(rows):,} rows, past the limit of {MAX_ROWS:,}; pass a random subsample")
         trial = copy.copy(self)
-        trial._layout = layout_of(rows.z, rows.groups, rows.features)
+        trial.layout_ = layout_of(rows.z, rows.groups, rows.features)
         trial._check(rows)
         calibration, tuning_rows = trial._split(rows, tuning)
         trial.n_calibration_, trial.n_tuning_ = len(calibration), 0 if tuning_rows is None else len(tuning_rows)
@@ -92,7 +89,7 @@ class Calibrator(ABC):
         trial.embedding_ = copy.deepcopy(self.embedding)
         if trial.embedding_ is not None and not trial.embedding_.fitted:
             trial.embedding_ = None if tuning_rows is None else trial.embedding_.fit(tuning_rows.z)
-        trial._draws = Draws.for_rows_like(self.seed, trial._draw_keys(some_of(calibration.z)))
+        trial.draws_ = Draws.for_rows_like(self.seed, trial._draw_keys(some_of(calibration.z)))
         return trial, calibration, tuning_rows
 
     def cutoff(
@@ -115,15 +112,15 @@ class Calibrator(ABC):
         alpha = self.alpha if alpha is None else check_number(alpha, "alpha", 0, 1)
         if len(z) == 0:
             return torch.empty(0, dtype=torch.float64, device="cpu")
-        self._require_layout(layout_of(z, groups, features))
+        self.require_layout(layout_of(z, groups, features))
         return self._cutoff(z, groups, features, u, alpha, self.randomize if randomize is None else randomize)
 
     def transform(self, z: Any) -> Tensor:
         """The latent points (m, k), in float64, on which this calibrator measures distance."""
         self._require_fit()
         z, _, _ = check_points(z, None, None)
-        self._require_layout({"z": z.shape[1]})
-        return self._latent(z)
+        self.require_layout({"z": z.shape[1]})
+        return self.latent_of(z)
 
     def summary(self) -> str:
         """What was chosen, and which guarantee holds."""
@@ -140,8 +137,8 @@ class Calibrator(ABC):
 
     def use_stream(self, stream: int) -> None:
         """Switch to the draws of process number ``stream``, so that ranks do not repeat one another."""
-        if stream != self._draws.stream:
-            self._draws = self._draws.on_stream(check_count(stream, "stream", 0))
+        if stream != self.draws_.stream:
+            self.draws_ = self.draws_.on_stream(check_count(stream, "stream", 0))
 
     def state_dict(self) -> dict[str, Any]:
         """The fitted calibrator as tensors and builtins, for ``from_state_dict``."""
@@ -151,15 +148,18 @@ class Calibrator(ABC):
             "fitted_embedding": embedding_state(self.embedding_),
             "rows": [self.n_calibration_, self.n_tuning_],
             "tuned_on_calibration": self._tuned_on_calibration,
-            "layout": dict(self._layout),
-            "draws": self._draws.state_dict(),
+            "layout": dict(self.layout_),
+            "draws": self.draws_.state_dict(),
             "fit": self._state(),
         }
 
     @staticmethod
     def from_state_dict(state: dict[str, Any], *, kernel: Any = None, embedding: Any = None) -> Calibrator:
         """Rebuild a calibrator. Code is never stored, so pass your own ``kernel`` or fitted ``embedding`` again."""
-        if state.get("format_version") not in (1, FORMAT_VERSION) or state.get("kind") not in Calibrator._kinds:
+        if (
+            state.get("format_version") not in range(1, FORMAT_VERSION + 1)
+            or state.get("kind") not in Calibrator._kinds
+        ):
             raise ValueError(
                 f"this state has format version {state.get('format_version')!r} and kind {state.get('kind')!r}, but "
                 f"this release reads up to version {FORMAT_VERSION} of {sorted(Calibrator._kinds)}; "
@@ -182,9 +182,9 @@ class Calibrator(ABC):
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         if "state" not in pickled:
-            from torch_speedcp._legacy import calibrator_pickle
-
-            pickled = calibrator_pickle(self._kind, pickled)
+            old = object.__new__(Calibrator._kinds[self._kind])
+            vars(old).update(pickled)
+            pickled = calibrator_pickle(self._kind, pickled, old._settings, old._state)
         state, own = pickled["state"], pickled["own"]
         require_known_version(state)
         vars(self).update(vars(Calibrator._kinds[state["kind"]]._from_settings(state["settings"], pickled["kernel"])))
@@ -202,7 +202,7 @@ class Calibrator(ABC):
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A fit is never written to, so a copy shares it and need not verify it again."""
         twin = copy.copy(self)
-        for name in ("_draws", "embedding", "embedding_"):
+        for name in ("draws_", "embedding", "embedding_"):
             setattr(twin, name, copy.deepcopy(getattr(self, name), memo))
         return twin
 
@@ -251,19 +251,19 @@ class Calibrator(ABC):
     def _adopt(self, state: dict[str, Any]) -> None:
         self.n_calibration_, self.n_tuning_ = state["rows"]
         self._tuned_on_calibration = state["tuned_on_calibration"]
-        self._layout = dict(state["layout"])
-        self._draws = Draws(**state["draws"])
+        self.layout_ = dict(state["layout"])
+        self.draws_ = Draws(**state["draws"])
         self._restore(state["fit"])
 
     def _draw_keys(self, z: Tensor) -> Tensor:
         """The content of each row that its draws depend on: the latent points, where those are cheaper."""
-        return z if self.embedding_ is None else self._latent(z)
+        return z if self.embedding_ is None else self.latent_of(z)
 
-    def _shares(self, z: Tensor) -> Tensor:
+    def draw(self, z: Tensor) -> Tensor:
         """Draws of u + α, (m,)."""
-        return self._draws.uniform(self._draw_keys(z))
+        return self.draws_.uniform(self._draw_keys(z))
 
-    def _replaced(self, changes: dict[str, Any]) -> Self:
+    def replaced(self, changes: dict[str, Any]) -> Self:
         """An unfitted calibrator of this kind, with some settings changed."""
         names = inspect.signature(type(self)).parameters.keys()
         settings = self._settings() | ({"embedding": self.embedding} if "embedding" in names else {})
@@ -277,19 +277,19 @@ class Calibrator(ABC):
     def _check(self, rows: Rows) -> None:  # noqa: B027
         """Refuse rows that the method cannot take, before any work is done."""
 
-    def _latent(self, z: Tensor) -> Tensor:
+    def latent_of(self, z: Tensor) -> Tensor:
         if type(self.embedding_) is PCA and z.shape[1] == self.embedding_.mean_.shape[0]:
             return project(z, self.embedding_.mean_, self.embedding_.projection_)  # z is checked already
         return z.to_dense().double() if self.embedding_ is None else self.embedding_.transform(z)
 
-    def _needs_tuning_rows(self) -> bool:
+    def needs_tuning_rows(self) -> bool:
         return self._learns() or not (self.embedding is None or self.embedding.fitted)
 
     def _split(self, rows: Rows, own: Rows | None) -> tuple[Rows, Rows | None]:
         """The calibration rows and the tuning rows."""
         if own is not None:
-            self._require_layout(layout_of(own.z, own.groups, own.features), "tuning ")
-        if not self._needs_tuning_rows():
+            self.require_layout(layout_of(own.z, own.groups, own.features), "tuning ")
+        if not self.needs_tuning_rows():
             return rows, None
         n_tuning = len(rows if own is None else own)
         if own is None and self.tune_fraction > 0:
@@ -297,11 +297,9 @@ class Calibrator(ABC):
             if len(rows) >= rows_needed(self.alpha):  # then never hold out rows that a finite cutoff needs
                 n_tuning = min(n_tuning, len(rows) - rows_needed(self.alpha))
         if n_tuning < MIN_TUNING_ROWS:
-            warnings.warn(
+            warn(
                 f"{n_tuning} rows are too few to tune on ({MIN_TUNING_ROWS} are needed), so none are held out and the "
-                "kernel or other learned term is dropped. Coverage still holds; add rows for cutoffs that adapt.",
-                CalibrationWarning,
-                stacklevel=4,
+                "kernel or other learned term is dropped. Coverage still holds; add rows for cutoffs that adapt."
             )
             return rows, None
         if own is not None:
@@ -315,21 +313,13 @@ class Calibrator(ABC):
         if not self.n_calibration_:
             raise RuntimeError(f"this {type(self).__name__} is not fitted; call fit(z, scores) first")
 
-    def _require_layout(self, layout: dict[str, int | None], prefix: str = "") -> None:
+    def require_layout(self, layout: dict[str, int | None], prefix: str = "") -> None:
         for name, found in layout.items():
-            if found != self._layout[name]:
+            if found != self.layout_[name]:
                 raise ValueError(
-                    f"{prefix}{name} is {_in_words(found)} here but was {_in_words(self._layout[name])} in the "
+                    f"{prefix}{name} is {_in_words(found)} here but was {_in_words(self.layout_[name])} in the "
                     "calibration rows; pass both in the same form"
                 )
-
-
-def require_known_version(state: dict[str, Any]) -> None:
-    if state["format_version"] not in range(1, FORMAT_VERSION + 1):
-        raise ValueError(
-            f"this calibration has format version {state['format_version']!r}, and this release reads up to "
-            f"version {FORMAT_VERSION}; upgrade torch_speedcp to read a newer one"
-        )
 
 
 def layout_of(z: Tensor, groups: Tensor | None, features: Tensor | None) -> dict[str, int | None]:

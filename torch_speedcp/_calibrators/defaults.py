@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import copy
-
-from torch_speedcp._calibrators.projections import PCA
+from torch_speedcp._calibrators.latent.projections import PCA
 from torch_speedcp._calibrators.speedcp import SpeedCP
 
 #: With more held-out rows than this the default kernel is of low rank, since the full kernel's fit grows as n².
@@ -24,7 +22,6 @@ def default_calibrator(recipe: str, n_rows: int) -> SpeedCP:
 
 def for_positions(default: SpeedCP, n_images: int) -> SpeedCP:
     """With a λ that grows as the images do, the elbow keeps its size."""
-    calibrator = copy.copy(default)
-    calibrator._stiffness = max(1.0, n_images / _FULL_DETAIL_UP_TO)
+    calibrator = default.with_tuning(stiffness=max(1.0, n_images / _FULL_DETAIL_UP_TO))
     calibrator.landmarks = _LANDMARKS_FOR_IMAGES if n_images > _FULL_KERNEL_FOR_IMAGES else None
     return calibrator

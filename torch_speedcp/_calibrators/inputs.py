@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,9 @@ class Rows:
 
     ``z`` (n, p) keeps its floating dtype, since a wide embedding is converted block by block, and may be sparse COO.
     ``scores`` (n,) and ``features`` (n, f) are float64. ``groups`` is int64 labels (n,) or bool memberships (n, g).
-    Tuning rows with the same label in ``subjects`` (n,) depend on one another, and so share a fold.
+    Rows with the same label in ``subjects`` (n,) depend on one another.
+
+    For several targets ``scores`` is (n, t), with NaN where a row lacks one, and ``features`` may be (n, t, f).
     """
 
     z: Tensor
@@ -35,13 +37,21 @@ class Rows:
         return len(self.scores)
 
     def take(self, index: Tensor) -> Rows:
-        return Rows(
-            self.z.index_select(0, index),
-            self.scores[index],
-            None if self.groups is None else self.groups[index],
-            None if self.features is None else self.features[index],
-            None if self.subjects is None else self.subjects[index],
-        )
+        return Rows(**{name: part.index_select(0, index) for name, part in vars(self).items() if part is not None})
+
+    def column(self, number: int) -> Rows:
+        """The rows that have this target, with its scores and features alone."""
+        rows = replace(self, scores=self.scores[:, number], features=features_of(self.features, number))
+        missing = rows.scores.isnan()
+        rows = rows.take((~missing).nonzero()[:, 0]) if missing.any() else rows
+        if len(rows) == 0:
+            return rows
+        return replace(check_rows(rows.z, rows.scores, rows.groups, rows.features), subjects=rows.subjects)
+
+
+def features_of(features: Tensor | None, number: int) -> Tensor | None:
+    """The features of one target."""
+    return features if features is None or features.ndim == 2 else features[:, number]
 
 
 def as_tensor(value: Any, name: str) -> Tensor:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import threading
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -13,11 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.base import CalibrationWarning, Calibrator
-from torch_speedcp._calibrators.clusters import kmeans, nearest
-from torch_speedcp._calibrators.difficulty import Difficulty, learn_difficulty
+from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._calibrators.inputs import Rows, as_matrix, as_vector, check_count, check_number, require_length
+from torch_speedcp._calibrators.latent.kmeans import kmeans, nearest
 from torch_speedcp._calibrators.levels import (
     check_duals,
     check_group_alpha,
@@ -26,16 +25,18 @@ from torch_speedcp._calibrators.levels import (
     supports_a_slope,
     why_infinite,
 )
-from torch_speedcp._calibrators.tuning import MAX_TUNING_ROWS, CrossValidation, Tuner
+from torch_speedcp._calibrators.selection.cross_validation import MAX_TUNING_ROWS, CrossValidation, Tuner
+from torch_speedcp._calibrators.selection.difficulty import Difficulty, learn_difficulty
+from torch_speedcp._common.warning import warn
 from torch_speedcp._solver.arrays import Floats, as_array
 from torch_speedcp._solver.kernels import KernelFunction, RadialKernel, as_kernel, kernel_from_state, kernel_state
 from torch_speedcp._solver.problem import Vertex, centre_and_scale
-from torch_speedcp._solver.quantile import QuantileFit, Regression, Sample
+from torch_speedcp._solver.quantile_regression import QuantileFit, QuantileRegression, Sample
 
 _TEST_BLOCK = 16384
 # Past this the rank limits the fit, and not the penalty. A tuned λ then grows as √n, which keeps paths short.
 _ROWS_PER_LANDMARK = 200
-KEPT_LEVELS = 8
+KEPT_LEVELS = 32
 _FITS_LOCK = threading.Lock()
 
 
@@ -128,7 +129,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self.cross_validation_: CrossValidation | None = None
         self._centres: Tensor | None = None
         self._landmark_points: Tensor | None = None
-        self._difficulty: Difficulty | None = None
+        self.difficulty_: Difficulty | None = None
 
     def local_coverage(self, z: Any, *, latent: bool = False) -> Tensor:
         """The estimated coverage around each row of ``z``, with the fitted kernel as the weight: (m,).
@@ -138,7 +139,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self._require_fit()
         if self.gamma_ is None:
             raise ValueError("this calibration has no kernel to say what is near; use tilted_coverage with a tilt")
-        fit = self._fit_at(self.alpha)
+        fit = self.fit_at(self.alpha)
         points = as_matrix(z, "z").double() if latent else self.transform(z)
         if points.shape[1] != fit.regression.sample.z.shape[1]:
             raise ValueError(
@@ -154,12 +155,37 @@ class SpeedCP(Calibrator, kind="speedcp"):
         ``tilt`` takes the calibration rows' latent points (n, k) to their non-negative weights f (n,).
         """
         self._require_fit()
-        fit = self._fit_at(self.alpha)
+        fit = self.fit_at(self.alpha)
         weights = as_vector(tilt(fit.regression.sample.z.clone()), "the tilt")
-        require_length(weights, "the tilt", self.n_calibration_)
+        require_length(weights, "the tilt", len(fit.duals))
         if (weights < 0).any() or not weights.any():
             raise ValueError("the tilt must be non-negative, and positive for some calibration row")
         return float(1 - fit.vertex.position @ weights / weights.sum())
+
+    def plug_in(self, latent: Tensor, features: Tensor | None) -> Tensor:
+        """The fitted quantile (m,) at ``latent`` points, which has no guarantee. The fit must have no groups."""
+        return self.fit_at(self.alpha).plug_in(latent, self._all_features(latent.numpy(), as_array(features)))
+
+    def calibration_rows(self) -> Rows:
+        """With latent points as z, all groups, and the features that were given."""
+        sample = self._regression.sample
+        features = sample.features if self.difficulty_ is None else sample.features[:, :-1]  # type: ignore[index]
+        return Rows(
+            sample.z, sample.scores, sample.groups, features if features is not None and features.numel() else None
+        )
+
+    def with_tuning(self, *, slopes: bool = True, stiffness: float = 1.0) -> Self:
+        """A copy that learns no difficulty unless ``slopes``, and multiplies its tuned λ by ``stiffness``."""
+        twin = copy.copy(self)
+        twin._slopes, twin._stiffness = slopes and self._slopes, stiffness * self._stiffness
+        return twin
+
+    def for_target(self, alpha: float, calibration: Rows, tuning: Rows) -> tuple[Self, Tuning | None]:
+        """From a ``prepared`` calibrator, a copy that has learned all but γ and λ. The rows hold latent points."""
+        twin = copy.copy(self)
+        twin.alpha, twin.n_calibration_, twin.n_tuning_ = alpha, len(calibration), len(tuning)
+        twin.draws_, twin.layout_ = copy.copy(self.draws_), dict(self.layout_)
+        return twin, twin._learn(tuning, is_latent=True)
 
     def _learns(self) -> bool:
         guided = self.selection == "guided"
@@ -180,21 +206,21 @@ class SpeedCP(Calibrator, kind="speedcp"):
 
     def _fit(self, calibration: Rows, tuning: Rows | None) -> None:
         if pending := self._learn(tuning):
-            self._choose_kernel(pending)
-        self._start(self._regression_of(self._sample(self._latent(calibration.z).clone(), calibration)))
+            self.choose_kernel(pending)
+        self.solve(self.regression_for(self.latent_of(calibration.z).clone(), calibration))
 
     def _learn(self, rows: Rows | None, is_latent: bool = False) -> Tuning | None:
         """Learn all but γ and λ on the tuning ``rows``. Returns what their choice needs, if it is open."""
         fixed = self.kernel is not None and not self._tunes_kernel and (self.embedding is None or self.embedding_)
         fixed = fixed and not (self.landmarks and rows is None)
         self.gamma_, self.lam_ = (self.gamma, self.lam) if fixed else (None, None)
-        self.cross_validation_ = self._centres = self._difficulty = self._landmark_points = None
+        self.cross_validation_ = self._centres = self.difficulty_ = self._landmark_points = None
         if rows is None:
             return None
         generator = fitting_generator(self.seed, "tuning")
         if len(rows) > MAX_TUNING_ROWS:
             rows = rows.take(torch.from_numpy(generator.permutation(len(rows))[:MAX_TUNING_ROWS]))
-        latent = rows.z if is_latent else self._latent(rows.z)
+        latent = rows.z if is_latent else self.latent_of(rows.z)
         if isinstance(self.latent_groups, int):
             self._centres = kmeans(latent, self.latent_groups, generator)
         if self.landmarks:
@@ -203,39 +229,40 @@ class SpeedCP(Calibrator, kind="speedcp"):
             radial = isinstance(self.kernel, RadialKernel)
             self._landmark_points = centres if radial else latent[nearest(centres, latent).unique()]
         if self.selection == "guided" and self._slopes and supports_a_slope(self.n_calibration_, self.alpha):
-            self._difficulty = learn_difficulty(latent, rows.features, rows.scores, generator)
+            self.difficulty_ = learn_difficulty(latent, rows.features, rows.scores, generator)
         # Equal scores leave a kernel nothing to fit, and would put every point into the elbow.
         if not self._tunes_kernel or rows.scores.min() == rows.scores.max():
             return None
         # The difficulty has seen these rows' scores, so it stays out of their cross-validation.
-        sample = Sample(latent, rows.scores, self._all_groups(latent, rows.groups), rows.features, self.intercept)
+        sample = Sample(latent, rows.scores, self.all_groups(latent, rows.groups), rows.features, self.intercept)
         return Tuning(sample, levels(self.alpha, self.group_alpha, rows.groups, len(rows)), rows.subjects, generator)
 
-    def _choose_kernel(self, tuning: Tuning) -> None:
+    def choose_kernel(self, tuning: Tuning) -> None:
         assert self.kernel is not None
         tuner = Tuner(tuning.sample, tuning.alpha, tuning.generator, tuning.subjects)
         choice = tuner.choose(tuning.sample.z, self.kernel, self.gamma, self.lam, self.selection)
         self.gamma_, self.lam_, self.cross_validation_ = choice.gamma, choice.lam, choice.surface
-        if self.selection == "guided" and self._difficulty is None and not tuner.clearly_helps(choice):
+        if self.selection == "guided" and self.difficulty_ is None and not tuner.clearly_helps(choice):
             self.gamma_ = self.lam_ = None
         if self.lam_ and self.lam is None:
             crowding = self.n_calibration_ / (_ROWS_PER_LANDMARK * self.landmarks) if self.landmarks else 1.0
             self.lam_ *= self._stiffness * max(1.0, crowding) ** 0.5
 
-    def _sample(self, latent: Tensor, rows: Rows) -> Sample:
-        """All but ``latent`` is copied, so that the caller may go on using the arrays."""
-        groups, given = self._all_groups(latent, rows.groups), as_array(rows.features)
+    def regression_for(self, latent: Tensor, rows: Rows) -> QuantileRegression:
+        """The problem to solve. All but ``latent`` is copied, so that the caller may go on using the arrays."""
+        groups, given = self.all_groups(latent, rows.groups), as_array(rows.features)
         linear = self._all_features(latent.numpy(), given)
         features = None if linear is None else torch.from_numpy(linear.copy())
-        return Sample(latent, rows.scores.clone(), None if groups is None else groups.clone(), features, self.intercept)
+        groups = None if groups is None else groups.clone()
+        return self._regression_of(Sample(latent, rows.scores.clone(), groups, features, self.intercept))
 
     def _all_features(self, latent: Floats, features: Floats | None) -> Floats | None:
-        if self._difficulty is None:
+        if self.difficulty_ is None:
             return features
-        learned = self._difficulty.of(latent, features)
+        learned = self.difficulty_.of(latent, features)
         return learned if features is None else np.concatenate([features, learned], 1)
 
-    def _all_groups(self, latent: Tensor, groups: Tensor | None) -> Tensor | None:
+    def all_groups(self, latent: Tensor, groups: Tensor | None) -> Tensor | None:
         """The caller's groups together with the latent ones."""
         if self._centres is not None:
             found, count = nearest(latent, self._centres), len(self._centres)
@@ -249,21 +276,22 @@ class SpeedCP(Calibrator, kind="speedcp"):
             return groups * count + found
         return torch.cat([groups, torch.nn.functional.one_hot(found, count).bool()], 1)
 
-    def _regression_of(self, sample: Sample) -> Regression:
+    def _regression_of(self, sample: Sample) -> QuantileRegression:
         alpha = levels(self.alpha, self.group_alpha, sample.groups, len(sample.scores))
         kernel = None if self.gamma_ is None else self.kernel
-        return Regression(sample, alpha, kernel, self.gamma_, self.lam_, self._landmark_points)
+        return QuantileRegression(sample, alpha, kernel, self.gamma_, self.lam_, self._landmark_points)
 
-    def _start(self, regression: Regression, vertex: Vertex | None = None) -> None:
+    def solve(self, regression: QuantileRegression, vertex: Vertex | None = None) -> None:
+        """Adopt the exact fit, starting from ``vertex`` if one is known."""
         self._regression = regression
         self._fits = {self.alpha: QuantileFit(regression, regression.problem.alpha, vertex)}
         self._warned: set[float] = set()
 
-    def _fit_at(self, alpha: float) -> QuantileFit:
+    def fit_at(self, alpha: float) -> QuantileFit:
         """The fit at another α has the same γ and λ, and is kept for later calls."""
         fit = self._fits.get(alpha)
         if fit is None:
-            level = levels(alpha, self.group_alpha, self._regression.sample.groups, self.n_calibration_)
+            level = levels(alpha, self.group_alpha, self._regression.sample.groups, len(self._regression.sample.scores))
             fit = QuantileFit(self._regression, level)
             with _FITS_LOCK:
                 if len(self._fits) > KEPT_LEVELS:
@@ -275,17 +303,17 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self, z: Tensor, groups: Tensor | None, features: Tensor | None, u: Any, alpha: float, randomize: bool
     ) -> Tensor:
         level = levels(alpha, self.group_alpha, groups, len(z))
-        u, latent = None if u is None else check_duals(u, level).numpy(), self._latent(z)
+        u, latent = None if u is None else check_duals(u, level).numpy(), self.latent_of(z)
         if u is None:
-            u = (self._draws.numbers(z if self.embedding_ is None else latent) if randomize else 1) - level.numpy()
-        cutoffs = self._cutoffs_at(alpha, latent, groups, as_array(features), u)
-        self._warn_of_infinity(alpha, z, groups, cutoffs)
+            u = (self.draws_.numbers(z if self.embedding_ is None else latent) if randomize else 1) - level.numpy()
+        cutoffs = self.cutoffs_at(alpha, latent, groups, as_array(features), u)
+        self.warn_of_infinity(alpha, z, groups, cutoffs)
         return torch.from_numpy(cutoffs)
 
-    def _cutoffs_at(
+    def cutoffs_at(
         self, alpha: float, latent: Tensor, groups: Tensor | None, features: Floats | None, u: Floats
     ) -> Floats:
-        fit, points, all_groups = self._fit_at(alpha), latent.numpy(), as_array(self._all_groups(latent, groups))
+        fit, points, all_groups = self.fit_at(alpha), latent.numpy(), as_array(self.all_groups(latent, groups))
         if len(u) <= _TEST_BLOCK:
             return fit.cutoffs_of_arrays(points, all_groups, self._all_features(points, features), u)
         cutoffs = np.empty(len(u))
@@ -296,7 +324,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
             cutoffs[rows] = fit.cutoffs_of_arrays(points[rows], labels, linear, u[rows])
         return cutoffs
 
-    def _warn_of_infinity(self, overall: float, z: Tensor, groups: Tensor | None, cutoffs: Floats) -> None:
+    def warn_of_infinity(self, overall: float, z: Tensor, groups: Tensor | None, cutoffs: Floats) -> None:
         """Once for each ``overall`` α, if any of the ``cutoffs`` is infinite."""
         infinite = np.isinf(cutoffs).nonzero()[0]
         if len(infinite) == 0 or overall in self._warned:
@@ -304,19 +332,17 @@ class SpeedCP(Calibrator, kind="speedcp"):
         row, known = int(infinite[0]), self._regression.sample.groups
         groups = None if groups is None else groups[row : row + 1]
         alpha = float(levels(overall, self.group_alpha, groups, 1))
-        latent = self._latent(z.index_select(0, torch.from_numpy(infinite[:1])))
-        groups = self._all_groups(latent, groups)
+        latent = self.latent_of(z.index_select(0, torch.from_numpy(infinite[:1])))
+        groups = self.all_groups(latent, groups)
         cause = why_infinite(cutoffs[row], alpha, self.n_calibration_, groups, known, bool(self.latent_groups))
-        warnings.warn(
+        warn(
             f"{len(infinite)} of {len(cutoffs)} cutoffs are infinite, first in row {row}: {cause}. "
-            "Add such rows, merge groups, drop features or change alpha.",
-            CalibrationWarning,
-            stacklevel=4,
+            "Add such rows, merge groups, drop features or change alpha."
         )
         self._warned.add(overall)
 
     def _describe(self) -> list[str]:
-        fit = self._fit_at(self.alpha)
+        fit = self.fit_at(self.alpha)
         design = fit.problem.design
         kernel = "none" if self.gamma_ is None else f"{self.kernel!r}, gamma = {self.gamma_:.4g}, lam = {self.lam_:.4g}"
         if self.gamma_ is not None and self._landmark_points is not None:
@@ -324,11 +350,11 @@ class SpeedCP(Calibrator, kind="speedcp"):
         return [
             f"kernel: {kernel}; elbow size: {int(fit.vertex.in_elbow.sum())}",
             f"linear part: {design.n_groups} level(s), {design.dense.shape[1]} slope(s)"
-            + ("" if self._difficulty is None else ", one of them on a learned difficulty"),
+            + ("" if self.difficulty_ is None else ", one of them on a learned difficulty"),
         ]
 
     def _guarantee(self) -> str:
-        sample = self._fit_at(self.alpha).regression.sample
+        sample = self.fit_at(self.alpha).regression.sample
         local = "; locally approximate" if self.gamma_ is not None else ""
         if not self.intercept and (sample.groups is None or sample.groups.ndim == 2):
             return f"marginal coverage is approximate without an intercept{local}"
@@ -347,13 +373,13 @@ class SpeedCP(Calibrator, kind="speedcp"):
         return cls(**{**settings, "kernel": kernel_from_state(settings["kernel"], kernel)})
 
     def _state(self) -> dict[str, Any]:
-        fit = self._fit_at(self.alpha)
+        fit = self.fit_at(self.alpha)
         return {
             "gamma": self.gamma_,
             "lam": self.lam_,
             "centres": self._centres,
             "landmarks": self._landmark_points,
-            "difficulty": self._difficulty and self._difficulty.state_dict(),
+            "difficulty": self.difficulty_ and self.difficulty_.state_dict(),
             "cross_validation": None if self.cross_validation_ is None else dict(vars(self.cross_validation_)),
             "sample": dict(vars(fit.regression.sample)),
             "vertex": dict(vars(fit.vertex)),
@@ -361,7 +387,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
 
     def _restore(self, state: dict[str, Any]) -> None:
         self.gamma_, self.lam_, self._centres = state["gamma"], state["lam"], state["centres"]
-        self._difficulty = state["difficulty"] and Difficulty.from_state_dict(state["difficulty"])
+        self.difficulty_ = state["difficulty"] and Difficulty.from_state_dict(state["difficulty"])
         self.cross_validation_ = state["cross_validation"] and CrossValidation(**state["cross_validation"])
         self._landmark_points = state.get("landmarks")
-        self._start(self._regression_of(Sample(**state["sample"])), Vertex(**state["vertex"]))
+        self.solve(self._regression_of(Sample(**state["sample"])), Vertex(**state["vertex"]))

@@ -38,7 +38,7 @@ def judge(result: Result, target: Any, ignore_index: float | None, joint: bool |
     else:
         target, ignore_index = torch.atleast_1d(as_tensor(target, "target")), ignored_by(result, ignore_index)
         _require_numbers(target, ignore_index)
-        covered, counted = map(by_row, result._judge(target, ignore_index))
+        covered, counted = map(by_row, result.judge(target, ignore_index))
     if not joint:
         return Outcomes(covered, counted, size)
     n_counted = counted.sum(1, keepdim=True)
@@ -88,7 +88,7 @@ def by_position(result: Result, target: Any, own: Any) -> tuple[Result, Any, Any
     parts: dict[str, Any] = {
         name: value.flatten(0, len(shape) - 1) for name, value in vars(result).items() if isinstance(value, Tensor)
     }
-    return replace(result, **parts), result._labels_in(as_tensor(target, "target")).flatten(), own
+    return replace(result, **parts), result.labels_in(as_tensor(target, "target")).flatten(), own
 
 
 def read_latent(result: Result, latent: Any) -> Tensor:

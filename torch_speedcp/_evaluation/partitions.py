@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.clusters import kmeans, nearest
 from torch_speedcp._calibrators.draws import fitting_generator
+from torch_speedcp._calibrators.latent.kmeans import kmeans, nearest
 
 
 def tally(parts: Tensor, covered: Tensor, counted: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import as_matrix, as_tensor, check_count, check_number
-from torch_speedcp._calibrators.projections import PCA
+from torch_speedcp._calibrators.latent.projections import PCA
 from torch_speedcp._evaluation.outcomes import by_position, judge, read_groups, read_latent, read_target
 from torch_speedcp._evaluation.partitions import tally, voronoi_cells
 from torch_speedcp._sets.results import Intervals, LabelSets, Result

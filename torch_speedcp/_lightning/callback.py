@@ -2,29 +2,36 @@
 
 # No postponed annotations here: LightningCLI reads them at run time.
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import fields, replace
 from typing import Any, NoReturn
 
 from torch import nn
 
-from torch_speedcp._calibrators.base import FORMAT_VERSION, CalibrationWarning, Calibrator, require_known_version
-from torch_speedcp._lightning import checkpoints, trainers
-from torch_speedcp._lightning.evaluation import TestLog
-from torch_speedcp._lightning.flavours import Callback
-from torch_speedcp._lightning.host import LightningHost
-from torch_speedcp._model import loaders, samplers, storage
-from torch_speedcp._model.calibration import Options, Sources, calibrate, rehearse
-from torch_speedcp._model.modules import unwrapped
-from torch_speedcp._model.predictor import Binding, SetPredictor, fingerprint_in, predictor_of
-from torch_speedcp._model.probing import Wishes
-from torch_speedcp._model.ranks import Ranks
-from torch_speedcp._model.reader import Code
-from torch_speedcp._sets.files import KEY
+from torch_speedcp._calibrators.base import MAX_ROWS, Calibrator
+from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
+from torch_speedcp._common.warning import warn
+from torch_speedcp._lightning import checkpoints, trainer_access
+from torch_speedcp._lightning.callback_base import Callback
+from torch_speedcp._lightning.framework import Lightning
+from torch_speedcp._lightning.step_watch import StepWatch
+from torch_speedcp._lightning.test_logging import TestLog
+from torch_speedcp._lightning.version_1 import head_pickle
+from torch_speedcp._model import save_load
+from torch_speedcp._model.calibrate import Sources, calibrate, check_before_training
+from torch_speedcp._model.data import loaders, samplers
+from torch_speedcp._model.distributed import Ranks
+from torch_speedcp._model.module_utils import unwrapped
+from torch_speedcp._model.predictor import Binding, SetPredictor, attach, predictor_of
+from torch_speedcp._model.reading.nested_tensors import tensors_in
+from torch_speedcp._model.reading.options import Options
+from torch_speedcp._model.reading.reader import Code
+from torch_speedcp._model.staleness.monitor import fingerprint_in
+from torch_speedcp._sets.fitting import MAX_TRAINING_ROWS
 from torch_speedcp._sets.scores import ClassificationScore, RegressionScore
 from torch_speedcp._sets.settings import Settings
-from torch_speedcp._sets.tasks import require_suited
+from torch_speedcp._sets.task_types.registry import require_suited
+from torch_speedcp._storage.files import KEY
 
 _LOADERS = ("calibration_loader", "tuning_loader", "training_loader")
 _SPARE_CALIBRATIONS = 3
@@ -87,7 +94,9 @@ class ConformalHead(Callback):
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         # A head may calibrate several times, which an iterator cannot give.
-        given |= {name: _kept(given[name]) for name in _LOADERS}
+        given |= {
+            name: _kept(given[name], MAX_TRAINING_ROWS if name == "training_loader" else MAX_ROWS) for name in _LOADERS
+        }
         given |= {name: samplers.with_its_rows_listed(given[name], name) for name in _LOADERS[:2]}
         if split_batch is None:  # which could be for a batch that is a list of samples
             given |= {name: loaders.pooled_lists(given[name]) for name in _LOADERS}
@@ -95,7 +104,7 @@ class ConformalHead(Callback):
         self._summary: str | None = None
         self._restored: dict[str, Any] | None = None
         self._test_log: TestLog | None = None
-        self._is_prepared = False
+        self._is_prepared, self._watch = False, StepWatch()
         self._old_checkpoints: checkpoints.Versions | None = None
 
     def calibrate(self, model: nn.Module, *, datamodule: Any = None, distributed: bool = True) -> None:
@@ -113,28 +122,54 @@ class ConformalHead(Callback):
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._restored = self._old_checkpoints = None
-        trainers.require_supported(trainer, [each for each in trainer.callbacks if isinstance(each, ConformalHead)])
-        trainers.end_gloo_at_exit(trainer)
+        self._watch = StepWatch()
+        trainer_access.require_supported(
+            trainer, [each for each in trainer.callbacks if isinstance(each, ConformalHead)]
+        )
+        trainer_access.end_gloo_at_exit(trainer)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         """Say now, and not after hours of training, if the calibration cannot work."""
         self._old_checkpoints = checkpoints.versions(trainer) if trainer.is_global_zero else {}
-        sources = self._sources(pl_module, trainer, warn=False)
+        sources = self._sources(pl_module, trainer, warns=False)
         try:
-            rehearse(pl_module, sources, self._options)
+            check_before_training(pl_module, sources, self._options)
         except Exception as error:
-            warnings.warn(f"ConformalHead is likely to fail after training: {error}", CalibrationWarning, stacklevel=1)
+            warn(f"ConformalHead is likely to fail after training: {error}")
+
+    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
+        self._watch.start(pl_module, "training_step", batch)
+
+    def on_validation_batch_start(
+        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        self._watch.start(pl_module, "validation_step", batch)
+
+    def on_test_batch_start(
+        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        self._watch.start(pl_module, "test_step", batch)
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self._watch.stop()
+
+    on_validation_batch_end = on_train_batch_end
+
+    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self._watch.stop()
+        self._watch = StepWatch()
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        self._watch.stop()
         # Only now have weight averaging and the checkpoint callbacks all finished.
-        ranks, options = trainers.ranks_of(trainer), self._options
+        ranks, options = trainer_access.ranks_of(trainer), self._options
         if trainer.progress_bar_callback is None:
             options = replace(options, settings=replace(options.settings, progress=False))
-        with trainers.rescuing_weights(trainer), trainers.on_accelerator(trainer):
+        with trainer_access.rescuing_weights(trainer), trainer_access.on_accelerator(trainer):
             sources = ranks.each(lambda: self._sources(pl_module, trainer))
             if trainer.checkpoint_callbacks:  # their weights need a pass of their own
                 held_out = [
-                    each if each is None else loaders.replayable(each, sources.host)
+                    each if each is None else loaders.replayable(each, sources.framework)
                     for each in (sources.calibration, sources.tuning)
                 ]
                 sources = replace(sources, calibration=held_out[0], tuning=held_out[1])
@@ -145,15 +180,17 @@ class ConformalHead(Callback):
             live = calibrated()
             predictor = self._adopt(SetPredictor(pl_module, [live]), pl_module)
             # Some libraries load the best weights again once fit returns.
-            predictor._bindings += checkpoints.add_calibrations(trainer, live, calibrated, ranks, self._old_checkpoints)
-            if trainers.is_spawned(trainer):  # the parent process gets the weights back, and nothing else
-                path = ranks.first(lambda: trainers.path_for_the_parent(trainer))
-                ranks.first(lambda: storage.save_calibration(pl_module, path))
+            predictor.bindings.all += checkpoints.add_calibrations(
+                trainer, live, calibrated, ranks, self._old_checkpoints
+            )
+            if trainer_access.is_spawned(trainer):  # the parent process gets the weights back, and nothing else
+                path = ranks.first(lambda: trainer_access.path_for_the_parent(trainer))
+                ranks.first(lambda: save_load.save_calibration(pl_module, path))
                 trainer.print(f"ConformalHead: for the final weights, call load_calibration(model, {path!r})")
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         predictor = predictor_of(pl_module)
-        current = None if predictor is None else predictor._current()
+        current = None if predictor is None else predictor.bindings.current()
         if current is not None:
             checkpoint[KEY] = current[0].state_dict()
 
@@ -182,15 +219,17 @@ class ConformalHead(Callback):
     def on_test_batch_end(
         self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
+        self._watch.stop()
         if self._test_log is not None:
-            self._test_log.update(batch, dataloader_idx)
+            self._test_log.update(batch, batch_idx, dataloader_idx, self._watch.watched(pl_module))
 
     def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         if (log := self._close_test_log()) is not None:
-            values = log.compute(trainers.ranks_of(trainer), pl_module.device)
+            values = log.compute(trainer_access.ranks_of(trainer), pl_module.device)
             pl_module.log_dict(values, add_dataloader_idx=False, sync_dist=True)
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        self._watch.stop()
         self._close_test_log()
 
     def on_init_end(self, *_: Any, **__: Any) -> NoReturn:
@@ -209,8 +248,6 @@ class ConformalHead(Callback):
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         if "format_version" not in pickled:
-            from torch_speedcp._legacy import head_pickle
-
             pickled = head_pickle(pickled)
         require_known_version(pickled)
         ConformalHead.__init__(self, **pickled["arguments"])
@@ -222,7 +259,7 @@ class ConformalHead(Callback):
         return self._adopt(SetPredictor(inner, [calibrate(inner, sources, self._options, ranks)]), model)
 
     def _adopt(self, predictor: SetPredictor, model: nn.Module) -> SetPredictor:
-        predictor._attach(model)
+        attach(predictor, model)
         self._summary = predictor.summary()
         return predictor
 
@@ -232,17 +269,18 @@ class ConformalHead(Callback):
             log.close()
         return log
 
-    def _sources(self, model: nn.Module, trainer: Any, datamodule: Any = None, warn: bool = True) -> Sources:
+    def _sources(self, model: nn.Module, trainer: Any, datamodule: Any = None, warns: bool = True) -> Sources:
         datamodule = getattr(trainer, "datamodule", None) if datamodule is None else datamodule
         (calibration, tuning, training), owners = (self._arguments[name] for name in _LOADERS), [datamodule, model]
         return Sources(
-            trainers.calibration_loader(calibration, owners, trainer, warn),
-            trainers.resolved(tuning, "tuning_dataloader", owners, trainer),
-            trainers.training_loader(trainer)
+            trainer_access.calibration_loader(calibration, owners, trainer, warns),
+            trainer_access.resolved(tuning, "tuning_dataloader", owners, trainer),
+            trainer_access.training_loader(trainer)
             if training is None
-            else trainers.resolved(training, None, owners, trainer),
+            else trainer_access.resolved(training, None, owners, trainer),
             training is not None,
-            LightningHost(datamodule),
+            Lightning(datamodule),
+            self._watch.watched(model),
         )
 
     def _restore(self, trainer: Any, model: nn.Module) -> None:
@@ -255,49 +293,52 @@ class ConformalHead(Callback):
             return
         require_known_version(state)
         # Another callback may have put other weights in place, as WeightAveraging does.
-        if fingerprint_in(state).match(model) is None:
+        if fingerprint_in(state).differing(model) is None:
             return
         options, own, earlier = self._options, self._options.settings.template, predictor_of(model)
         own_objects = options.settings.score, getattr(own, "kernel", None), own.embedding
-        predictor = self._adopt(
-            storage.restore(model, state, options.wishes.code, trainer.datamodule, *own_objects), model
-        )
-        predictor._bindings += [
-            each for each in (earlier._bindings if earlier else []) if not each.fingerprint.match(model)
+        predictor = self._adopt(save_load.restore(model, state, options.code, trainer.datamodule, *own_objects), model)
+        predictor.bindings.all += [
+            each for each in (earlier.bindings.all if earlier else []) if not each.monitor.inspect(model)
         ]
-        if unmet := checkpoints.unmet_options(options, predictor._bindings[0]):
-            warnings.warn(
-                f"the checkpoint's calibration, at alpha = {predictor.layer._fitted().alpha:g}, is kept although this "
-                f"callback differs from it in {', '.join(unmet)}; for a new one, load the weights and call "
-                "head.calibrate(model).",
-                CalibrationWarning,
-                stacklevel=1,
+        if unmet := checkpoints.unmet_options(options, predictor.bindings.all[0]):
+            warn(
+                f"the checkpoint's calibration, at alpha = {predictor.layer.calibration.alpha:g}, is kept although "
+                f"this callback differs from it in {', '.join(unmet)}; for a new one, load the weights and call "
+                "head.calibrate(model)."
             )
 
     def _prepare(self, trainer: Any, model: nn.Module) -> bool:
         """Whether the weights that are about to be used have a calibration, after making one if they need it."""
-        predictor, ranks = predictor_of(model), trainers.ranks_of(trainer)
-        if all(ranks.all(lambda: predictor is not None and predictor._current() is not None)):
+        predictor, ranks = predictor_of(model), trainer_access.ranks_of(trainer)
+        if all(ranks.all(lambda: predictor is not None and predictor.bindings.current() is not None)):
             return True
         try:
-            self._sources(model, trainer, warn=False)
+            self._sources(model, trainer, warns=False)
         except (ValueError, AttributeError) as error:  # a datamodule may only have set up its test data
-            warnings.warn(
-                f"ConformalHead has no calibration for these weights: {error}", CalibrationWarning, stacklevel=1
-            )
+            warn(f"ConformalHead has no calibration for these weights: {error}")
             return False
         fresh = self._calibrate(model, None, ranks)
-        fresh._bindings += predictor._bindings[:_SPARE_CALIBRATIONS] if predictor else []  # the swap may be undone
+        fresh.bindings.all += (
+            predictor.bindings.all[:_SPARE_CALIBRATIONS] if predictor else []
+        )  # the swap may be undone
         return True
 
 
-def _kept(loader: Any) -> Any:
+def _kept(loader: Any, n_rows: int) -> Any:
+    """With any iterator read now, for up to ``n_rows``, since what it refers to may change or close."""
     if type(loader) in (list, tuple) and any(isinstance(each, Iterator) for each in loader):
-        return list(map(_kept, loader))
+        return [_kept(each, n_rows) for each in loader]
     if type(loader) is dict:
-        return {name: _kept(each) for name, each in loader.items()}
-    is_iterator = isinstance(loader, Iterator) and LightningHost().members(loader) is None
-    return loaders.Replay(loader) if is_iterator else loader
+        return {name: _kept(each, n_rows) for name, each in loader.items()}
+    if not isinstance(loader, Iterator) or Lightning().members(loader) is not None:
+        return loader
+    replay = loaders.Replay(loader)
+    for batch in replay:
+        n_rows -= max([1, *(len(each) for each in tensors_in(batch)[:1] if each.ndim)])
+        if n_rows < 0:
+            break
+    return replay
 
 
 def _options(given: dict[str, Any]) -> Options:
@@ -315,4 +356,4 @@ def _options(given: dict[str, Any]) -> Options:
         raise ValueError(f"subjects must be a function from a batch to each row's subject, not {given['subjects']!r}")
     if given["training_loader"] is not None:
         settings.review_training_rows("training_loader")
-    return Options(settings, Wishes(code, layer, key, given["subjects"]), given["mask"])
+    return Options(settings, code, layer, key, given["subjects"], given["mask"])

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import inspect
 import pickle
 import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from torch_speedcp._calibrators.base import CalibrationWarning
-from torch_speedcp._lightning.host import defines
-from torch_speedcp._lightning.loading import loaded, shareable
-from torch_speedcp._model.calibration import Options
+from torch_speedcp._common.warning import CalibrationWarning
+from torch_speedcp._lightning.checkpoint_weights import loaded, shareable
+from torch_speedcp._lightning.framework import defines
+from torch_speedcp._model.distributed import Ranks
 from torch_speedcp._model.predictor import Binding
-from torch_speedcp._model.ranks import Ranks
-from torch_speedcp._sets.archives import copy_with_entry, holds_objects
-from torch_speedcp._sets.files import KEY, located, opened, read_file, replacing
+from torch_speedcp._model.reading.options import Options
+from torch_speedcp._storage.files import KEY, located, opened, read_file, replacing
+from torch_speedcp._storage.foreign_checkpoints import copy_with_entry, holds_objects
 
 #: What tells one version of each file from the next, by path.
 Versions = dict[str, Any]
@@ -27,8 +28,8 @@ def stored_calibration(trainer: Any, path: Any) -> dict[str, Any] | None:
 
 def unmet_options(options: Options, stored: Binding) -> list[str]:
     """Which of the options that shape the guarantee or the sets a stored calibration does not follow."""
-    wanted, found, calibration = options.settings, stored.layer._settings, stored.layer._fitted()
-    own, theirs, code, their_code = wanted.template, found.template, options.wishes.code, stored.reader.code
+    wanted, found, calibration = options.settings, stored.layer.settings, stored.layer.calibration
+    own, theirs, code, their_code = wanted.template, found.template, options.code, stored.reader.code
     groups = [
         (code.groups, their_code.groups),
         (wanted.groups in ("label", "predicted_label") and wanted.groups, found.groups),
@@ -40,7 +41,7 @@ def unmet_options(options: Options, stored: Binding) -> list[str]:
         "randomize": theirs.randomize and not own.randomize,
         "groups": any(asked and asked != there for asked, there in groups),
         "features": code.features and not their_code.features,
-        "subjects": options.wishes.subjects and not any(note.startswith("unit") for note in calibration.notes),
+        "subjects": options.subjects and not any(note.startswith("unit") for note in calibration.notes),
         "task": wanted.task is not None and not calibration.task.kind.endswith(wanted.task),
         "score": wanted.score not in (None, found.score or getattr(calibration.task, "score", None)),
         "bounds": wanted.bounds not in (None, found.bounds),
@@ -85,7 +86,7 @@ def add_calibrations(
 
 
 def _matching(bindings: list[Binding], model: Any) -> int | None:
-    return next((number for number, each in enumerate(bindings) if each.fingerprint.match(model)), None)
+    return next((number for number, each in enumerate(bindings) if each.monitor.inspect(model)), None)
 
 
 def _candidates(trainer: Any) -> list[tuple[str, Any]]:
@@ -117,8 +118,12 @@ def _version(path: str) -> Any:
 
 
 def _read(trainer: Any, path: str) -> dict[str, Any]:
+    load = trainer.strategy.checkpoint_io.load_checkpoint
+    parameters = inspect.signature(load).parameters.values()
+    if not any(each.name == "weights_only" or each.kind is each.VAR_KEYWORD for each in parameters):
+        return load(path)  # the user's own plugin, which decides how its files are read
     try:
-        return trainer.strategy.checkpoint_io.load_checkpoint(path, weights_only=True)
+        return load(path, weights_only=True)
     except pickle.UnpicklingError:
         return read_file(path)
 

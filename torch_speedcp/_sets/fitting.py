@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import replace
 
 import torch
 
-from torch_speedcp._calibrators.base import MAX_ROWS, MIN_TUNING_ROWS, CalibrationWarning, Calibrator
+from torch_speedcp._calibrators.base import MAX_ROWS, MIN_TUNING_ROWS, Calibrator
 from torch_speedcp._calibrators.baselines.split import SplitCP
-from torch_speedcp._calibrators.columns import Columns, Table
 from torch_speedcp._calibrators.defaults import for_positions
 from torch_speedcp._calibrators.draws import Draws, fitting_generator, some_of
-from torch_speedcp._calibrators.inputs import check_points
+from torch_speedcp._calibrators.inputs import Rows, check_points
 from torch_speedcp._calibrators.levels import rows_needed
+from torch_speedcp._calibrators.multi_target.per_target import PerTarget
 from torch_speedcp._calibrators.speedcp import SpeedCP
-from torch_speedcp._sets.calibration import Calibration
-from torch_speedcp._sets.doubts import shares_rows, warn_of_constant_embedding, warn_of_dependent_rows
-from torch_speedcp._sets.positions import KEPT_POSITIONS, Layout
+from torch_speedcp._common.warning import warn
+from torch_speedcp._sets.data_warnings import shares_rows, warn_of_constant_embedding, warn_of_dependent_rows
+from torch_speedcp._sets.fitted import Calibration
 from torch_speedcp._sets.rows import Examples, by_row
 from torch_speedcp._sets.settings import Settings, warn_of_no_effect
-from torch_speedcp._sets.splitting import one_row_of_each_subject, rows_of, split
-from torch_speedcp._sets.task import Task
-from torch_speedcp._sets.tasks import task_for
+from torch_speedcp._sets.splitting import one_row_of_each_subject, split
+from torch_speedcp._sets.task_types.base import Task
+from torch_speedcp._sets.task_types.pixels_and_tokens import KEPT_POSITIONS, Layout
+from torch_speedcp._sets.task_types.registry import task_for
 
 #: A learned score looks at no more of the model's training rows than this.
 MAX_TRAINING_ROWS = 4000
@@ -51,7 +51,7 @@ def fit(settings: Settings, parts: list[Examples], training: Examples | None, la
     parts.clear()
 
     task, levels = task.calibrated_on(table, template), task.levels(template.alpha, table.scores.shape[1])
-    columns = Columns.fit(template, levels, table, tuning, settings.progress)
+    columns = PerTarget.fit(template, levels, table, tuning, settings.progress)
     _warn_of_few_rows(columns, "subjects" if own_subjects else "rows")
     seed = _score_seed(template, "test")
     notes = []
@@ -66,17 +66,17 @@ def fit(settings: Settings, parts: list[Examples], training: Examples | None, la
 
 def _tables(
     settings: Settings, parts: list[Examples], training: Examples | None, task: Task, template: Calibrator
-) -> tuple[Task, Table, Table | None]:
+) -> tuple[Task, Rows, Rows | None]:
     """The task once it has learned, and the scores that calibrate and that tune."""
     rows, tuning, halves = parts[0], parts[1] if parts[1:] else None, None
     # A target that few rows have keeps them all if it makes its own split, which nothing shared then depends on.
     splits_itself = rows.subjects is None and bool(rows.target.isnan().any())
-    if tuning is None and (task.learns or (template._needs_tuning_rows() and not splits_itself)):
+    if tuning is None and (task.learns or (template.needs_tuning_rows() and not splits_itself)):
         # A calibrator that never tunes has no fraction of its own.
-        splitter = template if template._needs_tuning_rows() or template.tune_fraction else _with_fraction(settings)
+        splitter = template if template.needs_tuning_rows() or template.tune_fraction else _with_fraction(settings)
         halves = split(rows, splitter, min(task.levels(template.alpha, 2)))
     if task.learns:
-        if tuning is None and template.tune_fraction == 0 and template._needs_tuning_rows():
+        if tuning is None and template.tune_fraction == 0 and template.needs_tuning_rows():
             tuning = rows
         learned_on = rows.take(halves[1]) if halves else tuning
         task = task.learn(learned_on if learned_on and len(learned_on) >= MIN_TUNING_ROWS else None, training, settings)
@@ -90,7 +90,7 @@ def _tables(
     if rows.subjects is None:
         warn_of_dependent_rows(table.scores[:, 0], task.strata(rows))
     if halves:
-        table, tuning_table = rows_of(table, halves[0]), rows_of(table, halves[1])
+        table, tuning_table = table.take(halves[0]), table.take(halves[1])
     return task, table if rows.subjects is None else one_row_of_each_subject(table, template.seed), tuning_table
 
 
@@ -116,11 +116,11 @@ def _count(rows: Examples) -> int:
 
 def _review(settings: Settings, parts: list[Examples], task: Task, template: Calibrator) -> None:
     rows = parts[0]
-    if template._needs_tuning_rows() or getattr(template, "kernel", None) is not None:
+    if template.needs_tuning_rows() or getattr(template, "kernel", None) is not None:
         warn_of_constant_embedding(rows.z)
     if rows.features is not None and type(template) is SplitCP:
         warn_of_no_effect("features=", "SplitCP gives one cutoff to each group")
-    if not (task.learns or template._needs_tuning_rows()) and (parts[1:] or settings.tune_fraction):
+    if not (task.learns or template.needs_tuning_rows()) and (parts[1:] or settings.tune_fraction):
         warn_of_no_effect("tuning data" if parts[1:] else "tune_fraction=", "this calibrator has nothing to learn")
     elif parts[1:] and settings.tune_fraction is not None:
         warn_of_no_effect("tune_fraction=", "there is tuning data")
@@ -133,16 +133,14 @@ def _review(settings: Settings, parts: list[Examples], task: Task, template: Cal
             )
 
 
-def _warn_of_few_rows(columns: Columns, unit: str) -> None:
+def _warn_of_few_rows(columns: PerTarget, unit: str) -> None:
     for number, calibrator in enumerate(columns.calibrators):
         needed = rows_needed(calibrator.alpha)
         if calibrator.n_calibration_ < needed:
             which = f"cutoff in column {number}" if len(columns.calibrators) > 1 else "cutoff"
-            warnings.warn(
+            warn(
                 f"{calibrator.n_calibration_} calibration {unit} are too few for alpha = {calibrator.alpha:g}, so "
-                f"every {which} will be infinite; at least {needed} are needed.",
-                CalibrationWarning,
-                stacklevel=4,
+                f"every {which} will be infinite; at least {needed} are needed."
             )
             return
 

@@ -9,19 +9,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torch_speedcp._calibrators.base import FORMAT_VERSION, Calibrator, require_known_version
+from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._calibrators.inputs import as_tensor, require_length
+from torch_speedcp._common.no_compile import eagerly
+from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
 from torch_speedcp._sets import fitting
-from torch_speedcp._sets.calibration import Calibration
-from torch_speedcp._sets.eager import eagerly
-from torch_speedcp._sets.files import reporting_damage, stored_calibration
-from torch_speedcp._sets.positions import KEPT_POSITIONS, Layout
+from torch_speedcp._sets.fitted import Calibration
 from torch_speedcp._sets.results import on_device
 from torch_speedcp._sets.rows import Examples, Predictions, as_subjects
 from torch_speedcp._sets.scores import ClassificationScore, RegressionScore
 from torch_speedcp._sets.settings import LEARNED, Settings
-from torch_speedcp._sets.tasks import require_suited
+from torch_speedcp._sets.task_types.pixels_and_tokens import KEPT_POSITIONS, Layout
+from torch_speedcp._sets.task_types.registry import require_suited
+from torch_speedcp._storage.files import reporting_damage, stored_calibration
 
 
 class ConformalLayer(nn.Module):
@@ -72,14 +73,25 @@ class ConformalLayer(nn.Module):
     ) -> None:
         options = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
-        self._settings = Settings(**options)
-        require_suited(self._settings)
+        self.settings = Settings(**options)
+        require_suited(self.settings)
         self._calibration: Calibration | None = None
+
+    @property
+    def calibration(self) -> Calibration:
+        """For the package's own use."""
+        if self._calibration is None:
+            raise RuntimeError("this ConformalLayer is not fitted; call fit(z, output, target), or load a state dict")
+        return self._calibration
+
+    @calibration.setter
+    def calibration(self, calibration: Calibration) -> None:
+        self._calibration = calibration
 
     @property
     def calibrators(self) -> list[Calibrator]:
         """The fitted calibrator in a list, or one for each target and tail."""
-        return self._fitted().columns.calibrators
+        return self.calibration.columns.calibrators
 
     def fit(
         self,
@@ -100,7 +112,7 @@ class ConformalLayer(nn.Module):
         on, and ``training`` the model's own for ``score="learned"``, each as a tuple of the arguments before it.
         A call that raises leaves the earlier fit as it was.
         """
-        settings = self._settings
+        settings = self.settings
         if training is not None:
             settings.review_training_rows("training=")
         with torch.inference_mode(False), torch.no_grad():
@@ -133,11 +145,11 @@ class ConformalLayer(nn.Module):
         ``randomize`` and ``alpha`` replace those of the calibration for this call.
         """
         device = output.device if isinstance(output, Tensor) else torch.device("cpu")
-        return self._sets(_predictions(z, output, groups, features), device, randomize, alpha)
+        return on_device(self.calibration.sets(_predictions(z, output, groups, features), randomize, alpha), device)
 
     def summary(self) -> str:
         """What was inferred and chosen, and which guarantee holds."""
-        return self._fitted().summary()
+        return self.calibration.summary()
 
     @classmethod
     def load(
@@ -147,12 +159,12 @@ class ConformalLayer(nn.Module):
 
         Files hold no code, so pass again any ``score``, ``kernel`` or fitted ``embedding`` of your own.
         """
-        return cls._from_state(stored_calibration(path), score, kernel, embedding)
+        return layer_from_state(stored_calibration(path), score, kernel, embedding, cls)
 
     def get_extra_state(self) -> dict[str, Any]:
         if self._calibration is None:
             return {"format_version": FORMAT_VERSION}
-        return {**self._calibration.state_dict(), "options": self._settings.plain_options()}
+        return {**self._calibration.state_dict(), "options": self.settings.plain_options()}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Code of the user's comes from this layer's own options."""
@@ -160,9 +172,9 @@ class ConformalLayer(nn.Module):
         if "calibrators" not in state:
             self._calibration = None
             return
-        own = self._settings.template
-        loaded = self._from_state(state, self._settings.score, getattr(own, "kernel", None), own.embedding)
-        self._settings, self._calibration = loaded._settings, loaded._calibration
+        own = self.settings.template
+        loaded = layer_from_state(state, self.settings.score, getattr(own, "kernel", None), own.embedding)
+        self.settings, self._calibration = loaded.settings, loaded.calibration
 
     def extra_repr(self) -> str:
         fitted = self._calibration
@@ -173,7 +185,7 @@ class ConformalLayer(nn.Module):
         fitted = self._calibration
         return {
             "format_version": FORMAT_VERSION,
-            "options": self._settings.options(),
+            "options": self.settings.options(),
             "calibration": fitted and (fitted.columns.calibrators, fitted.own_state()),
             "training": self.training,
         }
@@ -181,32 +193,27 @@ class ConformalLayer(nn.Module):
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         require_known_version(pickled)
         nn.Module.__init__(self)
-        self._settings, self._calibration, self.training = Settings(**pickled["options"]), None, pickled["training"]
+        self.settings, self._calibration, self.training = Settings(**pickled["options"]), None, pickled["training"]
         if pickled["calibration"]:
             calibrators, state = pickled["calibration"]
-            self._calibration = Calibration.around(calibrators, state, self._settings.score)
+            self._calibration = Calibration.around(calibrators, state, self.settings.score)
 
-    def _fitted(self) -> Calibration:
-        if self._calibration is None:
-            raise RuntimeError("this ConformalLayer is not fitted; call fit(z, output, target), or load a state dict")
-        return self._calibration
 
-    def _sets(self, rows: Predictions, device: torch.device, randomize: bool | None, alpha: Any) -> Any:
-        result = self._fitted().sets(rows, randomize, alpha)
-        return [on_device(each, device) for each in result] if isinstance(result, list) else on_device(result, device)
+def layer_around(
+    settings: Settings, calibration: Calibration, kind: type[ConformalLayer] = ConformalLayer
+) -> ConformalLayer:
+    layer = object.__new__(kind)
+    nn.Module.__init__(layer)
+    layer.settings, layer.calibration = settings, calibration
+    return layer
 
-    @classmethod
-    def _around(cls, settings: Settings, calibration: Calibration) -> ConformalLayer:
-        layer = object.__new__(cls)
-        nn.Module.__init__(layer)
-        layer._settings, layer._calibration = settings, calibration
-        return layer
 
-    @classmethod
-    def _from_state(cls, state: Any, score: Any, kernel: Any, embedding: Any) -> ConformalLayer:
-        with reporting_damage(), torch.inference_mode(False):
-            calibration = Calibration.from_state_dict(state, score, kernel, embedding)
-            return cls._around(settings_behind(calibration, state.get("options")), calibration)
+def layer_from_state(
+    state: Any, score: Any, kernel: Any, embedding: Any, kind: type[ConformalLayer] = ConformalLayer
+) -> ConformalLayer:
+    with reporting_damage(), torch.inference_mode(False):
+        calibration = Calibration.from_state_dict(state, score, kernel, embedding)
+        return layer_around(settings_behind(calibration, state.get("options")), calibration, kind)
 
 
 def settings_behind(calibration: Calibration, options: dict[str, Any] | None) -> Settings:
@@ -217,7 +224,7 @@ def settings_behind(calibration: Calibration, options: dict[str, Any] | None) ->
         options |= {"calibrator": True, "score": True, "groups": getattr(task, "grouped_by", None)}
         options["multi_target"] = "each" if getattr(task, "scales", None) is None else "joint"
     objects: dict[str, Any] = {
-        "calibrator": first._replaced({"alpha": calibration.alpha}),
+        "calibrator": first.replaced({"alpha": calibration.alpha}),
         "embedding": first.embedding,
         "score": LEARNED if options["score"] == LEARNED else getattr(task, "score", None),
     }

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import as_tensor, squeezed
-from torch_speedcp._sets.labels import is_binary, labels_of
 from torch_speedcp._sets.rows import by_row, is_ignored
+from torch_speedcp._sets.task_types.labels import is_binary, labels_of
 
 _ROWS_SHOWN = 4
 
@@ -47,7 +47,7 @@ class Intervals:
         target = target.reshape(self.lower.shape)
         return ((self.lower.cpu() <= target) & (target <= self.upper.cpu())).to(self.lower.device)
 
-    def _around(self, inner: Intervals) -> Intervals:
+    def widened_to(self, inner: Intervals) -> Intervals:
         """Widened where that is needed to hold ``inner``."""
         empty = inner.lower > inner.upper
         lower, upper = self.lower.minimum(inner.lower), self.upper.maximum(inner.upper)
@@ -105,11 +105,11 @@ class LabelSets:
         target = torch.atleast_1d(as_tensor(target, "target"))
         if len(target) != len(self.mask):
             raise ValueError(f"target has {len(target)} rows; pass one for each of the {len(self.mask)} sets")
-        covered = self._judge(target, self.ignore_index)[0]
+        covered = self.judge(target, self.ignore_index)[0]
         has_positions = self.mask.ndim > 2 and target.numel() == covered.numel()
         return covered.reshape(target.shape if has_positions else self.mask.shape[:-1]).to(self.mask.device)
 
-    def _judge(self, target: Tensor, ignore_index: float | None) -> tuple[Tensor, Tensor]:
+    def judge(self, target: Tensor, ignore_index: float | None) -> tuple[Tensor, Tensor]:
         """Which sets cover, and which have a target, both on the CPU and shaped like ``size``."""
         mask = self.mask.cpu()
         if self.multilabel:
@@ -120,7 +120,7 @@ class LabelSets:
                 )
             counted = ~by_row(unknown).all(1)
             return (mask | by_row(unknown | (target == 0))).all(1) & counted, counted
-        labels = self._labels_in(target)
+        labels = self.labels_in(target)
         counted = ~is_ignored(labels, ignore_index)
         columns, last = (labels - self.first_label).where(counted, 0), self.first_label + mask.shape[-1] - 1
         bad = (columns < 0) | (columns >= mask.shape[-1]) | (columns != columns.round())
@@ -131,7 +131,7 @@ class LabelSets:
             )
         return mask.gather(-1, columns.long()[..., None])[..., 0] & counted, counted
 
-    def _labels_in(self, target: Tensor) -> Tensor:
+    def labels_in(self, target: Tensor) -> Tensor:
         shape, n_classes = self.mask.shape[:-1], self.mask.shape[-1]
         if squeezed(target.shape) == squeezed(shape):
             return target.reshape(shape).double()
@@ -144,7 +144,7 @@ class LabelSets:
             f"target has shape {tuple(target.shape)} but the result needs {tuple(shape)}; pass one for each set"
         )
 
-    def _around(self, inner: LabelSets) -> LabelSets:
+    def widened_to(self, inner: LabelSets) -> LabelSets:
         """Widened where that is needed to hold ``inner``."""
         return replace(self, cutoff=self.cutoff.maximum(inner.cutoff), mask=self.mask | inner.mask)
 
@@ -163,14 +163,16 @@ def nested(results: list[Any], alphas: list[float]) -> list[Result]:
     """Each result holds those of every larger α. Quantile regressions can cross, and widening costs no coverage."""
     results, inner = list(results), None
     for number in sorted(range(len(alphas)), key=alphas.__getitem__, reverse=True):
-        inner = results[number] = results[number] if inner is None else results[number]._around(inner)
+        inner = results[number] = results[number] if inner is None else results[number].widened_to(inner)
     return results
 
 
-def on_device(result: Result, device: torch.device) -> Result:
-    """Apple's device has no float64, so there the bounds are rounded outwards."""
+def on_device(result: Any, device: torch.device) -> Any:
+    """A result or a list of them. Apple's device has no float64, so there the bounds are rounded outwards."""
     if device.type == "cpu":
         return result
+    if isinstance(result, list):
+        return [on_device(each, device) for each in result]
     changes: dict[str, Any] = {}
     for name, value in vars(result).items():
         if isinstance(value, Tensor):

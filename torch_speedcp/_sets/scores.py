@@ -31,14 +31,14 @@ class RegressionScore(ABC):
     def interval(self, output: Tensor, cutoff: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest target whose score is at most ``cutoff``, which may be negative or infinite."""
 
-    def _sides(self, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    def sides(self, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         """The cutoffs at which the lower and the upper end of ``interval`` reach the target."""
         raise NotImplementedError
 
 
 def has_sides(score: RegressionScore) -> bool:
     """Not so for a user's score, even one that derives from a built-in one."""
-    return "_sides" in vars(type(score))
+    return "sides" in vars(type(score)) and type(score).__module__.startswith("torch_speedcp.")
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Absolute(RegressionScore):
     def interval(self, output: Tensor, cutoff: Tensor) -> tuple[Tensor, Tensor]:
         return output - cutoff, output + cutoff
 
-    def _sides(self, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    def sides(self, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         return output - target, target - output
 
 
@@ -77,7 +77,7 @@ class Scaled(RegressionScore):
         radius = cutoff * self._std(output)
         return output[..., 0] - radius, output[..., 0] + radius
 
-    def _sides(self, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    def sides(self, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         excess = (target - output[..., 0]) / self._std(output)
         return -excess, excess
 
@@ -116,7 +116,7 @@ class CQR(RegressionScore):
     def interval(self, output: Tensor, cutoff: Tensor) -> tuple[Tensor, Tensor]:
         return output.amin(-1) - cutoff, output.amax(-1) + cutoff
 
-    def _sides(self, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    def sides(self, output: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         return output.amin(-1) - target, target - output.amax(-1)
 
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import numbers
-import warnings
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
-from torch_speedcp._calibrators.base import CalibrationWarning, Calibrator
+from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.defaults import default_calibrator
 from torch_speedcp._calibrators.inputs import check_count, check_number
+from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.scores import ClassificationScore, RegressionScore, as_score
 
 LEARNED = "learned"
@@ -100,7 +100,7 @@ class Settings:
                 changes["latent_groups"] = wanted
             elif type(own) is not type(wanted):
                 warn_of_no_effect(f"groups={self.groups!r}", f"the calibrator has latent_groups={own!r}")
-        return calibrator._replaced(changes)
+        return calibrator.replaced(changes)
 
     def options(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -114,7 +114,7 @@ class Settings:
 
 
 def warn_of_no_effect(option: str, reason: str) -> None:
-    warnings.warn(f"{option} has no effect, since {reason}; leave it out.", CalibrationWarning, stacklevel=3)
+    warn(f"{option} has no effect, since {reason}; leave it out.")
 
 
 def require_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> None:

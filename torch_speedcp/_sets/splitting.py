@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.base import MIN_TUNING_ROWS, Calibrator
-from torch_speedcp._calibrators.columns import Table
 from torch_speedcp._calibrators.draws import fitting_generator
+from torch_speedcp._calibrators.inputs import Rows
 from torch_speedcp._calibrators.levels import rows_needed
 from torch_speedcp._sets.rows import Examples
 
@@ -30,7 +30,7 @@ def split(rows: Examples, calibrator: Calibrator, least_alpha: float) -> tuple[T
     return ((rank >= n_tuning).nonzero()[:, 0], tuning) if len(tuning) >= MIN_TUNING_ROWS else None
 
 
-def one_row_of_each_subject(table: Table, seed: int) -> Table:
+def one_row_of_each_subject(table: Rows, seed: int) -> Rows:
     """For each column, one random row of each subject among those that have that target."""
     assert table.subjects is not None
     subject = table.subjects.unique(return_inverse=True)[1][:, None].expand_as(table.scores)
@@ -39,9 +39,4 @@ def one_row_of_each_subject(table: Table, seed: int) -> Table:
     best = torch.zeros_like(tickets).scatter_reduce_(0, subject, tickets, "amax").gather(0, subject)
     chosen = (tickets == best) & (tickets > 0)
     table = replace(table, scores=table.scores.where(chosen, torch.nan), subjects=None)
-    return rows_of(table, chosen.any(1).nonzero()[:, 0])
-
-
-def rows_of(table: Table, rows: Tensor) -> Table:
-    parts = {name: getattr(table, name) for name in ("z", "scores", "groups", "features", "subjects")}
-    return replace(table, **{name: part.index_select(0, rows) for name, part in parts.items() if part is not None})
+    return table.take(chosen.any(1).nonzero()[:, 0])

@@ -29,36 +29,36 @@ class RadialKernel(ABC):
     """A function of the distance u = √γ‖z − z′‖ that is 1 at u = 0."""
 
     #: The multiple of u² that ``_profile`` takes, which the matrix product supplies for free.
-    _factor: ClassVar[float] = 1.0
+    distance_factor: ClassVar[float] = 1.0
 
     @abstractmethod
     def _profile(self, squared: Tensor) -> Tensor:
         """The kernel's values, in place where possible."""
 
-    def _profile_of_array(self, squared: Floats) -> Floats:
+    def profile_of_array(self, squared: Floats) -> Floats:
         return self._profile(torch.from_numpy(squared)).numpy()
 
     @property
-    def _smooth(self) -> bool:
+    def is_smooth(self) -> bool:
         """Whether the profile has a bounded slope in u², so that rounding in u² stays rounding in the kernel."""
         return True
 
     def __call__(self, a: Tensor, b: Tensor) -> Tensor:
         """The (m, n) matrix between the rows of ``a`` (m, k) and ``b`` (n, k)."""
         distance = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist")
-        return self._profile(distance.square_().mul_(self._factor))
+        return self._profile(distance.square_().mul_(self.distance_factor))
 
 
 @dataclass(frozen=True)
 class RBF(RadialKernel):
     """exp(−u²)."""
 
-    _factor: ClassVar[float] = -_LOG2_E  # exp2 costs less than half of exp
+    distance_factor: ClassVar[float] = -_LOG2_E  # exp2 costs less than half of exp
 
     def _profile(self, squared: Tensor) -> Tensor:
         return squared.exp2_()
 
-    def _profile_of_array(self, squared: Floats) -> Floats:
+    def profile_of_array(self, squared: Floats) -> Floats:
         return exp2_in_place(squared)
 
 
@@ -85,7 +85,7 @@ class Matern(RadialKernel):
         _require_positive(self, "nu")
 
     @property
-    def _smooth(self) -> bool:
+    def is_smooth(self) -> bool:
         return self.nu >= 1.5
 
     def _profile(self, squared: Tensor) -> Tensor:
@@ -194,7 +194,7 @@ class Gram:
         kernel = self._radial
         if kernel is None:
             return self._plain_rows(torch.from_numpy(lifted)).numpy()
-        rows = kernel._profile_of_array(product(lifted, self._expansion))
+        rows = kernel.profile_of_array(product(lifted, self._expansion))
         far = lifted[:, -2] > _EXPANSION_LIMIT
         if np.count_nonzero(far):
             rows[far] = self._plain_rows(torch.from_numpy(lifted[far, :-2]))
@@ -241,14 +241,14 @@ class Gram:
     @cached_property
     def _radial(self) -> RadialKernel | None:
         """The kernel, if its squared distances may come from a matrix product."""
-        return self.kernel if isinstance(self.kernel, RadialKernel) and self.kernel._smooth else None
+        return self.kernel if isinstance(self.kernel, RadialKernel) and self.kernel.is_smooth else None
 
     @cached_property
     def _expansion(self) -> Floats:
         assert self._radial is not None
         x, expansion = self.x.numpy(), np.empty((self.x.shape[1] + 2, len(self.x)))
         expansion[:-2], expansion[-2], expansion[-1] = -2 * x.T, 1, np.einsum("ij,ij->i", x, x)
-        return np.multiply(expansion, self._radial._factor, out=expansion)
+        return np.multiply(expansion, self._radial.distance_factor, out=expansion)
 
     def _plain_rows(self, points: Tensor) -> Tensor:
         if self.kernel is None or len(points) == 0 or len(self.x) == 0:

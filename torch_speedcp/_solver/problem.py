@@ -11,9 +11,9 @@ import numpy as np
 from torch import Tensor
 
 from torch_speedcp._solver.arrays import Floats, Indices, Mask, product
-from torch_speedcp._solver.design import Design
-from torch_speedcp._solver.engine import Precision
 from torch_speedcp._solver.kernels import Gram
+from torch_speedcp._solver.linear_features import Design
+from torch_speedcp._solver.pivoting.engine import Precision
 
 #: The largest violation of an optimality condition that passes, relative to the size of its terms.
 TOLERANCE = 1e-11

@@ -61,7 +61,7 @@ class Localized(Baseline):
         keys = self._draw_keys(z).to_dense()
         for start in range(0, len(positions), step):
             block = slice(start, start + step)
-            uniforms = self._draws.uniform(keys[block], n_draws)
+            uniforms = self.draws_.uniform(keys[block], n_draws)
             log_weights, own = self._log_weights(positions[block], uniforms[:, 1:], self._positions)
             block_share = uniforms[:, 0] if share is None else share[block]
             cutoff[block] = self._ranked.weighted_quantile(log_weights, own, labels[block], block_share, alpha)

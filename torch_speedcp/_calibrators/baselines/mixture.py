@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.clusters import kmeans
-from torch_speedcp._calibrators.topics import onto_simplex
+from torch_speedcp._calibrators.latent.kmeans import kmeans
+from torch_speedcp._calibrators.latent.topics import onto_simplex
 
 # A further component must explain this share of the profiles' variance.
 _MIN_GAIN = 0.05

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_speedcp._calibrators.baselines.split import Baseline
 from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._calibrators.inputs import Rows
-from torch_speedcp._calibrators.smoother import Smoother, fit_smoother, pull_in_tails
+from torch_speedcp._calibrators.selection.smoother import Smoother, fit_smoother, pull_in_tails
 
 _FLOOR = 0.2
 # Dividing and multiplying back must not round a cutoff to just below a score that ties with it.

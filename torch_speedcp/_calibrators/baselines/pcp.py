@@ -11,7 +11,7 @@ from torch_speedcp._calibrators.baselines.localized import Localized
 from torch_speedcp._calibrators.baselines.mixture import fit_components, memberships
 from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._calibrators.inputs import Rows, check_count
-from torch_speedcp._calibrators.smoother import Smoother, fit_smoother
+from torch_speedcp._calibrators.selection.smoother import Smoother, fit_smoother
 
 _DECILES = tuple(tenth / 10 for tenth in range(1, 10))
 _MAX_PRECISION = 500

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.baselines.localized import Localized
-from torch_speedcp._calibrators.clusters import distances
 from torch_speedcp._calibrators.inputs import Rows, check_number
+from torch_speedcp._calibrators.latent.kmeans import distances
 
 # The bandwidth is sought between 2⁻¹⁰ and 2¹⁰ standard deviations, to within half a percent.
 _LOG2_RANGE = 10.0

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.base import CalibrationWarning, Calibrator
+from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.baselines.quantiles import RankedScores
 from torch_speedcp._calibrators.inputs import Rows, as_vector, require_length
+from torch_speedcp._common.warning import warn
 
 # How far a float32 copy of −α or 1 − α may stray.
 _U_TOLERANCE = torch.finfo(torch.float32).eps
@@ -38,11 +38,9 @@ class Baseline(Calibrator):
             share = torch.ones(len(z), dtype=torch.float64, device="cpu")
         cutoff = self._quantile(z, _labels(groups, len(z)), features, share, alpha)
         if cutoff.isinf().any():
-            warnings.warn(
+            warn(
                 f"some cutoffs are infinite: alpha={alpha:g} needs about {1 / alpha:.0f} calibration rows that count "
-                "for a test point (in its group, and near it if they are weighted). Add rows or raise alpha.",
-                CalibrationWarning,
-                stacklevel=3,
+                "for a test point (in its group, and near it if they are weighted). Add rows or raise alpha."
             )
         return cutoff
 
@@ -50,7 +48,7 @@ class Baseline(Calibrator):
         self, z: Tensor, labels: Tensor, features: Tensor | None, share: Tensor | None, alpha: float
     ) -> Tensor:
         """The cutoffs. ``share`` is u + α, or None where it is to be drawn."""
-        return self._ranked.quantile(labels, self._shares(z) if share is None else share, alpha)
+        return self._ranked.quantile(labels, self.draw(z) if share is None else share, alpha)
 
     def _rank(self, scores: Tensor, groups: Tensor | None) -> Tensor:
         """Keep the calibration scores, and return the order in which they are kept."""
@@ -58,7 +56,7 @@ class Baseline(Calibrator):
         return order
 
     def _covariates(self, z: Tensor, features: Tensor | None) -> Tensor:
-        latent = self._latent(z)
+        latent = self.latent_of(z)
         return latent if features is None else torch.cat([latent, features], 1)
 
     def _covariate_units(self, tuning: Rows) -> tuple[Tensor, Tensor]:
@@ -73,7 +71,7 @@ class Baseline(Calibrator):
         return covariates, units.where(units > 0, 1.0)
 
     def _guarantee(self) -> str:
-        scope = "marginally" if self._layout["groups"] is None else "marginally and in each group"
+        scope = "marginally" if self.layout_["groups"] is None else "marginally and in each group"
         return f"coverage of at least {1 - self.alpha:g} {scope}, for exchangeable data"
 
     def _settings(self) -> dict[str, Any]:

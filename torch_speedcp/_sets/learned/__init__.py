@@ -1,7 +1,7 @@
 """The tasks of ``score="learned"``, by the name of the task that each extends."""
 
-from torch_speedcp._sets.learned.classification import LearnedClassification
-from torch_speedcp._sets.learned.regression import LearnedRegression
-from torch_speedcp._sets.task import Task
+from torch_speedcp._sets.learned.intervals.task import LearnedRegression
+from torch_speedcp._sets.learned.labels.task import LearnedClassification
+from torch_speedcp._sets.task_types.base import Task
 
 TASKS: dict[str, type[Task]] = {"regression": LearnedRegression, "classification": LearnedClassification}

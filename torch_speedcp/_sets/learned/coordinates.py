@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_speedcp._calibrators.directions import project
-from torch_speedcp._calibrators.projections import PCA
+from torch_speedcp._calibrators.latent.projections import PCA
+from torch_speedcp._calibrators.latent.svd import project
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
-
 import torch
 
-from torch_speedcp._calibrators.base import MIN_TUNING_ROWS, CalibrationWarning
+from torch_speedcp._calibrators.base import MIN_TUNING_ROWS
 from torch_speedcp._calibrators.draws import fitting_generator
+from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.rows import Examples
 
 MAX_TUNING_ROWS = 4000
@@ -21,11 +20,9 @@ def at_most(rows: Examples, count: int, seed: int) -> Examples:
 
 
 def warn_of_too_few_rows(instead: str) -> None:
-    warnings.warn(
+    warn(
         f'score="learned" needs {MIN_TUNING_ROWS} tuning rows and has fewer, so the score is {instead}. Coverage still '
-        "holds; add held-out rows, or raise tune_fraction.",
-        CalibrationWarning,
-        stacklevel=6,
+        "holds; add held-out rows, or raise tune_fraction."
     )
 
 

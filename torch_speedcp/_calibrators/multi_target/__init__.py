@@ -1,0 +1,1 @@
+"""One calibrator for each target, fitted and asked together."""

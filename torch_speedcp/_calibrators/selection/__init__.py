@@ -1,0 +1,1 @@
+"""What is chosen on the tuning rows: γ, λ and the difficulty."""

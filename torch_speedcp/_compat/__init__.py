@@ -1,0 +1,1 @@
+"""The names that earlier releases wrote into pickles."""

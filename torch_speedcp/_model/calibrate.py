@@ -1,0 +1,211 @@
+"""Calibrating a model: read the held-out data, and fit a ``ConformalLayer`` on it."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from torch_speedcp._common.warning import CalibrationWarning, warn
+from torch_speedcp._model.data import loaders, samplers
+from torch_speedcp._model.data.collect import Collector
+from torch_speedcp._model.discovery.probe import Findings, probe
+from torch_speedcp._model.discovery.step_inputs import StepInputs
+from torch_speedcp._model.distributed import Ranks
+from torch_speedcp._model.framework import Framework
+from torch_speedcp._model.module_utils import device_and_dtype, entry_point, layers_by_name, random_state_kept
+from torch_speedcp._model.predictor import Binding
+from torch_speedcp._model.reading.batch_format import BatchForm, part_read_by
+from torch_speedcp._model.reading.embedding_hooks import layer_named
+from torch_speedcp._model.reading.forward_arguments import signature_of
+from torch_speedcp._model.reading.options import Options
+from torch_speedcp._model.reading.reader import Plan, Reader
+from torch_speedcp._model.runner import Runner
+from torch_speedcp._model.saved_state import SavedState
+from torch_speedcp._model.staleness.monitor import Monitor
+from torch_speedcp._model.staleness.stamp import Stamp
+from torch_speedcp._model.staleness.weights import digest, limits_rows
+from torch_speedcp._sets import fitting
+from torch_speedcp._sets.fitted import Calibration
+from torch_speedcp._sets.layer import layer_around
+from torch_speedcp._sets.rows import Examples
+from torch_speedcp._sets.scores import CQR
+from torch_speedcp._sets.settings import LEARNED, Settings
+from torch_speedcp._sets.task_types.pixels_and_tokens import KEPT_POSITIONS
+
+_CALIBRATION, _TUNING = "the calibration loader", "the tuning loader"
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The data of one calibration. ``training_is_given`` says that the user named that loader, and no Trainer.
+
+    ``watched`` are the module's own steps, as a Trainer ran them.
+    """
+
+    calibration: Any
+    tuning: Any
+    training: Any
+    training_is_given: bool
+    framework: Framework
+    watched: list[StepInputs]
+
+
+def calibrate(model: nn.Module, sources: Sources, options: Options, ranks: Ranks) -> Binding:
+    """Every rank embeds its share, rank 0 fits, and all get the same result. Nothing is attached yet."""
+    framework, runner = sources.framework, Runner(model)
+    options, runner.protected = (
+        replace(options, settings=_with_the_loss_in_mind(options.settings, model)),
+        runner.modules,
+    )
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        random_state_kept(runner.device),
+        SavedState(filter(limits_rows, runner.modules)),
+    ):
+        _share_buffers(model, ranks)
+        reused = ranks.each(lambda: _warn_of_reused_rows(sources, options, ranks))
+        named = {_CALIBRATION: sources.calibration} | ({} if sources.tuning is None else {_TUNING: sources.tuning})
+        shares = {name: loaders.shares_of(loader, ranks, framework, name) for name, loader in named.items()}
+        before = Stamp(runner.layers, framework.datamodule, (), framework.bookkeeping)
+        findings = _findings(runner, shares[_CALIBRATION], options, sources, ranks)
+        options = replace(options, settings=_with_quantiles_in_mind(options.settings, findings))
+        reader, settings = Reader(findings.plan, options.code, framework), options.settings
+        collector = Collector(runner, reader, options)
+        parts = [collector.held_out(each, ranks, name, source) for source, (name, each) in enumerate(shares.items())]
+        learns = settings.uses_training_rows and sources.training is not None and "training" not in reused
+        training = _training_rows(collector, sources, ranks) if learns else None
+        first = collector.first
+        own = ranks.each(lambda: first and Monitor.of(runner, reader, *first, before, findings.called))
+        monitor = _agreed_monitor(own, reader, model, ranks)
+        calibration = _fit_on_rank_0(settings, parts, training, findings.plan, ranks)
+    return Binding(reader, layer_around(settings, calibration), monitor, str(Runner(model).dtype))
+
+
+def check_before_training(model: nn.Module, sources: Sources, options: Options) -> None:
+    """Raise for what is unclear in the first batch. The model does not run, since that could change its training."""
+    loader, signature = loaders.members(sources.calibration, sources.framework)[0], signature_of(entry_point(model))
+    if options.layer is not None:
+        layer_named(layers_by_name(model), options.layer)
+    if loaders.is_stream(loader) or options.code.split_batch or sources.framework.has_hooks(model):
+        return
+    with random_state_kept(device_and_dtype(model)[0]), warnings.catch_warnings():
+        warnings.simplefilter("ignore", CalibrationWarning)
+        for batch in loaders.shares_of(loader, Ranks(), sources.framework, _CALIBRATION)[0].peek():
+            BatchForm.of(batch, signature, part_read_by(options.subjects, batch))
+
+
+def _findings(
+    runner: Runner, shares: list[loaders.Share], options: Options, sources: Sources, ranks: Ranks
+) -> Findings:
+    def first() -> Findings | None:
+        for share in shares:
+            for batch in [] if share.dealt and ranks.rank else share.peek():
+                return probe(runner, batch, share.loader, options, sources.framework, sources.watched)
+        return None
+
+    for findings in filter(None, ranks.all(first)):
+        return findings
+    raise ValueError(f"{_CALIBRATION} is empty; pass held-out data that the model did not train on")
+
+
+def _with_the_loss_in_mind(settings: Settings, model: nn.Module) -> Settings:
+    """Labels that the model's loss module skips are skipped here."""
+    for kinds in (nn.CrossEntropyLoss | nn.NLLLoss, nn.Module):
+        losses = [each for each in model.modules() if isinstance(each, kinds) and "Loss" in type(each).__name__]
+        found = {index for each in losses if type(index := getattr(each, "ignore_index", None)) is int}
+        if len(found) == 1:
+            return replace(settings, usual_ignore_index=found.pop())
+    return settings
+
+
+def _with_quantiles_in_mind(settings: Settings, findings: Findings) -> Settings:
+    if findings.has_quantiles and settings.score == LEARNED:
+        raise ValueError('score="learned" needs point predictions, and this model gives quantiles; pass score="cqr"')
+    return replace(settings, score=CQR()) if findings.has_quantiles and settings.score is None else settings
+
+
+def _training_rows(collector: Collector, sources: Sources, ranks: Ranks) -> Examples | None:
+    limit, seed = fitting.MAX_TRAINING_ROWS, collector.options.settings.template.seed
+    try:
+        members = loaders.members(sources.training, sources.framework)
+        n_samples = limit // len(members) // (KEPT_POSITIONS if collector.reader.plan.layout else 1)
+        shares = ranks.each(
+            lambda: [loaders.training_share(each, sources.framework, ranks.size, n_samples, seed) for each in members]
+        )
+        return collector.training(shares, limit, ranks)
+    except Exception as error:
+        if sources.training_is_given:
+            error.add_note("This was in training_loader, whose batches must be of the calibration batches' form.")
+            raise
+        warn(
+            f"the Trainer's training batches cannot be read as the calibration batches are ({error}), so the score is "
+            "learned without them. Pass training_loader= with batches of the same form, or an empty list."
+        )
+        return None
+
+
+def _fit_on_rank_0(
+    settings: Settings, parts: list[Examples], training: Examples | None, plan: Plan, ranks: Ranks
+) -> Calibration:
+    fitted: list[Calibration] = []
+    own = settings.template.embedding
+
+    def fit() -> Any:
+        fitted.append(fitting.fit(settings, parts, training, plan.layout))
+        calibrators = fitted[0].columns.calibrators
+        learned = [each.embedding_ if own is not None and not own.fitted else None for each in calibrators]
+        return (fitted[0].state_dict(), learned) if ranks.size > 1 else None
+
+    def received() -> Calibration:
+        """Rank 0's calibrators, around this rank's own copy of any code."""
+        (state, learned), template = sent, settings.template
+        calibrators = [
+            template.from_state_dict(each, kernel=getattr(template, "kernel", None), embedding=embedding or own)
+            for each, embedding in zip(state["calibrators"], learned, strict=True)
+        ]
+        return Calibration.around(calibrators, state, settings.score)
+
+    sent = ranks.first(fit)
+    return ranks.each(lambda: fitted[0] if fitted else received())
+
+
+def _share_buffers(model: nn.Module, ranks: Ranks) -> None:
+    if ranks.size > 1:
+        # Batch-norm statistics differ between ranks, and rank 0's are those in the checkpoint.
+        buffers = [
+            buffer
+            for module in model.modules()
+            for name, buffer in module.named_buffers(recurse=False)
+            if name not in getattr(module, "_non_persistent_buffers_set", ())
+        ]
+        for buffer, value in zip(buffers, ranks.first(lambda: [each.cpu() for each in buffers]), strict=True):
+            if not torch.equal(buffer.cpu(), value):
+                buffer.copy_(value)
+
+
+def _agreed_monitor(own: Monitor | None, reader: Reader, model: nn.Module, ranks: Ranks) -> Monitor:
+    """A rank that had no batch takes the first other's."""
+    states = ranks.all(lambda: own.state_dict() if own else {"weights": digest(model)})
+    if any(each["weights"] != states[0]["weights"] for each in states):
+        raise ValueError("the ranks hold different weights; load the same on each, or calibrate with distributed=False")
+    return own or Monitor.from_state_dict(next(each for each in states if "attributes" in each), reader)
+
+
+def _warn_of_reused_rows(sources: Sources, options: Options, ranks: Ranks) -> list[str]:
+    """The kinds of data that are seen to share rows with the calibration data."""
+    framework, reused = sources.framework, []
+    own = loaders.members(sources.calibration, framework)
+    for name, other in (("training", sources.training), ("tuning", sources.tuning)):
+        pairs = [(first, second) for first in own for second in loaders.members(other, framework)]
+        if options.mask is None and any(samplers.shares_rows(*pair, framework, ranks.size) for pair in pairs):
+            reused.append(name)
+            warn(
+                f"{_CALIBRATION} shares rows with the {name} data, so the sets may cover less than promised; "
+                "calibrate on rows that are used for nothing else."
+            )
+    return reused

@@ -1,0 +1,1 @@
+"""From a batch to the embedding, the output and the target."""

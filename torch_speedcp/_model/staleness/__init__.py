@@ -1,0 +1,1 @@
+"""Telling whether a model is still the function that was calibrated."""

@@ -1,0 +1,124 @@
+"""Label sets from recalibrated probabilities, scored by APS."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_speedcp._calibrators.draws import fitting_generator
+from torch_speedcp._sets.learned.labels.neighbours import Neighbours, learn_neighbours
+from torch_speedcp._sets.learned.labels.recalibration import Recalibration, learn_recalibration, rows_to_learn_from
+from torch_speedcp._sets.learned.samples import (
+    MAX_TUNING_ROWS,
+    MIN_TRAINING_ROWS,
+    at_most,
+    warn_of_too_few_rows,
+    why_unusable,
+)
+from torch_speedcp._sets.learned.states import restored, state_of
+from torch_speedcp._sets.rows import Examples, Predictions, by_row
+from torch_speedcp._sets.scores import APS, ClassificationScore
+from torch_speedcp._sets.settings import Settings
+from torch_speedcp._sets.task_types.classification import Classification
+
+_IN_WORDS = {
+    "offsets": "an offset for each class",
+    "votes": "the labels of nearby training rows",
+    "distance": "the distance from the training rows",
+    "position": "the position in the embedding",
+}
+#: APS alone gives every input the same chance of a miss, however many labels its last percent costs. With this
+#: weight the odds of a miss are in proportion to p^−0.04, for the probability p of the label at the set's edge.
+_THRIFT = 0.04
+#: Probabilities are held above the exponential of this, which keeps their sums normal numbers.
+_LEAST_LOG = -300.0
+
+
+@dataclass(frozen=True)
+class ThriftyAPS(ClassificationScore):
+    """The log-odds of APS (Romano et al., 2020), plus a small multiple of −log p."""
+
+    def scores(self, log_probabilities: Tensor, uniform: Tensor) -> Tensor:
+        ordered, order = log_probabilities.sort(dim=1, descending=True, stable=True)
+        own = ordered.clamp(min=_LEAST_LOG).exp_()
+        # The mass after a label is summed from the far end, since 1 less the mass before it would round to 0.
+        after = pad(own[:, 1:].flip(1).cumsum(1).flip(1), (0, 1)).addcmul_(own, 1 - uniform)
+        before = pad(own[:, :-1].cumsum(1), (1, 0)).addcmul_(own, uniform)
+        return torch.empty_like(own).scatter_(1, order, before.div_(after).log_().sub_(ordered, alpha=_THRIFT))
+
+
+@dataclass(frozen=True)
+class LearnedClassification(Classification):
+    """Without a ``recalibration``, which too few rows leave it, APS gets the model's own probabilities."""
+
+    kind: ClassVar[str] = "learned classification"
+
+    recalibration: Recalibration | None = None
+    source: str = "nothing, since there are too few tuning rows"
+
+    @classmethod
+    def read(cls, settings: Settings, parts: list[Examples]) -> tuple[Self, list[Examples]]:
+        task, parts = super().read(settings, parts)
+        return replace(task, score=ThriftyAPS()), parts
+
+    @property
+    def learns(self) -> bool:
+        return True
+
+    def learn(self, tuning: Examples | None, training: Examples | None, settings: Settings) -> Self:
+        if tuning is None:
+            warn_of_too_few_rows("APS on the model's own probabilities")
+            return self
+        seed = settings.template.seed
+        tuning = at_most(tuning, min(MAX_TUNING_ROWS, rows_to_learn_from(self.n_classes)), seed)
+        neighbours, verdict = self._neighbours(training, tuning, seed)
+        found = learn_recalibration(
+            tuning.z, self.log_probabilities(tuning), tuning.target - self.first_label, neighbours
+        )
+        if neighbours is not None and found.neighbours is None:
+            verdict += " read but not used, since they did not help"
+        terms = "".join(f", {words}" for name, words in _IN_WORDS.items() if name in found.terms)
+        source = f"probabilities, from {len(tuning):,} tuning rows, by a temperature{terms}\ntraining rows: {verdict}"
+        return replace(self, recalibration=found, source=source)
+
+    def for_calibration_on(self, n_rows: int, settings: Settings) -> Self:
+        """The score already allows for the confidence, so a slope on that would only add noise."""
+        return self
+
+    def evaluate(self, rows: Predictions, log_probabilities: Tensor) -> tuple[Tensor, Tensor | None]:
+        return log_probabilities if self.recalibration is None else self.recalibration(rows.z, log_probabilities), None
+
+    def describe(self) -> str:
+        return f"{super().describe()}\nlearned: {self.source}"
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**Classification.state_dict(replace(self, score=APS())), "recalibration": state_of(self.recalibration)}
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any], own_score: Any) -> Self:
+        recalibration = restored(Recalibration, state["recalibration"])
+        return replace(super().from_state_dict({**state, "recalibration": recalibration}, None), score=ThriftyAPS())
+
+    def _neighbours(self, training: Examples | None, tuning: Examples, seed: int) -> tuple[Neighbours | None, str]:
+        """Those of the usable training rows and their number, or else None and the reason."""
+        reason = why_unusable(training, tuning)
+        if training is None or reason:
+            return None, str(reason)
+        target = by_row(training.target).double()
+        if target.shape[1] == self.n_classes:  # one-hot, smoothed or mixed
+            labels, known = target.argmax(1), target.isfinite().all(1) & (target.amax(1) > 0)
+        elif target.shape[1] == 1:
+            nearest = target[:, 0].round() - self.first_label
+            known = (nearest >= 0) & (nearest < self.n_classes) & (target[:, 0] != self.ignore_index)
+            labels = nearest.where(known, 0).long()
+        else:
+            return None, "not used, since their targets have another shape"
+        count = int(known.sum())
+        if count < MIN_TRAINING_ROWS:
+            return None, f"not used, since only {count} have a label"
+        generator = fitting_generator(seed, "neighbours")
+        return learn_neighbours(training.without(~known).z, labels[known], generator), f"{count:,}"

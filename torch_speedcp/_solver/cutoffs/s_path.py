@@ -1,0 +1,150 @@
+"""The S-path: exact cutoffs for a batch of test points, all traced from the one calibration fit.
+
+A test point with kernel row k, features φ and dual u changes the conditions of the n calibration points to
+
+    ρ = q − Kv − Φη − u·k,    Φᵀv = −u·φ
+
+and its cutoff, times λ, is φᵀη + kᵀv + u·k(z, z). The clock takes its dual from 0 to u. A ray means that the balance
+cannot be met, and the cutoff is then infinite.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torch_speedcp._solver.arrays import Floats, Indices, Mask, upright
+from torch_speedcp._solver.cutoffs.outside_points import Surroundings
+from torch_speedcp._solver.cutoffs.verification import LEFT_LIMIT
+from torch_speedcp._solver.cutoffs.working_set import Method, WorkingSet
+from torch_speedcp._solver.pivoting.engine import Precision, SolverError, Status, read_rooms
+from torch_speedcp._solver.problem import PRECISIONS, Points, Problem, Vertex
+
+_FIRST_WIDTH = 48
+_WIDENING = 3
+_BLOCK_ENTRIES = 1 << 17
+_STATE_ENTRIES = 1 << 24
+
+
+class CutoffSolver:
+    """Traces S-paths from ``vertex``, the optimum of ``problem``, on ever wider working sets until each verifies.
+
+    Calls share only what is complete before it is stored, so several threads may make them at once.
+    """
+
+    def __init__(self, problem: Problem, vertex: Vertex) -> None:
+        self._problem, self._vertex, design = problem, vertex, problem.design
+        n_elbow = int(vertex.in_elbow.sum())
+        others = 2 * design.n_groups + max(_FIRST_WIDTH, 6 * design.dense.shape[1], n_elbow - design.n_groups)
+        self._around = Surroundings(problem, vertex, others)
+        self.unit, self._left_limit = self._around.unit, LEFT_LIMIT * problem.rounding
+        self._levels, self._slopes = np.split(vertex.eta.numpy(), [design.n_groups])
+        # A group's own duals can balance only so much.
+        self._most, self._least = (
+            np.bincount(design.group.numpy(), each) for each in (problem.alpha.numpy(), problem.alpha.numpy() - 1)
+        )
+        self._has_small_groups = design.n_groups > 0 and min(self._most.min(), -self._least.max()) < 1
+
+        self.sizes = [n_elbow + others]
+        while self.sizes[-1] < len(problem):
+            self.sizes.append(n_elbow + _WIDENING * (self.sizes[-1] - n_elbow))
+        self._working_sets: dict[int, WorkingSet] = {}
+        self._attempts = [(Method.UPDATED, PRECISIONS[0]), (Method.ELIMINATED, PRECISIONS[0])]
+        self._attempts += [(Method.DIRECT, each) for each in PRECISIONS]
+
+    def cutoffs(self, points: Points, u: Floats) -> Floats:
+        """λ times the cutoffs, (m,). NumPy's warnings must be off."""
+        u = u - self._left_limit
+        possible = (
+            (u <= self._most[points.group]) & (u >= self._least[points.group]) if self._has_small_groups else None
+        )
+        if len(u) == 1 and (possible is None or possible[0]) and (found := self._alone(points, u[0])) is not None:
+            return self._linear_part(points) + found
+        # Paths of like length share a block, where the first to end are the last in it.
+        change, pending = np.copysign(np.inf, u), np.argsort(-np.abs(u), kind="stable")
+        pending = pending if possible is None else pending[possible[pending]]
+        for method, precision in self._attempts:
+            inexact = []
+            for size in self.sizes:
+                if len(pending) == 0:
+                    break
+                pending, failed = self._attempt(points, u, pending, self.working_set(size), method, precision, change)
+                inexact += failed
+            if inexact:
+                pending = np.sort(np.concatenate([pending, *inexact]))
+            if len(pending) == 0:
+                return change + self._linear_part(points)
+        raise SolverError(
+            f"the cutoffs of {len(pending)} test points, first row {pending[0]}, do not meet their optimality "
+            "conditions in float64. Try a larger lam, or fewer nearly dependent features."
+        )
+
+    def working_set(self, size: int) -> WorkingSet:
+        """The ``size`` points that paths need most."""
+        if size not in self._working_sets:
+            self._working_sets[size] = WorkingSet(self._around, self._vertex, size)
+        return self._working_sets[size]
+
+    def _linear_part(self, points: Points) -> Floats:
+        slopes = points.dense.dot(self._slopes)
+        return slopes + self._levels[points.group] if len(self._levels) else slopes
+
+    def _alone(self, points: Points, u: Floats) -> Floats | None:
+        """The first method for one test point, without the batch axis. None if it takes another."""
+        for size in self.sizes:
+            working = self.working_set(size)
+            kernel_part, couplings, in_ring = (part[0] for part in working.meet(points))
+            paths = working.trace(couplings if u > 0 else -couplings, abs(u), Method.UPDATED, PRECISIONS[0])
+            sound, exact, change, _ = working.verify(paths, points.lifted, u, couplings, in_ring)
+            if exact or not sound:
+                break
+        return kernel_part + change if exact else None
+
+    def _attempt(
+        self,
+        points: Points,
+        u: Floats,
+        rows: Indices,
+        working: WorkingSet,
+        method: Method,
+        precision: Precision,
+        change: Floats,
+    ) -> tuple[Indices, list[Indices]]:
+        """Trace ``rows`` on one working set, and write λ times their cutoffs, less φᵀη, into ``change``.
+
+        Returns the rows that need a wider set, and those that need another method.
+        """
+        slots = min(working.width, 128) + (working.basic.stop - working.basic.start) * (method is Method.DIRECT)
+        at_most = max(1, min(_BLOCK_ENTRIES // working.width, _STATE_ENTRIES // (working.width * slots)))
+        narrow, inexact = [], []
+        for block in [rows] if len(rows) <= at_most else np.array_split(rows, -(-len(rows) // at_most)):
+            change[block], sound, exact = self._block(points.take(block), u[block], working, method, precision)
+            if np.count_nonzero(exact) < len(block):
+                narrow.append(block[sound & ~exact])
+                inexact.append(block[~sound])
+        return np.concatenate(narrow) if narrow else rows[:0], inexact
+
+    def _block(
+        self, points: Points, u: Floats, working: WorkingSet, method: Method, precision: Precision
+    ) -> tuple[Floats, Mask, Mask]:
+        """λ times the cutoffs less φᵀη, and whether they hold on the working set and on all points."""
+        (kernel_part, couplings, in_ring), d = working.meet(points), working.n_linear
+        paths = working.trace(couplings * upright(np.sign(u)), np.abs(u), method, precision)
+        sound, exact, change, conditions = working.verify(paths, points.lifted, u, couplings, in_ring)
+        if np.count_nonzero(sound) == len(u):
+            return kernel_part + change, sound, exact
+        rays = np.flatnonzero(paths.status == Status.RAY.value)
+        if len(rays):
+            change[rays], sound[rays] = np.copysign(np.inf, u[rays]), True
+            exact[rays] = self._around.infeasible(paths.final_rate[rays, :d], u[rays, None] * couplings[rays, :d])
+        drifted = np.flatnonzero(~sound & (paths.status == Status.ARRIVED.value))
+        if len(drifted) and method is not Method.DIRECT:
+            repaired = working.repair(paths.final_room[drifted], conditions[drifted], precision)
+            repaired.final_moved += paths.final_moved[drifted]
+            # The slope in u, which the check needs, is that of the first path wherever the elbow has stayed.
+            before, after = (
+                read_rooms(room[..., d:-1])[1] for room in (paths.final_room[drifted], repaired.final_room)
+            )
+            repaired.final_rate = paths.final_rate[drifted] * upright((before == after).all(1))
+            second = working.verify(repaired, *(part[drifted] for part in (points.lifted, u, couplings, in_ring)))
+            sound[drifted], exact[drifted], change[drifted], _ = second
+        return kernel_part + change, sound, exact

@@ -1,0 +1,128 @@
+"""The few calibration points that a test point's path touches, and the tableau that all such paths share."""
+
+from __future__ import annotations
+
+from enum import Enum, auto
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+
+from torch_speedcp._solver.arrays import Floats, Indices, product
+from torch_speedcp._solver.cutoffs.outside_points import Outside, Surroundings
+from torch_speedcp._solver.cutoffs.verification import Verdict, verify
+from torch_speedcp._solver.pivoting.engine import Paths, Precision, read_rooms, rooms
+from torch_speedcp._solver.pivoting.exact_pivots import Slots, padded_indices
+from torch_speedcp._solver.pivoting.product_form_pivots import Updates
+from torch_speedcp._solver.pivoting.tableau import Tableau
+from torch_speedcp._solver.problem import PRECISIONS, Points, Vertex
+
+_STORED_TABLEAU_UP_TO = 1600
+_DENSE_UP_TO = 500
+#: A longer path is traced again with slots, whose steps by then cost less.
+MAX_UPDATES = 255
+
+
+class Method(Enum):
+    UPDATED = auto()  # the elbow is eliminated, and the pivots are ``Updates``
+    ELIMINATED = auto()  # the same with ``Slots``
+    DIRECT = auto()  # each path carries the elbow in its ``Slots``, for when that system is too ill-conditioned
+
+
+class WorkingSet:
+    """The ``size`` points that paths from ``vertex`` need most, beginning with its elbow.
+
+    The elbow's system is eliminated once, which leaves a tableau that all test points share, and each path carries
+    only what it changes. W = d + size + 1.
+    """
+
+    def __init__(self, around: Surroundings, vertex: Vertex, size: int) -> None:
+        problem, index, n_keys = around.problem, around.by_need[:size], around.n_keys
+        self.index, self.part, self.n_linear = index, problem.take(torch.from_numpy(index)), problem.design.width
+        self.width, self.rounding, self.unit = self.n_linear + len(index) + 1, problem.rounding, around.unit
+        self.position, residual = vertex.position.numpy()[index], vertex.residual.numpy()[index]
+        self._in_elbow, self._residual = vertex.in_elbow.numpy()[index], residual
+        n_elbow = int(self._in_elbow.sum())
+        self._keys, self.basic = np.arange(n_elbow - n_keys, n_elbow), slice(n_keys, self.n_linear + n_elbow - n_keys)
+        self.tableau = Tableau(self.part, self._keys, self.basic)
+        self.room = self._room(PRECISIONS[0])
+        # Read back as a path's end will be, so that a dual that did not move changes by exactly zero.
+        read = read_rooms(self.room[:, self.n_linear : -1])[0]
+        self.position = np.where(np.abs(read - self.position) < 5e-16, read, self.position)
+        #: What the optimality conditions (Φᵀv, −ρ, 0) come to at ``vertex``, (W,).
+        self.conditions = np.concatenate([around.imbalance, -residual, [0]])
+        self.column_sizes, self.gauge = (
+            problem.design.column_sizes,
+            np.pad(around.gauge, (0, self.width - len(around.gauge))),
+        )
+        everything = np.arange(self.width - 1)
+        self.stored = self.tableau.columns(everything, everything) if self.width <= _STORED_TABLEAU_UP_TO else None
+        self.saddle = self.part.saddle_columns(everything) if self.width <= _DENSE_UP_TO else None
+        self.outside = Outside(around, self.part, index, dense=self.saddle is not None)
+        needed = np.concatenate([index, self.outside.first_ring])
+        self._kernel_part = problem.gram.function(vertex.position - problem.alpha, needed)
+
+    def meet(self, points: Points) -> tuple[Floats, Floats, Floats]:
+        """From one kernel row of each test point: kᵀv (m,), its couplings (m, W), and its kernel in the first ring."""
+        kernel_part, kernel = self._kernel_part(points.lifted)
+        size = len(self.index)
+        return kernel_part, self.part.couplings(points, kernel[:, :size]), kernel[:, size:]
+
+    def trace(self, push: Floats, length: Floats, method: Method, precision: Precision) -> Paths:
+        """Take ``push`` (m, W) times the clock from every equation, until it reads ``length`` (m,)."""
+        if method is Method.UPDATED:
+            room = self.room.copy() if push.ndim == 1 else self.room[None].repeat(len(push), 0)
+            return Paths(Updates(self._columns, self.tableau.response(push)), room, length, self.n_linear).run(
+                MAX_UPDATES
+            )
+        count = len(push)
+        if method is Method.ELIMINATED:
+            slots = Slots(self._columns, self.tableau.response(push), np.empty((count, 0), np.intp), precision)
+        else:
+            flipped = np.arange(self.basic.start, self.basic.stop)[None].repeat(count, 0)
+            slots = Slots(self._direct.columns, self._direct.response(push), flipped, precision)
+        return Paths(slots, self._room(precision)[None].repeat(count, 0), length, self.n_linear).run()
+
+    def repair(self, room: Floats, conditions: Floats, precision: Precision) -> Paths:
+        """Carry on from ends ``room`` (m, 2, W) that have drifted, until their true ``conditions`` (m, W) hold.
+
+        Each end is optimal for residuals of the right sign, and the clock moves those to the true ones.
+        """
+        d = self.n_linear
+        position, in_elbow = read_rooms(room[:, :, d:-1])
+        guide = np.where(position > 0.5, 1, -1) * np.abs(conditions[:, d:-1]) * ~in_elbow
+        push = conditions.copy()
+        push[:, :d] -= self.conditions[:d]
+        push[:, d:-1] += guide
+        length = np.abs(push).max(1) + 1e-300
+        flipped = padded_indices(np.pad(in_elbow != self._in_elbow, ((0, 0), (d, 0))))
+        slots = Slots(self._columns, self.tableau.response(push / length[:, None]), flipped, precision)
+        return Paths(slots, rooms(position, guide, in_elbow, d, precision, self.rounding), length, d).run()
+
+    def effect(self, change: Floats) -> Floats:
+        """[[0, Φᵀ], [Φ, K]] times each ``change`` (m, W − 1) in (η, v), from the kernel itself: (m, W)."""
+        if self.saddle is not None:
+            return product(change, self.saddle)
+        rows, d = np.atleast_2d(change), self.n_linear
+        effect = np.zeros((len(rows), self.width))
+        effect[:, :d] = self.part.design.transposed_times(torch.from_numpy(rows[:, d:]))
+        effect[:, d:-1] = self.part.rise(rows, self.part)
+        return effect.reshape(*change.shape[:-1], -1)
+
+    def verify(self, paths: Paths, lifted: Floats, u: Floats, couplings: Floats, in_ring: Floats) -> Verdict:
+        """For test points as ``meet`` describes them. ``lifted`` keeps its first axis even for a lone path."""
+        own = self.part.gram.own(lifted)
+        own = own if u.ndim or isinstance(own, float) else own[0]
+        return verify(self, paths, u, couplings, own, partial(self.outside.keep_sides, lifted, u, in_ring))
+
+    @cached_property
+    def _direct(self) -> Tableau:
+        return Tableau(self.part, self._keys)
+
+    def _room(self, precision: Precision) -> Floats:
+        return rooms(self.position, self._residual, self._in_elbow, self.n_linear, precision, self.rounding)
+
+    def _columns(self, ids: Indices, index: Indices) -> Floats:
+        if self.stored is None:
+            return self.tableau.columns(ids, np.atleast_1d(index)).reshape(*index.shape, -1)
+        return self.stored.take(index, 0)

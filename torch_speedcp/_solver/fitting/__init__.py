@@ -1,0 +1,1 @@
+"""Fitting the quantile regression to the calibration rows."""
