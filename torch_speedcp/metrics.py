@@ -1,7 +1,7 @@
 """Torchmetrics classes for what ``predict_set`` returns. Each is updated with ``(result, target)``."""
 
 from torch_speedcp._evaluation.metrics.conditional import CellCoverage, GroupCoverage, SizeStratifiedCoverage
-from torch_speedcp._evaluation.metrics.marginal import Coverage, IntervalScore, SetSize
+from torch_speedcp._evaluation.metrics.marginal import Coverage, IntervalScore, Recall, SetSize
 from torch_speedcp._evaluation.metrics.slabs import WorstSlabCoverage
 
 __all__ = [
@@ -9,6 +9,7 @@ __all__ = [
     "Coverage",
     "GroupCoverage",
     "IntervalScore",
+    "Recall",
     "SetSize",
     "SizeStratifiedCoverage",
     "WorstSlabCoverage",

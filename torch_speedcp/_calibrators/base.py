@@ -78,7 +78,7 @@ class Calibrator(ABC):
 
     def prepared(self, rows: Rows, tuning: Rows | None) -> tuple[Self, Rows, Rows | None]:
         """A copy with all that does not depend on the scores, and the rows that calibrate and that tune."""
-        if len(rows) > MAX_ROWS:
+        if len(rows) > MAX_ROWS and rows.subjects is None:
             raise ValueError(f"z has {len(rows):,} rows, past the limit of {MAX_ROWS:,}; pass a random subsample")
         trial = copy.copy(self)
         trial.layout_ = layout_of(rows.z, rows.groups, rows.features)

@@ -22,7 +22,7 @@ class Rows:
 
     ``z`` (n, p) keeps its floating dtype, since a wide embedding is converted block by block, and may be sparse COO.
     ``scores`` (n,) and ``features`` (n, f) are float64. ``groups`` is int64 labels (n,) or bool memberships (n, g).
-    Rows with the same label in ``subjects`` (n,) depend on one another.
+    Rows with the same label in ``subjects`` (n,) depend on one another, and count by their ``weights`` (n,).
 
     For several targets ``scores`` is (n, t), with NaN where a row lacks one, and ``features`` may be (n, t, f).
     """
@@ -32,6 +32,7 @@ class Rows:
     groups: Tensor | None = None
     features: Tensor | None = None
     subjects: Tensor | None = None
+    weights: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.scores)
@@ -46,7 +47,9 @@ class Rows:
         rows = rows.take((~missing).nonzero()[:, 0]) if missing.any() else rows
         if len(rows) == 0:
             return rows
-        return replace(check_rows(rows.z, rows.scores, rows.groups, rows.features), subjects=rows.subjects)
+        return replace(
+            check_rows(rows.z, rows.scores, rows.groups, rows.features), subjects=rows.subjects, weights=rows.weights
+        )
 
 
 def features_of(features: Tensor | None, number: int) -> Tensor | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
@@ -78,17 +78,43 @@ def by_position(result: Result, target: Any, own: Any) -> tuple[Result, Any, Any
 
     Those may be given for each image or for each position. Any other result comes back as it is.
     """
-    if not isinstance(result, LabelSets) or result.mask.ndim == 2:
+    if not isinstance(result, Intervals | LabelSets) or result.latent.ndim <= 2:
         return result, target, own
-    shape = result.mask.shape[:-1]
+    shape, target = result.latent.shape[:-1], as_tensor(target, "target")
+
+    def in_rows(values: Tensor) -> Tensor:
+        """A map may have its channels first."""
+        return (values if values.shape[: len(shape)] == shape else values.movedim(1, -1)).flatten(0, len(shape) - 1)
+
     if own is not None:
         own = as_tensor(own, "groups or latent")
-        has_positions = own.shape[: len(shape)] == shape
-        own = own.flatten(0, len(shape) - 1) if has_positions else own.repeat_interleave(shape[1:].numel(), 0)
-    parts: dict[str, Any] = {
-        name: value.flatten(0, len(shape) - 1) for name, value in vars(result).items() if isinstance(value, Tensor)
-    }
-    return replace(result, **parts), result.labels_in(as_tensor(target, "target")).flatten(), own
+        own = in_rows(own) if own.shape[: len(shape)] == shape else own.repeat_interleave(shape[1:].numel(), 0)
+    values = {field.name: getattr(result, field.name) for field in fields(result)}
+    parts: dict[str, Any] = {name: in_rows(value) for name, value in values.items() if isinstance(value, Tensor)}
+    if isinstance(result, Intervals):
+        return replace(result, **parts), in_rows(target.reshape(result.lower.shape)), own
+    return replace(result, **parts, shift=0), result.labels_in(target).flatten(), own
+
+
+def recalls(result: Result, target: Any, ignore_index: float | None, by_class: bool) -> tuple[Tensor, Tensor]:
+    """For each class (c,), the sum of its shares covered over the images or rows that have it, and their number.
+
+    Unless ``by_class``, the true labels of a multilabel row count as one class.
+    """
+    if not isinstance(result, LabelSets):
+        raise ValueError("recall is for LabelSets; for Intervals, use Coverage")
+    outcomes, target = judge(result, target, ignore_index, False), as_tensor(target, "target")
+    mask = result.mask.cpu()
+    if result.multilabel:
+        present = by_row(target.to_dense()) == 1
+        hits, present = (
+            (each if by_class else each.sum(1, keepdim=True)).double() for each in (mask & present, present)
+        )
+    else:
+        column = (by_row(result.labels_in(target, ignore_index)) - result.first_label).where(outcomes.counted, 0).long()
+        zeros = torch.zeros(len(mask), mask.shape[-1], dtype=torch.float64, device="cpu")
+        hits, present = (zeros.scatter_add(1, column, each.double()) for each in (outcomes.covered, outcomes.counted))
+    return (hits / present.clamp(min=1)).sum(0), (present > 0).sum(0).double()
 
 
 def read_latent(result: Result, latent: Any) -> Tensor:

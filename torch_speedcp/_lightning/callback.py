@@ -90,6 +90,8 @@ class ConformalHead(Callback):
         outputs: str | None = None,
         ignore_index: int | float | None = None,
         first_label: int | None = None,
+        risk: str | None = None,
+        distribution: bool = False,
         progress: bool = True,
     ) -> None:
         given = {name: value for name, value in locals().items() if name not in ("self", "__class__")}

@@ -45,6 +45,8 @@ def unmet_options(options: Options, stored: Binding) -> list[str]:
         "task": wanted.task is not None and not calibration.task.kind.endswith(wanted.task),
         "score": wanted.score not in (None, found.score or getattr(calibration.task, "score", None)),
         "bounds": wanted.bounds not in (None, found.bounds),
+        "risk": wanted.risk not in (None, found.risk),
+        "distribution": wanted.distribution and not found.distribution,
         "tails": wanted.tails not in (None, found.tails),
         "allow_empty": found.allow_empty and not wanted.allow_empty,
         "multi_target": wanted.multi_target == "joint" and found.multi_target != "joint" and calibration.n_outputs > 1,

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from torch_speedcp._common.warning import warn
-from torch_speedcp._evaluation.outcomes import judge
+from torch_speedcp._evaluation.outcomes import judge, recalls
 from torch_speedcp._lightning.framework import Lightning
 from torch_speedcp._model.data.loaders import members
 from torch_speedcp._model.discovery.step_inputs import StepInputs, warn_of_other_inputs
@@ -82,6 +82,12 @@ class TestLog:
         sums |= {"size": size[size.isfinite()].sum(), "finite": size.isfinite().sum()}
         for name, (hits, counted) in task.details(result, target, outcomes.covered, outcomes.counted).items():
             sums |= {(name, "hits"): hits, (name, "of"): counted}
+        if layer.settings.risk:
+            by_class = not result.multilabel or layer.settings.groups == "label"
+            shares, counts = recalls(result, target, task.ignore_index, by_class)
+            for column in counts.nonzero()[:, 0].tolist():
+                name = f"recall_class_{column + result.first_label}" if by_class else "recall"
+                sums |= {(name, "hits"): shares[column], (name, "of"): counts[column]}
         for key, value in sums.items():
             self._sums[loader][key] += float(value)
 
@@ -102,6 +108,8 @@ class TestLog:
             own |= {name: sums[name, "hits"] / sums[name, "of"] for name in details}
             if by_class := [value for name, value in own.items() if name.startswith("coverage_class_")]:
                 own["worst_class_coverage"] = min(by_class)
+            if by_class := [value for name, value in own.items() if name.startswith("recall_class_")]:
+                own |= {"recall": sum(by_class) / len(by_class), "worst_class_recall": min(by_class)}
             suffix = f"/dataloader_idx_{loader}" if len(self._sums) > 1 else ""
             values |= {f"test_{name}{suffix}": value for name, value in own.items()}
         return {name: torch.tensor(value, dtype=torch.float32, device=device) for name, value in values.items()}

@@ -34,7 +34,7 @@ from torch_speedcp._sets.layer import layer_around
 from torch_speedcp._sets.rows import Examples
 from torch_speedcp._sets.scores import CQR
 from torch_speedcp._sets.settings import LEARNED, Settings
-from torch_speedcp._sets.task_types.pixels_and_tokens import KEPT_POSITIONS
+from torch_speedcp._sets.task_types.pixels_and_tokens import LEAST_POSITIONS
 
 _CALIBRATION, _TUNING = "the calibration loader", "the tuning loader"
 
@@ -77,7 +77,8 @@ def calibrate(model: nn.Module, sources: Sources, options: Options, ranks: Ranks
         reader, settings = Reader(findings.plan, options.code, framework), options.settings
         collector = Collector(runner, reader, options)
         parts = [collector.held_out(each, ranks, name, source) for source, (name, each) in enumerate(shares.items())]
-        learns = settings.uses_training_rows and sources.training is not None and "training" not in reused
+        learns = settings.uses_training_rows and not (parts[0].n_classes or settings.classes_vary)
+        learns = learns and sources.training is not None and "training" not in reused
         training = _training_rows(collector, sources, ranks) if learns else None
         first = collector.first
         own = ranks.each(lambda: first and Monitor.of(runner, reader, *first, before, findings.called))
@@ -133,7 +134,7 @@ def _training_rows(collector: Collector, sources: Sources, ranks: Ranks) -> Exam
     limit, seed = fitting.MAX_TRAINING_ROWS, collector.options.settings.template.seed
     try:
         members = loaders.members(sources.training, sources.framework)
-        n_samples = limit // len(members) // (KEPT_POSITIONS if collector.reader.plan.layout else 1)
+        n_samples = limit // len(members) // (LEAST_POSITIONS if collector.reader.plan.layout else 1)
         shares = ranks.each(
             lambda: [loaders.training_share(each, sources.framework, ranks.size, n_samples, seed) for each in members]
         )

@@ -122,7 +122,8 @@ def warn_of_dependent_rows(scores: Tensor, strata: Tensor | None) -> None:
         warn(
             f"neighbouring calibration rows have similar scores (rank correlation {near:.2f}), as rows from one "
             "patient, site or series do. Sets for new subjects may then cover less than promised; pass subjects= with "
-            "each row's subject. If the rows are independent and only sorted, shuffle the data set."
+            "each row's subject. For one series in time, pass new targets to update() as they arrive. "
+            "If the rows are independent and only sorted, shuffle the data set."
         )
 
 

@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 import torch.distributed as dist
 
 from torch_speedcp._calibrators.base import Calibrator
@@ -17,16 +16,20 @@ from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
 from torch_speedcp._sets.results import Result, nested
 from torch_speedcp._sets.rows import Predictions, by_row
 from torch_speedcp._sets.task_types.base import Request, Task
-from torch_speedcp._sets.task_types.pixels_and_tokens import Layout, assembled
+from torch_speedcp._sets.task_types.pixels_and_tokens import Layout
 from torch_speedcp._sets.task_types.registry import task_from_state
+from torch_speedcp._sets.task_types.vocabulary import Vocabulary
 
-_POSITIONS_AT_ONCE = 1 << 16
+_POSITIONS_AT_ONCE = 1 << 13
 _SUMMARISED_COLUMNS = 8
 
 
 @dataclass
 class Calibration:
-    """``draws`` are those of a randomised score. ``n_outputs`` counts the model's for each row or position."""
+    """``draws`` are those of a randomised score. ``n_outputs`` counts the model's for a row or position, or is 0.
+
+    That stands for a number that varies from batch to batch.
+    """
 
     task: Task
     columns: PerTarget
@@ -97,7 +100,7 @@ class Calibration:
         )
 
     def _rows(self, rows: Predictions, request: Request) -> list[Result]:
-        if math.prod(rows.output.shape[1:]) != self.n_outputs:
+        if self.n_outputs not in (0, math.prod(rows.output.shape[1:])):
             raise ValueError(
                 f"the output has shape {tuple(rows.output.shape)}, but each calibration row had {self.n_outputs} "
                 "value(s); pass the same model's output, with one row for each input"
@@ -107,11 +110,12 @@ class Calibration:
         return self.task.sets(Predictions(z, rows.output, rows.logits, groups, features), request)
 
     def _positions(self, layout: Layout, rows: Predictions, request: Request) -> list[Result]:
-        shape = layout.classes_last(rows.output).shape[:-1]
-        size, parts = math.prod(shape[1:]), []
-        for index in torch.arange(math.prod(shape), device="cpu").split(_POSITIONS_AT_ONCE):
-            parts.append(self._rows(layout.at(rows, index // size, index % size), request))
-        return [assembled(list(each), shape, self.task.ignore_index) for each in zip(*parts, strict=True)]
+        # A vocabulary's task makes its own blocks, and its logits are too large to join.
+        size = rows.output.numel() + 1 if isinstance(self.task, Vocabulary) else _POSITIONS_AT_ONCE
+        step, parts = max(1, size // max(1, layout.extent(rows.output).numel())), []
+        for start in range(0, max(1, len(rows)), step):
+            parts += [self._rows(block, request) for block in layout.at(rows, slice(start, start + step)).blocks(size)]
+        return [layout.assembled(list(each), rows.output, self.task.ignore_index) for each in zip(*parts, strict=True)]
 
 
 def _from_version_1(state: dict[str, Any], alpha: float) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -18,9 +19,10 @@ from torch_speedcp._sets import fitting
 from torch_speedcp._sets.fitted import Calibration
 from torch_speedcp._sets.results import on_device
 from torch_speedcp._sets.rows import Examples, Predictions, as_subjects
+from torch_speedcp._sets.sampling import kept_of
 from torch_speedcp._sets.scores import ClassificationScore, RegressionScore
 from torch_speedcp._sets.settings import LEARNED, Settings
-from torch_speedcp._sets.task_types.pixels_and_tokens import KEPT_POSITIONS, Layout
+from torch_speedcp._sets.task_types.pixels_and_tokens import LEAST_POSITIONS, Layout, output_as_embedding
 from torch_speedcp._sets.task_types.registry import require_suited
 from torch_speedcp._storage.files import reporting_damage, stored_calibration
 
@@ -46,6 +48,9 @@ class ConformalLayer(nn.Module):
         outputs: "logits" or "probabilities"; inferred if None.
         ignore_index: what marks a missing target, which may be NaN. Labels of −100 are missing if it is None.
         first_label: the label of the first output; inferred (0 or 1) if None.
+        risk: "recall" makes 1 − α the expected share of a class's pixels or tokens, or of a row's true labels, that
+            the sets hold.
+        distribution: for regression, also calibrate ``quantiles`` and ``cdf``.
         progress: show a progress bar on long work.
     """
 
@@ -69,6 +74,8 @@ class ConformalLayer(nn.Module):
         outputs: str | None = None,
         ignore_index: float | None = None,
         first_label: int | None = None,
+        risk: str | None = None,
+        distribution: bool = False,
         progress: bool = True,
     ) -> None:
         options = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
@@ -112,7 +119,7 @@ class ConformalLayer(nn.Module):
         on, and ``training`` the model's own for ``score="learned"``, each as a tuple of the arguments before it.
         A call that raises leaves the earlier fit as it was.
         """
-        settings = self.settings
+        settings, has_no_embedding = self.settings, z is None
         if training is not None:
             settings.review_training_rows("training=")
         with torch.inference_mode(False), torch.no_grad():
@@ -120,13 +127,15 @@ class ConformalLayer(nn.Module):
             parts += [] if tuning is None else [_examples(tuning, "the tuning rows")]
             own = None if training is None else _examples(training, "the training rows")
             layout = Layout.of(parts[0].output, parts[0].target, settings, parts[0].z.ndim > 2)
+            if has_no_embedding:
+                parts = [replace(part, z=output_as_embedding(part.output, layout)) for part in parts]
+                own = own and replace(own, z=output_as_embedding(own.output, layout))
             if own is not None:
-                count = fitting.MAX_TRAINING_ROWS // (KEPT_POSITIONS if layout else 1)
+                count = fitting.MAX_TRAINING_ROWS // (LEAST_POSITIONS if layout else 1)
                 order = fitting_generator(settings.template.seed, "training").permutation(len(own))
                 own = own if len(own) <= count else own.take(torch.from_numpy(order[:count]))
-            if layout is not None:
-                parts = [layout.sample(part, settings, -number) for number, part in enumerate(parts)]
-                own = own and layout.sample(own, settings, -2)
+                own = kept_of(own, layout, settings, -2, LEAST_POSITIONS)
+            parts = [kept_of(part, layout, settings, -number) for number, part in enumerate(parts)]
             self._calibration = fitting.fit(settings, parts, own, layout)
         return self
 
@@ -224,7 +233,7 @@ def settings_behind(calibration: Calibration, options: dict[str, Any] | None) ->
         options |= {"calibrator": True, "score": True, "groups": getattr(task, "grouped_by", None)}
         options["multi_target"] = "each" if getattr(task, "scales", None) is None else "joint"
     objects: dict[str, Any] = {
-        "calibrator": first.replaced({"alpha": calibration.alpha}),
+        "calibrator": options.get("calibrator") and first.replaced({"alpha": calibration.alpha}),
         "embedding": first.embedding,
         "score": LEARNED if options["score"] == LEARNED else getattr(task, "score", None),
     }

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -69,7 +70,8 @@ class LabelSets:
     each label has its own. ``latent`` (m, k) is the point that the kernel saw.
 
     For pixels or tokens, (m, *positions) takes the place of m. For ``multilabel`` sets, ``prediction`` is shaped like
-    ``mask``. Both may have targets of ``ignore_index``.
+    ``mask``. Both may have targets of ``ignore_index``. With a ``shift`` of 1 the set at a position is for the next
+    label, and ``covers`` takes the labels unshifted.
     """
 
     prediction: Tensor
@@ -80,6 +82,7 @@ class LabelSets:
     first_label: int = 0
     ignore_index: float | None = None
     multilabel: bool = False
+    shift: int = 0
 
     @property
     def size(self) -> Tensor:
@@ -90,12 +93,12 @@ class LabelSets:
     def labels(self) -> list[Any]:
         """Each set as a list of its labels, nested as the positions are."""
 
-        def listed(flags: list[Any], depth: int) -> list[Any]:
-            if depth > 1:
-                return [listed(part, depth - 1) for part in flags]
-            return [label for label, flag in enumerate(flags, self.first_label) if flag]
+        def listed(mask: Tensor) -> list[Any]:
+            return (
+                [listed(part) for part in mask] if mask.ndim > 1 else (mask.nonzero()[:, 0] + self.first_label).tolist()
+            )
 
-        return listed(self.mask.tolist(), self.mask.ndim)
+        return listed(self.mask.cpu())
 
     def covers(self, target: Any) -> Tensor:
         """Whether each set holds its label, or all of its known true labels, shape (m,). Labels may be one-hot.
@@ -120,7 +123,7 @@ class LabelSets:
                 )
             counted = ~by_row(unknown).all(1)
             return (mask | by_row(unknown | (target == 0))).all(1) & counted, counted
-        labels = self.labels_in(target)
+        labels = self.labels_in(target, ignore_index)
         counted = ~is_ignored(labels, ignore_index)
         columns, last = (labels - self.first_label).where(counted, 0), self.first_label + mask.shape[-1] - 1
         bad = (columns < 0) | (columns >= mask.shape[-1]) | (columns != columns.round())
@@ -131,10 +134,13 @@ class LabelSets:
             )
         return mask.gather(-1, columns.long()[..., None])[..., 0] & counted, counted
 
-    def labels_in(self, target: Tensor) -> Tensor:
+    def labels_in(self, target: Tensor, ignore_index: float | None = None) -> Tensor:
+        """The label that each set is for."""
         shape, n_classes = self.mask.shape[:-1], self.mask.shape[-1]
         if squeezed(target.shape) == squeezed(shape):
-            return target.reshape(shape).double()
+            return shifted(
+                target.reshape(shape).double(), self.shift, self.ignore_index if ignore_index is None else ignore_index
+            )
         for axis in (1, -1):
             if target.ndim == self.mask.ndim and target.movedim(axis, -1).shape == self.mask.shape:
                 rows = target.movedim(axis, -1).reshape(-1, n_classes)
@@ -150,13 +156,40 @@ class LabelSets:
 
     def __repr__(self) -> str:
         *rows, n_classes = self.mask.shape
-        sets = replace(self, mask=self.mask.reshape(-1, n_classes)[:_ROWS_SHOWN]).labels
+        sets = [
+            (each.nonzero()[:, 0] + self.first_label).tolist()
+            for each in self.mask.reshape(-1, n_classes)[:_ROWS_SHOWN]
+        ]
         shown = [f"{len(each)} labels" if len(each) > 6 else "{" + ", ".join(map(str, each)) + "}" for each in sets]
         extent = f"{rows[0]} rows" if len(rows) == 1 else f"shape {tuple(rows)}"
         return f"LabelSets({extent}, {n_classes} classes, {_preview(shown, self.size, 'size')})"
 
 
+@dataclass(eq=False, repr=False)
+class VocabularySets(LabelSets):
+    """Sets of very many classes, whose ``scores`` are computed from the model's ``logits`` when they are asked for."""
+
+    scores: ClassVar[Any]  # type: ignore[misc]
+    logits: Tensor | None = None
+    uniform: Tensor | None = None
+    scoring: Any = None
+
+    @cached_property  # type: ignore[no-redef]
+    def scores(self) -> Tensor:
+        assert self.logits is not None
+        assert self.uniform is not None
+        found = self.scoring(self.logits.cpu().flatten(0, -2), self.uniform.cpu().reshape(-1, 1))
+        return found.reshape(self.mask.shape).to(self.mask.device)
+
+
 Result = Intervals | LabelSets
+
+
+def shifted(labels: Tensor, shift: int, missing: float | None) -> Tensor:
+    """Each position gets the label ``shift`` places later, and the last ones none."""
+    if not shift:
+        return labels
+    return torch.nn.functional.pad(labels[:, shift:].double(), (0, shift), value=-100 if missing is None else missing)
 
 
 def nested(results: list[Any], alphas: list[float]) -> list[Result]:
@@ -174,8 +207,8 @@ def on_device(result: Any, device: torch.device) -> Any:
     if isinstance(result, list):
         return [on_device(each, device) for each in result]
     changes: dict[str, Any] = {}
-    for name, value in vars(result).items():
-        if isinstance(value, Tensor):
+    for name in (field.name for field in fields(result)):
+        if isinstance(value := getattr(result, name), Tensor):
             if device.type == "mps" and value.dtype == torch.float64:
                 value = _rounded(value, {"lower": -1, "upper": 1}.get(name, 0))
             changes[name] = value.to(device)

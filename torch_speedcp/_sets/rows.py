@@ -38,20 +38,29 @@ class Predictions:
     def blocks(self, size: int) -> list[Self]:
         if len(self) <= size:
             return [self]
-        return [self.take(rows) for rows in torch.arange(len(self), device="cpu").split(size)]
+        if self.z.is_sparse:
+            return [self.take(rows) for rows in torch.arange(len(self), device="cpu").split(size)]
+        tensors: dict[str, Any] = self.tensors()
+        starts = range(0, len(self), size)
+        return [
+            replace(self, **{name: each[start : start + size] for name, each in tensors.items()}) for start in starts
+        ]
 
 
 @dataclass(slots=True, kw_only=True)
 class Examples(Predictions):
     """Predictions with their targets. ``places`` (n, 2) holds each one's batch, and its row in that batch.
 
-    Positions sampled from one image share a number in ``marks`` (n,), which depends on that image alone.
+    Positions sampled from one image share a number in ``images`` (n,), and one in ``marks`` (n,) that depends on its
+    content alone. With ``n_classes``, the output is a vocabulary's, reduced to what a score needs.
     """
 
     target: Tensor
     subjects: Tensor | None = None
     places: Tensor | None = None
     marks: Tensor | None = None
+    images: Tensor | None = None
+    n_classes: int = 0
     name: str = "the calibration rows"
 
     def where(self, bad: Tensor) -> str:

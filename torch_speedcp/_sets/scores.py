@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -128,6 +128,18 @@ def _require_last_axis(output: Tensor, fits: bool, wanted: str) -> None:
         )
 
 
+class Masses(NamedTuple):
+    """For some labels, the logarithms of their ``own`` probability and of those ranked ``before`` and ``after``.
+
+    ``rank`` starts at 0. A built-in score needs no more, so one label's score costs no row of a whole vocabulary.
+    """
+
+    own: Tensor
+    before: Tensor
+    after: Tensor
+    rank: Tensor
+
+
 class ClassificationScore(ABC):
     """Subclass this for a score of your own."""
 
@@ -153,13 +165,19 @@ class LAC(ClassificationScore):
         others = log_probabilities.scatter(1, top, -math.inf).logsumexp(1, keepdim=True)
         return log_probabilities.exp().neg_().log1p_().scatter_(1, top, others).sub_(log_probabilities)
 
+    def of_masses(self, masses: Masses, uniform: Tensor, n_classes: int) -> Tensor:
+        return masses.before.logaddexp(masses.after) - masses.own if self.log_odds else -masses.own.expm1()
+
 
 @dataclass(frozen=True)
 class APS(ClassificationScore):
     """The log-odds of the mass of more probable labels plus a random share of a label's own (Romano et al., 2020)."""
 
     def scores(self, log_probabilities: Tensor, uniform: Tensor) -> Tensor:
-        return _cumulative_log_odds(log_probabilities, uniform, log_probabilities.new_zeros(log_probabilities.shape[1]))
+        return _in_order(self.of_masses, log_probabilities, uniform)
+
+    def of_masses(self, masses: Masses, uniform: Tensor, n_classes: int) -> Tensor:
+        return RAPS(0).of_masses(masses, uniform, n_classes)
 
 
 @dataclass(frozen=True)
@@ -174,19 +192,23 @@ class RAPS(ClassificationScore):
         object.__setattr__(self, "free_ranks", check_count(self.free_ranks, "free_ranks", 0))
 
     def scores(self, log_probabilities: Tensor, uniform: Tensor) -> Tensor:
-        ranks = log_probabilities.new_ones(log_probabilities.shape[1]).cumsum(0)
-        return _cumulative_log_odds(log_probabilities, uniform, self.penalty * (ranks - self.free_ranks).clamp(min=0))
+        return _in_order(self.of_masses, log_probabilities, uniform)
+
+    def of_masses(self, masses: Masses, uniform: Tensor, n_classes: int) -> Tensor:
+        """log(s) − log(greatest − s) for s = APS + the rank's penalty, with both terms summed in logarithms."""
+        penalty = self.penalty * (masses.rank + 1 - self.free_ranks).clamp(min=0)
+        spare = (self.penalty * max(0, n_classes - self.free_ranks) - penalty).clamp(min=0)
+        score = masses.before.logaddexp(masses.own + uniform.log()).logaddexp(penalty.log())
+        return score - masses.after.logaddexp(masses.own + (1 - uniform).log()).logaddexp(spare.log())
 
 
-def _cumulative_log_odds(log_probabilities: Tensor, uniform: Tensor, penalties: Tensor) -> Tensor:
-    """log(s) − log(greatest − s) for s = APS + the rank's penalty, with both terms summed in logarithms."""
+def _in_order(of_masses: Any, log_probabilities: Tensor, uniform: Tensor) -> Tensor:
     ordered, order = log_probabilities.sort(dim=1, descending=True, stable=True)
-    nothing = ordered.new_full((len(ordered), 1), -math.inf)
+    nothing, n_classes = ordered.new_full((len(ordered), 1), -math.inf), ordered.shape[1]
     before = torch.cat([nothing, ordered[:, :-1].logcumsumexp(1)], 1)
     after = torch.cat([ordered[:, 1:].flip(1).logcumsumexp(1).flip(1), nothing], 1)
-    score = before.logaddexp(ordered + uniform.log()).logaddexp(penalties.log())
-    rest = after.logaddexp(ordered + (1 - uniform).log()).logaddexp((penalties[-1] - penalties).log())
-    return torch.empty_like(score).scatter_(1, order, score - rest)
+    scores = of_masses(Masses(ordered, before, after, ordered.new_ones(n_classes).cumsum(0) - 1), uniform, n_classes)
+    return torch.empty_like(scores).scatter_(1, order, scores)
 
 
 Score = RegressionScore | ClassificationScore

@@ -21,7 +21,11 @@ _CALIBRATOR_OPTIONS = ("alpha", "embedding", "tune_fraction", "randomize", "seed
 
 @dataclass
 class Settings:
-    """See ``ConformalLayer`` for the meaning of each. ``usual_ignore_index`` is for labels, if none is given."""
+    """See ``ConformalLayer`` for the meaning of each. The last two come from the model.
+
+    ``usual_ignore_index`` is for labels, if none is given. ``classes_vary`` says that the classes are the positions of
+    an input, whose number differs from batch to batch.
+    """
 
     alpha: float | None = None
     task: str | None = None
@@ -41,7 +45,10 @@ class Settings:
     ignore_index: float | None = None
     first_label: int | None = None
     progress: bool = True
+    risk: str | None = None
+    distribution: bool = False
     usual_ignore_index: int = -100
+    classes_vary: bool = False
 
     def __post_init__(self) -> None:
         require_choice("task", self.task, (None, "regression", "classification", "multilabel"))
@@ -49,6 +56,9 @@ class Settings:
         require_choice(
             "groups, unless it is a function,", self.groups, (None, "label", "predicted_label", *_LATENT_GROUPS)
         )
+        require_choice("risk", self.risk, (None, "recall"))
+        if not isinstance(self.distribution, bool):
+            raise ValueError(f"distribution must be True or False, not {self.distribution!r}")
         require_choice("multi_target", self.multi_target, ("each", "joint"))
         require_choice("outputs", self.outputs, (None, "logits", "probabilities"))
         if not isinstance(self.calibrator, Calibrator | None):

@@ -19,6 +19,8 @@ from torch_speedcp._calibrators.latent.projections import PCA
 from torch_speedcp._calibrators.levels import levels, rows_needed
 from torch_speedcp._calibrators.multi_target.shared_cutoffs import SharedCutoffs
 from torch_speedcp._calibrators.multi_target.shared_fit import fit_together
+from torch_speedcp._calibrators.per_label_cutoffs import label_cutoffs
+from torch_speedcp._calibrators.pooled import PooledSpeedCP
 from torch_speedcp._calibrators.speedcp import SpeedCP
 from torch_speedcp._common.progress import Advance, stage, watched_by
 
@@ -80,6 +82,15 @@ class PerTarget:
             latent = points if members[0] == 0 else latent
         for number in others:
             calibrator, own = self.calibrators[number], features_of(features, number)
+            if isinstance(calibrator, PooledSpeedCP) and len(z):
+                calibrator.require_layout(layout_of(z, groups, own))
+                points = calibrator.latent_of(z)
+                latent = points if number == 0 else latent
+                for level, alpha in enumerate(each[number] for each in alphas):
+                    pooled = calibrator.cutoffs_in(points, None if groups is None else groups[:, None], own, alpha)
+                    calibrator.warn_of_small_groups(pooled, alpha)
+                    cutoffs[level, :, number] = pooled[:, 0]
+                continue
             share = calibrator.draw(z) if randomize and len(alphas) > 1 else None
             for level, alpha in enumerate(each[number] for each in alphas):
                 # With so few rows a draw would give some inputs a finite bound that no data supports.
@@ -89,6 +100,29 @@ class PerTarget:
                     u = share - levels(alpha, getattr(calibrator, "group_alpha", None), groups, len(z))
                 cutoffs[level, :, number] = calibrator.cutoff(z, groups, own, u, alpha=alpha, randomize=drawn)
         return torch.from_numpy(cutoffs), self.calibrators[0].transform(z) if latent is None else latent
+
+    def label_cutoffs(
+        self,
+        z: Tensor,
+        features: Tensor | None,
+        scores: Tensor,
+        labels: Tensor,
+        counts: Tensor,
+        alphas: list[float],
+        randomize: bool,
+        stream: int,
+    ) -> tuple[Tensor, Tensor]:
+        """The cutoffs (L, m, C) of each point in each of the groups ``labels``, and the latent points.
+
+        ``labels`` is (C,), or for pooled rows also (m, C). ``scores`` (m, C) and ``counts`` (C,) are theirs.
+        """
+        first = self.calibrators[0]
+        first.use_stream(stream)
+        if not isinstance(first, PooledSpeedCP):
+            return label_cutoffs(first, z, features, scores, labels, counts, alphas, randomize), first.transform(z)
+        first.require_layout({"features": None if features is None else features.shape[1]})
+        latent = first.transform(z)
+        return torch.stack([first.cutoffs_in(latent, torch.atleast_2d(labels), features, a) for a in alphas]), latent
 
     def _by_projection(self) -> tuple[list[tuple[list[int], SharedCutoffs]], list[int]]:
         """The shared with their members' numbers, and the numbers of the calibrators that are of another kind."""

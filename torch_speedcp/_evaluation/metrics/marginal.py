@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import check_number
-from torch_speedcp._evaluation.metrics.states import SumMetric
-from torch_speedcp._evaluation.outcomes import ignored_by, judge, read_target, sizes
+from torch_speedcp._evaluation.metrics.states import SumMetric, TableMetric
+from torch_speedcp._evaluation.outcomes import ignored_by, judge, read_target, recalls, sizes
 from torch_speedcp._sets.results import Intervals, Result
 from torch_speedcp._sets.rows import by_row
 
@@ -96,3 +96,33 @@ class IntervalScore(SumMetric):
     def _value(self) -> Tensor:
         total, counted = self._totals()
         return total / counted
+
+
+class Recall(TableMetric):
+    """The share of what is true that the sets hold, as ``risk="recall"`` controls it.
+
+    For multilabel sets it is the mean over the rows that have a label. For pixels and tokens, each class has the mean
+    over the images that have it, and the scalar is the mean of those. ``per_class`` gives a dict instead, with
+    ``class_<label>`` for each class or label that occurred.
+    """
+
+    higher_is_better = None
+
+    def __init__(self, *, per_class: bool = False, ignore_index: float | None = None, **kwargs: Any) -> None:
+        super().__init__(ignore_index, per_class, **kwargs)
+        self.per_class = per_class
+
+    def update(self, result: Result, target: Any) -> None:
+        shares, counts = recalls(result, target, self.ignore_index, self.per_class)
+        seen = counts.nonzero()[:, 0]
+        self._append(torch.stack([seen.double() + getattr(result, "first_label", 0), shares[seen], counts[seen]], 1))
+
+    def _value(self) -> Any:
+        labels, shares, counts = self._table(3).view(torch.float64).T
+        names, label = labels.unique(return_inverse=True)
+        each = label.bincount(shares) / label.bincount(counts)
+        return (
+            {f"class_{int(name)}": one for name, one in zip(names, each, strict=True)}
+            if self.per_class
+            else each.mean()
+        )

@@ -8,20 +8,20 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_speedcp._calibrators.base import MAX_ROWS
 from torch_speedcp._common.warning import warn
 from torch_speedcp._model.data.loaders import Share
-from torch_speedcp._model.data.merge_ranks import Column, pooled_once
+from torch_speedcp._model.data.merge_ranks import Buffer, padded, pooled_once
 from torch_speedcp._model.distributed import Ranks
 from torch_speedcp._model.reading.graphs import held_out_rows, training_rows
 from torch_speedcp._model.reading.options import Options
 from torch_speedcp._model.reading.reader import Origin, Reader, rows_of
 from torch_speedcp._model.runner import Runner
 from torch_speedcp._sets.rows import Examples, as_subjects
-from torch_speedcp._sets.task_types.pixels_and_tokens import KEPT_POSITIONS
+from torch_speedcp._sets.sampling import joined, kept_of, positions_for, thinned
+from torch_speedcp._sets.task_types.pixels_and_tokens import LEAST_POSITIONS
 
 # Batches are numbered through all loaders, and through all ranks where each reads its own.
 _BATCHES_PER_SOURCE = 1 << 20
@@ -39,66 +39,58 @@ class Collector:
 
     def held_out(self, shares: list[Share], ranks: Ranks, name: str, source: int) -> Examples:
         """The rows of all ``shares``, in the order of their loaders. ``source`` tells the sets of loaders apart."""
-        parts = []
+        parts: list[Examples] = []
         for share in shares:
             offset = (source * len(shares) + share.loader) * ranks.size * _BATCHES_PER_SOURCE
-            gathered = [part for part in ranks.all(lambda: self._own_part(share, ranks, name, offset)) if part]  # noqa: B023
+            gathered = padded([part for part in ranks.all(partial(self._own_part, share, ranks, name, offset)) if part])
             if len(gathered) > 1 and share.dealt:
-                whole = _joined(gathered)
-                gathered = [
-                    {
-                        key: value.index_select(0, whole["places"][:, 0].argsort(stable=True))
-                        for key, value in whole.items()
-                    }
-                ]
-            parts += pooled_once(gathered, KEPT_POSITIONS if self.reader.plan.layout else 1)
+                whole = joined(gathered)
+                gathered = [whole.take(whole.places[:, 0].argsort(stable=True))]  # type: ignore[index]
+            parts += pooled_once(gathered)
         if not parts:
             raise ValueError(f"{name} gave no rows; pass held-out data that the model did not train on")
         if self.reader.plan.layout:
             _warn_of_time_first(self._target_shapes)
         self._target_shapes.clear()
-        return Examples(**_joined(parts), name=name)
+        return joined(padded(parts))
 
     def training(self, shares: list[Share], limit: int, ranks: Ranks) -> Examples | None:
         """No more than ``limit`` rows. Every rank reads its own, which may be the same as the others'."""
-        parts, name, wanted = [], "the training loader", limit // len(shares)
+        parts, wanted = [], limit // len(shares)
         for share in shares:
-            gathered = [part for part in ranks.all(partial(self._own_training_part, share, wanted, name)) if part]
-            if pooled := pooled_once(gathered, KEPT_POSITIONS if self.reader.plan.layout else 1):
-                parts.append(_thinned(Examples(**_joined(pooled)), wanted).tensors())
-        return Examples(**_joined(parts), name=name) if parts else None
+            gathered = [part for part in ranks.all(partial(self._own_training_part, share, wanted, ranks)) if part]
+            parts += [_evenly(joined(pooled_once(gathered)), wanted)] if gathered else []
+        return joined(parts) if parts else None
 
-    def _own_training_part(self, share: Share, wanted: int, name: str) -> dict[str, Tensor]:
-        parts = []
+    def _own_training_part(self, share: Share, wanted: int, ranks: Ranks) -> Examples | None:
+        buffer = Buffer(0)
         # Batches that give no rows count too, so that a loader without end is left.
-        for number, batch in zip(range(wanted), share.batches, strict=False):
-            rows = _thinned(
-                self._examples(batch, 0, number, -2 - number, name, training_rows, with_subjects=False), wanted
-            )
-            parts += [{key: value.clone() for key, value in rows.tensors().items()}] if len(rows) else []
-            if (wanted := wanted - len(rows)) <= 0:
-                break
-        return _joined(parts) if parts else {}
+        batches = (batch for _, batch in zip(range(wanted), share.batches, strict=False))
+        for number, batch in enumerate(self._in_step(_until(batches, lambda: len(buffer) >= wanted), ranks)):
+            rows = self._examples(batch, 0, number, "the training loader", training_rows, with_subjects=False)
+            rows = kept_of(rows, self.reader.plan.layout, self.options.settings, -2 - number, LEAST_POSITIONS)
+            buffer.append(_evenly(rows, wanted - len(buffer)))
+        return buffer.value(compact=True)
 
-    def _own_part(self, share: Share, ranks: Ranks, name: str, offset: int) -> dict[str, Tensor]:
-        columns: dict[str, Column] = {}
-        total, limit = 0, MAX_ROWS * (KEPT_POSITIONS if self.reader.plan.layout else 1)
-        for index, batch in enumerate(self._with_progress(share, ranks, name)):
+    def _own_part(self, share: Share, ranks: Ranks, name: str, offset: int) -> Examples | None:
+        settings, layout, n_samples = self.options.settings, self.reader.plan.layout, 0
+        buffer = Buffer(0 if layout else _length(share.batches), pads=settings.classes_vary)
+        for index, batch in enumerate(self._in_step(self._with_progress(share, ranks, name), ranks)):
             number = ranks.rank + index * ranks.size if share.dealt else index
-            identity = offset + number + (0 if share.dealt else ranks.rank * _BATCHES_PER_SOURCE)
-            rows = self._examples(batch, share.loader, number, identity, name, held_out_rows, with_subjects=True)
-            for key, value in rows.tensors().items():
-                columns.setdefault(key, Column(min(limit, len(rows) * _length(share.batches)))).append(value)
-            if (total := total + len(rows)) > limit:
+            rows = self._examples(batch, share.loader, number, name, held_out_rows, with_subjects=True)
+            if (n_samples := n_samples + len(rows)) > MAX_ROWS:
                 raise ValueError(f"{name} has more than the limit of {MAX_ROWS:,} rows; pass a random subset")
-        # A view would be sent with all of its buffer.
-        return {
-            key: each.value() if ranks.size == 1 else each.value().clone() for key, each in columns.items() if total
-        }
+            identity = offset + number + (0 if share.dealt else ranks.rank * _BATCHES_PER_SOURCE)
+            buffer.append(rows := kept_of(rows, layout, settings, identity))
+            # For recall an image has several sets of positions, so the bound doubles from what is really left.
+            if layout and len(buffer) > 2 * max(buffer.floor, n_samples * positions_for(n_samples, rows)):
+                buffer.restart(thinned(buffer.value(compact=False), settings))  # type: ignore[arg-type]
+        return buffer.value(compact=ranks.size > 1)
 
-    def _examples(
-        self, batch: Any, loader: int, number: int, identity: int, name: str, chosen: Any, with_subjects: bool
-    ) -> Examples:
+    def _in_step(self, batches: Iterator[Any], ranks: Ranks) -> Iterator[Any]:
+        return batches
+
+    def _examples(self, batch: Any, loader: int, number: int, name: str, chosen: Any, with_subjects: bool) -> Examples:
         predictions, feed = self.reader.read(self.runner, batch, Origin(loader))
         self.first = self.first or (batch, Origin(loader))
         target, n_rows = feed.target, len(predictions)
@@ -110,23 +102,21 @@ class Collector:
             subjects = rows_of(as_subjects(self.options.subjects(feed.batch)), n_rows, "subjects")
         within = torch.arange(n_rows, device="cpu")
         places = torch.stack([torch.full_like(within, number), within], 1)
-        rows = Examples(**predictions.tensors(), target=target, subjects=subjects, places=places, name=name)
+        rows = Examples(**predictions.tensors(), target=target, subjects=subjects, places=places, name=name)  # type: ignore[arg-type]
         kept = chosen(feed.batch, self.options.mask, n_rows)
-        rows = rows if kept is None or len(kept) == n_rows else rows.take(kept)
-        layout = self.reader.plan.layout
-        return rows if layout is None else layout.sample(rows, self.options.settings, identity)
+        return rows if kept is None or len(kept) == n_rows else rows.take(kept)
 
     def _with_progress(self, share: Share, ranks: Ranks, name: str) -> Iterator[Any]:
-        shown = self.options.settings.progress and ranks.rank == 0
-        with tqdm(
-            share.batches,
-            desc=f"Embedding {name}",
-            delay=1,
-            leave=False,
-            disable=not shown,
-            total=_length(share.batches) or None,
-        ) as batches:
+        shown, total = self.options.settings.progress and ranks.rank == 0, _length(share.batches) or None
+        with tqdm(share.batches, f"Embedding {name}", total, leave=False, delay=1, disable=not shown) as batches:
             yield from batches
+
+
+def _until(batches: Iterator[Any], is_enough: Any) -> Iterator[Any]:
+    for batch in batches:
+        yield batch
+        if is_enough():
+            return
 
 
 def _warn_of_time_first(shapes: list[torch.Size]) -> None:
@@ -140,15 +130,8 @@ def _warn_of_time_first(shapes: list[torch.Size]) -> None:
         )
 
 
-def _thinned(rows: Examples, count: int) -> Examples:
+def _evenly(rows: Examples, count: int) -> Examples:
     return rows.take(torch.arange(count, device="cpu") * len(rows) // count) if len(rows) > count else rows
-
-
-def _joined(parts: list[dict[str, Tensor]]) -> dict[str, Any]:
-    if len(parts) == 1:
-        return parts[0]
-    joined = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
-    return {key: value.coalesce() if value.is_sparse else value for key, value in joined.items()}
 
 
 def _length(batches: Any) -> int:

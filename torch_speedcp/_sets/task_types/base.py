@@ -49,6 +49,10 @@ class Task(ABC):
     def read(cls, settings: Settings, parts: list[Examples]) -> tuple[Self, list[Examples]]:
         """Check the calibration rows and any tuning rows. They come back with their targets in one form."""
 
+    @abstractmethod
+    def checked(self, rows: Examples) -> Examples:
+        """The rows that have a target, with it in the form that ``table`` takes."""
+
     @property
     def learns(self) -> bool:
         """Whether the score itself needs rows that do not calibrate."""
@@ -62,13 +66,17 @@ class Task(ABC):
         """The unfitted calibrator for ``n_rows`` held-out rows. It is asked for before ``learn``."""
         return settings.applied_to(default_calibrator(settings.recipe, n_rows))
 
-    def for_calibration_on(self, n_rows: int, settings: Settings) -> Self:
-        """The task once it is known that ``n_rows`` calibrate."""
+    def for_calibration_on(self, n_rows: int, tuning: Examples | None, settings: Settings) -> Self:
+        """The task once it is known that the quantile is fitted on ``n_rows``."""
         return self
 
     @abstractmethod
     def table(self, rows: Examples, draws: Draws | None) -> Rows:
         """The scores of ``rows``, with one column for each calibrator."""
+
+    def expanded(self, table: Rows) -> Rows:
+        """The rows that calibrate, if an example gives several."""
+        return table
 
     def calibrated_on(self, table: Rows, calibrator: Calibrator) -> Self:
         """The task once it is known that the rows of ``table`` calibrate."""

@@ -14,7 +14,8 @@ from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import Rows, require_finite
 from torch_speedcp._calibrators.levels import rows_needed, supports_a_slope
-from torch_speedcp._calibrators.per_label_cutoffs import label_cutoffs, scarce_labels
+from torch_speedcp._calibrators.per_label_cutoffs import scarce_labels
+from torch_speedcp._calibrators.pooled import PooledSpeedCP, subject_weights
 from torch_speedcp._calibrators.speedcp import SpeedCP
 from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.data_warnings import warn_of_a_skipped_class, warn_of_one_class
@@ -35,6 +36,7 @@ class Classification(Task):
 
     ``grouped_by`` is "label" or "predicted_label" where that label is the group. ``label_counts`` (n_classes,) are
     those of the calibration rows, if each true class is covered. ``scattered`` calibrates on ``scatter(scores)``.
+    For ``recall``, each true label within each of the rows' own groups is a group.
     """
 
     kind: ClassVar[str] = "classification"
@@ -49,6 +51,7 @@ class Classification(Task):
     grouped_by: str | None = None
     label_counts: Tensor | None = None
     scattered: bool = False
+    recall: bool = False
 
     @classmethod
     def require_suited(cls, settings: Settings) -> None:
@@ -58,9 +61,12 @@ class Classification(Task):
     def read(cls, settings: Settings, parts: list[Examples]) -> tuple[Self, list[Examples]]:
         if settings.multi_target == "joint":
             warn_of_no_effect('multi_target="joint"', "a classifier has one target")
-        grouped_by = settings.groups if settings.groups in ("label", "predicted_label") else None
-        if grouped_by and parts[0].groups is not None:
-            raise ValueError(f'groups="{grouped_by}" cannot be combined with groups of your own; pass one of the two')
+        if settings.risk and parts[0].images is None:
+            raise ValueError(
+                'risk="recall" is for pixels, tokens and multilabel rows, but each row here has one label; to cover '
+                'each class, pass groups="label" instead'
+            )
+        grouped_by = grouping(settings, parts[0])
         if settings.ignore_index is None:
             warn_of_a_skipped_class(parts[0], settings.usual_ignore_index)
         parts = [_labelled(part, settings.label_to_skip) for part in parts]
@@ -73,10 +79,14 @@ class Classification(Task):
             settings.allow_empty,
             confidence=False,
             grouped_by=grouped_by,
+            recall=settings.risk is not None,
         )
-        for part in parts:
-            require_labels(part, task.first_label)
-        return task, [replace(part, target=part.target.long()) for part in parts]
+        return task, [task.checked(part) for part in parts]
+
+    def checked(self, rows: Examples) -> Examples:
+        rows = _labelled(rows, self.ignore_index)
+        require_labels(rows, self.first_label)
+        return replace(rows, target=rows.target.long())
 
     def calibrator(self, settings: Settings, n_rows: int) -> Calibrator:
         calibrator = super().calibrator(settings, n_rows)
@@ -84,7 +94,7 @@ class Classification(Task):
         by_label = self.grouped_by == "label" and isinstance(calibrator, SpeedCP)
         return calibrator.with_tuning(slopes=False) if by_label else calibrator  # type: ignore[attr-defined]
 
-    def for_calibration_on(self, n_rows: int, settings: Settings) -> Self:
+    def for_calibration_on(self, n_rows: int, tuning: Examples | None, settings: Settings) -> Self:
         wanted = settings.recipe == "default" and self.grouped_by != "label"
         confidence = wanted and supports_a_slope(n_rows, settings.template.alpha)
         is_default = settings.calibrator is None and type(self.score) is LAC and self.score.log_odds
@@ -93,13 +103,17 @@ class Classification(Task):
     def calibrated_on(self, table: Rows, calibrator: Calibrator) -> Self:
         if self.grouped_by != "label" or table.groups is None:
             return self
-        counts = (table.groups - self.first_label).bincount(minlength=self.n_classes)
+        weights = subject_weights(table, calibrator.by_group) if isinstance(calibrator, PooledSpeedCP) else None
+        counts = ((table.groups - self.first_label) % self.n_classes).bincount(weights, minlength=self.n_classes)
+        counts = (counts + 1e-9).long()
         scarce = scarce_labels(calibrator, self._labels(), counts, calibrator.alpha).nonzero()[:, 0]
         if len(scarce):
             warn(
                 f"{len(scarce)} class(es), first {int(scarce[0]) + self.first_label} with {int(counts[scarce[0]])}, "
                 f"have too few calibration rows, so every set holds them; alpha = {calibrator.alpha:g} needs "
                 f"{rows_needed(calibrator.alpha)} of each class. Add such rows, or merge classes."
+                + ' For a rare class of pixels or tokens, pass risk="recall".'
+                * (weights is not None and not self.recall)
             )
         return replace(self, label_counts=counts)
 
@@ -129,6 +143,8 @@ class Classification(Task):
             features += [] if linear is None else [linear]
             predicted.append(own.argmax(1) + self.first_label)
         groups = {"label": rows.target, "predicted_label": torch.cat(predicted), None: rows.groups}[self.grouped_by]
+        if self.recall and rows.groups is not None:
+            groups = rows.groups * self.n_classes + rows.target
         linear = joined_features(torch.cat(features) if features else None, rows.features)
         column = torch.from_numpy(scatter(torch.cat(scores).numpy())) if self.scattered else torch.cat(scores)
         return Rows(rows.z, column, groups, linear, rows.subjects)
@@ -140,33 +156,24 @@ class Classification(Task):
         return rows.target
 
     def sets(self, rows: Predictions, request: Request) -> list[Result]:
-        own, first = self.log_probabilities(rows), request.columns.calibrators[0]
-        if self.grouped_by and rows.groups is not None:
+        own = self.log_probabilities(rows)
+        if self.grouped_by and rows.groups is not None and not self.recall:
             raise ValueError(f'this calibration has groups="{self.grouped_by}", so it takes no groups of your own')
         values, features = self.evaluate(rows, own)
-        top, features = own.argmax(1), joined_features(features, rows.features)
-        predicted = top + self.first_label
-        drawn = request.randomize and first.randomize and first.n_calibration_ >= rows_needed(max(request.alphas))
-        if drawn and type(self.score) is not LAC:
-            uniform = request.draws.uniform(own, 1)
-        else:
-            # Scores that were calibrated with draws are at their least without one, which can only widen the set.
-            uniform = own.new_full((len(own), 1), 0.0 if first.randomize else 0.5)
-        scores = self._scores(values, uniform)
+        top, features = torch.from_numpy(own.numpy().argmax(1)), joined_features(features, rows.features)
+        predicted, scores = top + self.first_label, self._scores(values, self.uniform(own, request))
         if self.label_counts is None:
             groups, levels = predicted if self.grouped_by else rows.groups, [[alpha] for alpha in request.alphas]
             cutoffs, latent = request.columns.cutoffs(
                 rows.z, groups, features, levels, request.randomize, request.stream
             )
         else:
-            first.use_stream(request.stream)
-            labels = self._labels(), self.label_counts
-            cutoffs = label_cutoffs(first, rows.z, features, scores, *labels, request.alphas, request.randomize)
-            latent = first.transform(rows.z)
+            labels = self._labels() if rows.groups is None else rows.groups[:, None] * self.n_classes + self._labels()
+            cutoffs, latent = request.columns.label_cutoffs(
+                rows.z, features, scores, labels, self.label_counts, request.alphas, request.randomize, request.stream
+            )
         if self.scattered:
-            # In terms of the plain scores, a cutoff that admits the top label is at least that label's.
-            least, found = scores.numpy().min(1, keepdims=True), cutoffs.numpy()
-            np.copyto(found, least, where=(scatter(least) <= found) & (found < least))
+            self.unscatter(cutoffs, scores.gather(1, top[:, None]))
         results: list[Result] = []
         for cutoff in cutoffs:
             mask = scores <= cutoff
@@ -178,8 +185,23 @@ class Classification(Task):
             results.append(LabelSets(predicted, cutoff, mask, latent, scores, self.first_label))
         return results
 
+    def uniform(self, keys: Tensor, request: Request) -> Tensor:
+        """The score's draws (m, 1)."""
+        first = request.columns.calibrators[0]
+        drawn = request.randomize and first.randomize and first.n_calibration_ >= rows_needed(max(request.alphas))
+        if drawn and type(self.score) is not LAC:
+            return request.draws.uniform(keys, 1)
+        # Scores that were calibrated with draws are at their least without one, which can only widen the set.
+        return keys.new_full((len(keys), 1), 0.0 if first.randomize else 0.5)
+
+    @staticmethod
+    def unscatter(cutoffs: Tensor, top_scores: Tensor) -> None:
+        """In terms of the plain scores, a cutoff that admits the top label is at least that label's."""
+        least, found = top_scores.numpy(), cutoffs.numpy()
+        np.copyto(found, least, where=(scatter(least) <= found) & (found < least))
+
     def details(self, result: Any, target: Tensor, covered: Tensor, counted: Tensor) -> dict[str, tuple[Any, Any]]:
-        if self.grouped_by != "label":
+        if self.grouped_by != "label" or self.recall:
             return {}
         column = (by_row(result.labels_in(target))[counted] - self.first_label).long()
         hits, rows = (
@@ -215,6 +237,16 @@ class Classification(Task):
         return scores.double()
 
 
+def grouping(settings: Settings, rows: Examples) -> str | None:
+    """Which label is each row's group, if any."""
+    grouped_by = settings.groups if settings.groups in ("label", "predicted_label") else None
+    if settings.risk and grouped_by == "predicted_label":
+        raise ValueError('risk="recall" is for each true class, so leave groups="predicted_label" out')
+    if grouped_by and rows.groups is not None and not settings.risk:
+        raise ValueError(f'groups="{grouped_by}" cannot be combined with groups of your own; pass one of the two')
+    return "label" if settings.risk else grouped_by
+
+
 def confidence_of(log_probabilities: Tensor) -> Tensor:
     """asinh of the top label's log-odds, (m, 1).
 
@@ -237,6 +269,8 @@ def scatter(scores: np.ndarray) -> np.ndarray:
 
 
 def require_no_interval_options(settings: Settings) -> None:
+    if settings.distribution:
+        raise ValueError("distribution=True gives a regressor's quantiles, but this is classification; leave it out")
     for name in ("bounds", "tails"):
         if getattr(settings, name) is not None:
             raise ValueError(

@@ -30,6 +30,7 @@ class Multilabel(Task):
     """A label's score is the log-odds against it, and a row's is the largest among its known true labels.
 
     ``rescaling`` (1 + n_labels,) holds a slope for the logits and a bias for each, if those are learned.
+    For ``recall`` each true label has a score, and its row is its subject. ``by_label`` makes each label a group.
     """
 
     kind: ClassVar[str] = "multilabel"
@@ -39,14 +40,16 @@ class Multilabel(Task):
     ignore_index: float
     allow_empty: bool
     rescaling: Tensor | None
+    recall: bool = False
+    by_label: bool = False
 
     @classmethod
     def require_suited(cls, settings: Settings) -> None:
         require_no_interval_options(settings)
-        if settings.groups in ("label", "predicted_label"):
+        if settings.groups == "predicted_label" or (settings.groups == "label" and not settings.risk):
             raise ValueError(
                 f'groups="{settings.groups}" needs one label a row, and task="multilabel" has several; '
-                'use "latent_cluster" or a function'
+                'use "latent_cluster" or a function, or for the recall of each label, groups="label" with risk="recall"'
             )
 
     @classmethod
@@ -56,7 +59,16 @@ class Multilabel(Task):
         if settings.score == LEARNED:
             rescaling = torch.eye(1 + parts[0].target.shape[1], 1, dtype=torch.float64, device="cpu")[:, 0]
         form = form_of(parts[0], settings.outputs, exclusive=False)
-        return cls(form, settings.first_label or 0, settings.label_to_skip, settings.allow_empty, rescaling), parts
+        recall, by_label = settings.risk is not None, settings.groups == "label"
+        if by_label and parts[0].groups is not None:
+            raise ValueError('groups="label" cannot be combined with groups of your own; pass one of the two')
+        if recall and not (parts[0].target == 1).any():
+            raise ValueError(f"no row of {parts[0].name} has a true label, so there is no recall; add rows that have")
+        first, skipped = settings.first_label or 0, settings.label_to_skip
+        return cls(form, first, skipped, settings.allow_empty, rescaling, recall, by_label), parts
+
+    def checked(self, rows: Examples) -> Examples:
+        return _flagged(rows, self.ignore_index)
 
     @property
     def learns(self) -> bool:
@@ -70,15 +82,40 @@ class Multilabel(Task):
 
     def table(self, rows: Examples, draws: Draws | None) -> Rows:
         scores = self._scores(rows)
+        if self.recall:
+            return Rows(rows.z, scores.where(rows.target == 1, torch.nan), rows.groups, rows.features, rows.subjects)
         worst = scores.where(rows.target == 1, -torch.inf).amax(1)
         worst = worst.where(worst.isfinite(), _EMPTY_ROW - scores.amin(1).abs().log1p())
         return Rows(rows.z, worst[:, None], rows.groups, rows.features, rows.subjects)
 
+    def strata(self, rows: Examples) -> Tensor | None:
+        return (rows.target == 1).any(1).long()
+
+    def expanded(self, table: Rows) -> Rows:
+        if not self.recall:
+            return table
+        is_true = ~table.scores.isnan()
+        row, label = is_true.nonzero().T
+        rows = replace(table, scores=table.scores[:, :1]).take(row)
+        return replace(
+            rows,
+            scores=table.scores[row, label, None],
+            groups=label + self.first_label if self.by_label else rows.groups,
+            subjects=row if rows.subjects is None else rows.subjects,
+            weights=None if self.by_label else 1 / is_true.sum(1).double()[row],
+        )
+
     def sets(self, rows: Predictions, request: Request) -> list[Result]:
         scores, levels = self._scores(rows), [[alpha] for alpha in request.alphas]
-        cutoffs, latent = request.columns.cutoffs(
-            rows.z, rows.groups, rows.features, levels, request.randomize, request.stream
-        )
+        if self.by_label:
+            labels = self.first_label + torch.arange(scores.shape[1], device="cpu")
+            cutoffs, latent = request.columns.label_cutoffs(
+                rows.z, None, scores, labels, labels, request.alphas, request.randomize, request.stream
+            )
+        else:
+            cutoffs, latent = request.columns.cutoffs(
+                rows.z, rows.groups, rows.features, levels, request.randomize, request.stream
+            )
         predicted = logits_of(rows, self.form, exclusive=False) > 0
         results: list[Result] = []
         for cutoff in cutoffs:
@@ -86,13 +123,23 @@ class Multilabel(Task):
             if not self.allow_empty:
                 mask[torch.arange(len(mask), device="cpu"), scores.argmin(1)] = True
             results.append(
-                LabelSets(predicted, cutoff[:, 0], mask, latent, scores, self.first_label, self.ignore_index, True)
+                LabelSets(
+                    predicted,
+                    cutoff if self.by_label else cutoff[:, 0],
+                    mask,
+                    latent,
+                    scores,
+                    self.first_label,
+                    self.ignore_index,
+                    True,
+                )
             )
         return results
 
     def describe(self) -> str:
         learned = "" if self.rescaling is None else "\nlearned: a slope, and a bias for each label, on the tuning rows"
-        return f"multilabel, each set holds all true labels{learned}"
+        aim = "each label has its own recall" if self.by_label else "a set holds most of a row's true labels"
+        return f"multilabel, {aim if self.recall else 'each set holds all true labels'}{learned}"
 
     def state_dict(self) -> dict[str, Any]:
         return dict(vars(self))

@@ -1,39 +1,74 @@
-"""Pixels, voxels and tokens: each position is a row of a classification, and each image or sentence a subject."""
+"""Pixels, voxels and tokens: each position is a row, and each image or sentence a subject."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._calibrators.inputs import squeezed
-from torch_speedcp._sets.results import LabelSets
+from torch_speedcp._sets.results import shifted
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
 from torch_speedcp._sets.settings import Settings
 from torch_speedcp._sets.task_types.labels import is_binary, is_one_hot
+from torch_speedcp._sets.task_types.regression import MAX_SEPARATE_TARGETS
 
-#: Of each image, so many positions are kept to learn on. One of them calibrates.
-KEPT_POSITIONS = 24
+#: Of each image at least so many positions are kept, if it has them.
+LEAST_POSITIONS = 24
+_MOST_CHANNELS, _MOST_MASKS = 16, 64
 _LARGE_MASK = 256
 _RULED_OUT = -100.0
 
 
 @dataclass(frozen=True)
 class Layout:
-    """``class_axis`` of the output is 1 or −1, or None where one logit for each position has no axis of its own."""
+    """``class_axis`` of the output is 1 or −1, or None where one value for each position has no axis of its own.
+
+    With ``numbers`` the targets are a map of numbers, and that axis holds its channels or a stacked score's parts.
+    ``masks`` says that the first axis of the positions tells overlapping masks apart, each with its own recall.
+    With a ``shift`` of 1, the output at a position is for the label at the next, as in a causal language model.
+    """
 
     class_axis: int | None
+    numbers: bool = False
+    masks: bool = False
+    shift: int = 0
 
     @staticmethod
     def of(output: Tensor, target: Tensor, settings: Settings, head_has_positions: bool) -> Layout | None:
-        """None unless ``target`` holds a label for each position. Rows of 0/1 flags need ``head_has_positions``."""
-        if settings.task not in (None, "classification") or math.prod(target.shape[1:]) == 1:
+        """None unless ``target`` has a value for each position. Rows of 0/1 flags need ``head_has_positions``."""
+        layout = Layout._of_labels(output, target, settings, head_has_positions)
+        if layout is None:
+            return Layout._of_numbers(output, target, settings)
+        has_masks = layout.class_axis is None and output.ndim > 3 and output.shape[1] <= _MOST_MASKS
+        return replace(layout, masks=has_masks and settings.risk is not None)
+
+    @staticmethod
+    def _of_numbers(output: Tensor, target: Tensor, settings: Settings) -> Layout | None:
+        """A map has more values than can each be a target of their own."""
+        is_map = math.prod(target.shape[1:]) > MAX_SEPARATE_TARGETS and output.ndim > 2
+        if not is_map or settings.task not in (None, "regression") or settings.multi_target == "joint":
             return None
+        positions = squeezed(target.shape[1:])
+        if getattr(settings.score, "stacked", False):
+            axes = [axis for axis in (-1, 1) if squeezed(output.select(axis, 0).shape[1:]) == positions]
+            return Layout(axes[0], numbers=True) if axes else None
+        if positions != squeezed(output.shape[1:]):
+            return None
+        most = _MOST_CHANNELS if output.ndim > 3 else 1
+        return Layout(next((axis for axis in (1, -1) if output.shape[axis] <= most), None), numbers=True)
+
+    @staticmethod
+    def _of_labels(output: Tensor, target: Tensor, settings: Settings, head_has_positions: bool) -> Layout | None:
+        if settings.task not in (None, "classification"):
+            return None
+        if math.prod(target.shape[1:]) == 1:  # sentences of one token each
+            is_token = head_has_positions and target.ndim == 2 and output.ndim == 3 and output.shape[1] == 1
+            return Layout(-1) if is_token and not target.is_floating_point() and output.shape[2] > 1 else None
         known = target[~is_ignored(target, settings.label_to_skip)]
         if known.is_floating_point() and not torch.equal(known, known.round()):
             return None
@@ -59,17 +94,28 @@ class Layout:
         """An output as (m, *positions, n_outputs)."""
         return values[..., None] if self.class_axis is None else values.movedim(self.class_axis, -1)
 
-    def sample(self, rows: Examples, settings: Settings, batch: int) -> Examples:
-        """``KEPT_POSITIONS`` labelled positions of each image, drawn with replacement so that images weigh alike."""
+    def extent(self, output: Tensor) -> torch.Size:
+        return self.classes_last(output).shape[1:-1]
+
+    def applied_to(self, settings: Settings) -> Settings:
+        """NaN marks a map's missing pixels, unless something else does."""
+        if not self.numbers:
+            return replace(settings, task="classification")
+        missing = math.nan if settings.ignore_index is None else settings.ignore_index
+        return replace(settings, task="regression", ignore_index=missing)
+
+    def targets(self, rows: Examples, settings: Settings) -> tuple[Tensor, Tensor]:
+        """The labels (m, n_positions) or numbers (m, n_positions, t), and which positions have any."""
         output = self.classes_last(rows.output)
-        labels, generator = self._labels(rows, output), fitting_generator(settings.template.seed, f"positions {batch}")
+        if self.numbers:
+            is_stacked = rows.target.numel() < rows.output.numel()
+            if rows.target.numel() != (output[..., 0] if is_stacked else output).numel():
+                raise self._misfit(rows)
+            values = rows.target if is_stacked else self.classes_last(rows.target.reshape(rows.output.shape))
+            values = values.reshape(len(rows), self.extent(rows.output).numel(), 1 if is_stacked else output.shape[-1])
+            return values, ~is_ignored(values, self.applied_to(settings).ignore_index).all(2)
+        labels = shifted(self._labels(rows, output), self.shift, settings.label_to_skip)
         labelled = ~is_ignored(labels, settings.label_to_skip)
-        images, places = [], []
-        for number, candidates in enumerate(map(np.flatnonzero, labelled.numpy())):
-            if len(candidates):
-                images += [number] * KEPT_POSITIONS
-                places += generator.choice(candidates, KEPT_POSITIONS).tolist()
-        image, place = (torch.tensor(each, dtype=torch.long, device="cpu") for each in (images, places))
         # Labels are checked later, and a stray one must not depend on being drawn for that.
         stray = labelled & ~((labels >= 0) & (labels <= max(2, output.shape[-1])))
         if stray.any():
@@ -78,32 +124,55 @@ class Layout:
                 f"{output.shape[-1]} output(s); number the classes from 0. If it marks a missing label, set "
                 'ignore_index=, and for numbers pass task="regression"'
             )
-        picked = self.at(rows, image, place)
-        subjects = (batch << 32) + image if rows.subjects is None else rows.subjects[image]
-        places_in_loader = None if rows.places is None else rows.places[image]
-        marks = by_row(rows.output).float().nan_to_num(0, 0, 0).abs().sum(1)[image]
-        more: dict[str, Any] = {"subjects": subjects, "places": places_in_loader, "marks": marks}
-        return Examples(**picked.tensors(), target=labels[image, place], name=rows.name, **more)
+        return labels, labelled
 
-    def at(self, rows: Predictions, image: Tensor, place: Tensor) -> Predictions:
-        """The rows at ``place`` (k,), counted along all positions, of each ``image`` (k,)."""
+    def at(self, rows: Predictions, image: Tensor | slice, place: Tensor | None = None) -> Predictions:
+        """The rows at ``place`` (k,), counted along all positions, of each ``image`` (k,); or all of some images."""
         output = self.classes_last(rows.output)
         extent = output.shape[1:-1]
-        index = [torch.from_numpy(each) for each in np.unravel_index(place.numpy(), extent)]
+        index = [] if place is None else [torch.from_numpy(each) for each in np.unravel_index(place.numpy(), extent)]
+
+        def picked(values: Tensor) -> Tensor:
+            """Of (m, *extent, ...), or of another resolution, of which each position gets its nearest."""
+            sizes = list(zip(values.shape[1 : 1 + len(extent)], extent, strict=True))
+            if place is not None:
+                return values[
+                    (image, *(each * size // whole for each, (size, whole) in zip(index, sizes, strict=True)))
+                ]
+            values = values[image]
+            for axis, (size, whole) in enumerate(sizes, 1):
+                if size != whole:
+                    values = values.index_select(axis, torch.arange(whole, device="cpu") * size // whole)
+            return values.flatten(0, len(extent))
 
         def own(values: Tensor | None) -> Any:
             """Groups and features belong to an image or to each position, with any channels first or last."""
             if values is None:
                 return None
             if values.shape[1 : 1 + len(extent)] == extent:
-                return values[(image, *index)]
-            return values.movedim(1, -1)[(image, *index)] if values.shape[2:] == extent else values[image]
+                return picked(values)
+            if values.shape[2:] == extent:
+                return picked(values.movedim(1, -1))
+            return picked(values.reshape(len(values), *[1] * len(extent), *values.shape[1:]))
 
-        z = self._embedding_last(rows.z, extent)
-        # An embedding of another resolution gives each position its nearest.
-        nearest = [each * size // whole for each, size, whole in zip(index, z.shape[1:-1], extent, strict=True)]
         logits = None if rows.logits is None else self.classes_last(rows.logits.reshape(rows.output.shape))
-        return Predictions(z[(image, *nearest)], own(output), own(logits), own(rows.groups), own(rows.features))
+        z, groups = picked(self._embedding_last(rows.z, extent)), own(rows.groups)
+        if self.masks:
+            mask = torch.arange(extent[0], device="cpu").reshape(1, -1, *[1] * (len(extent) - 1))
+            groups = picked(mask.expand(len(output), *mask.shape[1:])) + (0 if groups is None else groups * extent[0])
+        return Predictions(z, picked(output), own(logits), groups, own(rows.features))
+
+    def assembled(self, parts: list[Any], output: Tensor, ignore_index: float | None) -> Any:
+        """The results of consecutive positions, laid out as those of ``output`` are."""
+        shape = self.classes_last(output).shape[:-1]
+        changes: dict[str, Any] = {"ignore_index": ignore_index} | ({} if self.numbers else {"shift": self.shift})
+        for name in (field.name for field in fields(parts[0]) if isinstance(getattr(parts[0], field.name), Tensor)):
+            value = torch.cat([getattr(part, name) for part in parts]) if parts[1:] else getattr(parts[0], name)
+            value = value.reshape(*shape, *value.shape[1:])
+            if self.numbers and name in ("prediction", "lower", "upper") and value.ndim > len(shape):
+                value = value[..., 0] if self.class_axis is None else value.movedim(-1, self.class_axis)
+            changes[name] = value
+        return replace(parts[0], **changes)
 
     def _embedding_last(self, z: Tensor, extent: torch.Size) -> Tensor:
         if z.ndim == 2:
@@ -130,18 +199,13 @@ class Layout:
             return by_row(target)
         if target.shape == rows.output.shape and _is_one_hot_along(self.classes_last(target), -1):
             return by_row(self.classes_last(target).byte().argmax(-1))
-        raise ValueError(
-            f"{rows.name} has a target of shape {tuple(target.shape)} for an output of shape "
-            f"{tuple(rows.output.shape)}; give one label for each position"
+        raise self._misfit(rows)
+
+    def _misfit(self, rows: Examples) -> ValueError:
+        return ValueError(
+            f"{rows.name} has a target of shape {tuple(rows.target.shape)} for an output of shape "
+            f"{tuple(rows.output.shape)}; give one target for each position"
         )
-
-
-def assembled(parts: list[Any], shape: torch.Size, ignore_index: float | None) -> LabelSets:
-    """The sets of consecutive positions, laid out as ``shape``, which is (m, *positions)."""
-    tensors = [name for name, value in vars(parts[0]).items() if isinstance(value, Tensor)]
-    joined = {name: torch.cat([getattr(part, name) for part in parts]) for name in tensors}
-    shaped = {name: value.reshape(*shape, *value.shape[1:]) for name, value in joined.items()}
-    return replace(parts[0], **shaped, ignore_index=ignore_index)
 
 
 def _is_one_hot_along(target: Tensor, axis: int) -> bool:

@@ -15,8 +15,9 @@ from torch_speedcp._sets.task_types.classification import Classification
 from torch_speedcp._sets.task_types.labels import is_binary, is_one_hot
 from torch_speedcp._sets.task_types.multilabel import Multilabel
 from torch_speedcp._sets.task_types.regression import Regression
+from torch_speedcp._sets.task_types.vocabulary import Vocabulary
 
-_TASKS: dict[str, type[Task]] = {task.kind: task for task in (Regression, Classification, Multilabel)}
+_TASKS: dict[str, type[Task]] = {task.kind: task for task in (Regression, Classification, Multilabel, Vocabulary)}
 
 
 def require_suited(settings: Settings) -> None:
@@ -26,7 +27,7 @@ def require_suited(settings: Settings) -> None:
 
 
 def task_for(settings: Settings, rows: Examples) -> type[Task]:
-    name = settings.task or _inferred(rows, settings)
+    name = Vocabulary.kind if rows.n_classes else settings.task or _inferred(rows, settings)
     task = learned.TASKS.get(name, _TASKS[name]) if settings.score == LEARNED else _TASKS[name]
     task.require_suited(settings)
     return task
@@ -46,6 +47,8 @@ def _inferred(rows: Examples, settings: Settings) -> str:
     if target.shape[1] == 1 and width > 1:
         return "classification" if torch.equal(kept, kept.round()) else "regression"
     if width > 1 and is_binary(kept) and not is_one_hot(target[~ignored.all(1)]):
+        if settings.risk:
+            return "multilabel"
         raise ValueError(
             'the targets are several 0/1 flags per row; pass task="multilabel" for a set that holds all true labels, '
             'or task="regression" if they are numbers'

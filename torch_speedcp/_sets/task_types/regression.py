@@ -15,12 +15,14 @@ from torch_speedcp._calibrators.inputs import Rows, require_finite, squeezed
 from torch_speedcp._sets.data_warnings import warn_of_a_sentinel, warn_of_other_units
 from torch_speedcp._sets.results import Intervals, Result
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
-from torch_speedcp._sets.scores import Absolute, RegressionScore, has_sides, score_from_state, score_state
+from torch_speedcp._sets.scores import Absolute, RegressionScore, Scaled, has_sides, score_from_state, score_state
 from torch_speedcp._sets.settings import Settings, warn_of_no_effect
 from torch_speedcp._sets.task_types.base import Request, Task, joined_features
 
 MAX_SEPARATE_TARGETS = 256
-_FOUR_ROUNDINGS = 4 * math.ulp(1.0)
+_FOUR_ROUNDINGS, _LOG_ROUNDING = 4 * math.ulp(1.0), 1e-13
+# The ratio of the scores' last decile to their first is 13 for normal errors, and 22 for Laplace's.
+_WIDE_RANGE = 90
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Regression(Task):
     """One column of scores for each target, or with ``tails`` one for each of its bounded sides.
 
     ``scales`` (n_targets,) is set if the targets are covered jointly, by the largest of score/scale.
+    A column whose entry in ``log_units`` is positive is calibrated on log(score + that unit).
     """
 
     kind: ClassVar[str] = "regression"
@@ -38,9 +41,14 @@ class Regression(Task):
     scales: Tensor | None = None
     tails: list[float] | None = None
     ignore_index: float | None = None
+    log_units: Tensor | None = None
 
     @classmethod
     def require_suited(cls, settings: Settings) -> None:
+        if settings.risk:
+            raise ValueError(
+                'risk="recall" is for pixels, tokens and multilabel rows, but this is regression; leave it out'
+            )
         if settings.groups in ("label", "predicted_label"):
             raise ValueError(f'groups="{settings.groups}" needs a classifier; use "latent_cluster" or a function')
         if settings.tails and isinstance(settings.score, RegressionScore) and not has_sides(settings.score):
@@ -54,7 +62,7 @@ class Regression(Task):
         score = settings.score if isinstance(settings.score, RegressionScore) else Absolute()
         bounds = settings.bounds or [-math.inf, math.inf]
         task = cls(score, bounds, settings.allow_empty, None, settings.tails, settings.ignore_index)
-        parts = [task._checked(part) for part in parts]
+        parts = [task.checked(part) for part in parts]
         target = by_row(parts[0].target)
         if has_sides(score):
             prediction = by_row(task.point(parts[0].output.double()))
@@ -94,6 +102,16 @@ class Regression(Task):
         scales = by_row(self.score.score(self.evaluate(tuning)[0], tuning.target)).abs().mean(0)
         return replace(self, scales=scales.where(scales > 0, 1.0))
 
+    def for_calibration_on(self, n_rows: int, tuning: Examples | None, settings: Settings) -> Self:
+        """Scores that span orders of magnitude would get negative cutoffs at their small end, and logarithms do not."""
+        is_default = settings.calibrator is None and settings.recipe == "default"
+        if tuning is None or not is_default or self.tails or type(self.score) not in (Absolute, Scaled):
+            return self
+        scores = self.table(tuning, None).scores
+        low, high = scores.nanquantile(scores.new_tensor([0.1, 0.9]), 0)
+        spans_many = (low > 0) & (high > _WIDE_RANGE * low)
+        return replace(self, log_units=(low / 100).where(spans_many, 0.0)) if spans_many.any() else self
+
     def table(self, rows: Examples, draws: Draws | None) -> Rows:
         values, features = self.evaluate(rows)
         missing = rows.target.isnan()
@@ -111,7 +129,10 @@ class Regression(Task):
         scores[by_row(missing)] = torch.nan
         if self.scales is not None:
             scores = (scores / self.scales[:, None]).amax(1)
-        return Rows(rows.z, by_row(scores), rows.groups, self._features(features, rows), rows.subjects)
+        scores = by_row(scores)
+        if self.log_units is not None:
+            scores = (scores + self.log_units).log().where(self.log_units > 0, scores)
+        return Rows(rows.z, scores, rows.groups, self._features(features, rows), rows.subjects)
 
     def levels(self, alpha: float, n_columns: int) -> list[float]:
         if self.tails is None:
@@ -130,6 +151,8 @@ class Regression(Task):
         levels = [self.levels(alpha, len(columns.calibrators)) for alpha in request.alphas]
         features = self._features(features, rows)
         cutoffs, latent = columns.cutoffs(rows.z, rows.groups, features, levels, request.randomize, request.stream)
+        if self.log_units is not None:
+            cutoffs = ((cutoffs + _LOG_ROUNDING).exp() - self.log_units).where(self.log_units > 0, cutoffs)
         centre = self.point(output)
         prediction = rows.output if centre is output else centre.to(rows.output.dtype)
         shared = latent, self.scales is not None, self.ignore_index
@@ -147,6 +170,7 @@ class Regression(Task):
         parts = [f"regression, {self.score!r}"] + ["all targets jointly"] * (self.scales is not None)
         if self.tails is not None:
             parts.append(f"misses of {self.tails[0]:g} below and {self.tails[1]:g} above")
+        parts += ["calibrated on the scores' logarithms"] * (self.log_units is not None)
         if self.ignore_index is not None:
             parts.append(f"targets of {self.ignore_index:g} are missing")
         return ", ".join(parts)
@@ -158,7 +182,7 @@ class Regression(Task):
     def from_state_dict(cls, state: dict[str, Any], own_score: Any) -> Self:
         return cls(**{**state, "score": score_from_state(state["score"], own_score)})
 
-    def _checked(self, rows: Examples) -> Examples:
+    def checked(self, rows: Examples) -> Examples:
         """With float64 targets that are shaped like the prediction, and NaN where they are missing."""
         rows.require_numbers(self.ignore_index, classes=False)
         shape = self.point(rows.output.double()).shape

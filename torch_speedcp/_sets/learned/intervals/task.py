@@ -27,13 +27,18 @@ from torch_speedcp._sets.task_types.regression import Regression
 _SHARED_UNIT = 0.25
 #: The width, as a feature, is held within these quantiles of the tuning rows, which keeps cutoffs finite.
 _FEATURE_RANGE = (0.02, 0.98)
+#: The width is far more skewed than the default's difficulty, so a slope on it takes so many times the rows.
+_ROWS_FACTOR = 3
 #: The band's rounding errors differ between batches, and must not part a score from a cutoff that it ties with.
 _TIE_MARGIN = 1e-10
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class OutsideBand(RegressionScore):
     """For an output of (lower edge, upper edge, lower unit, upper unit). A skewed band grows and shrinks skewed."""
+
+    def __repr__(self) -> str:
+        return "the learned score"
 
     def score(self, output: Tensor, target: Tensor) -> Tensor:
         return torch.maximum(*self.sides(output, target))
@@ -91,12 +96,12 @@ class LearnedRegression(Regression):
         )
         return Regression.learn(task, tuning, None, settings)
 
-    def for_calibration_on(self, n_rows: int, settings: Settings) -> Self:
+    def for_calibration_on(self, n_rows: int, tuning: Examples | None, settings: Settings) -> Self:
         if self.widths is None or self.observed is None:
             return self
         level = min(self.levels(settings.template.alpha, 2))
         sloped = torch.tensor(
-            [supports_a_slope(n_rows * share, level) for share in self.observed.tolist()], device="cpu"
+            [supports_a_slope(n_rows * share / _ROWS_FACTOR, level) for share in self.observed.tolist()], device="cpu"
         )
         sloped &= self.widths[1] > self.widths[0] * (1 + 1e-6)
         # A range of one point makes a constant feature, which the calibrator drops.

@@ -21,7 +21,7 @@ from torch_speedcp._sets.learned.samples import (
 )
 from torch_speedcp._sets.learned.states import restored, state_of
 from torch_speedcp._sets.rows import Examples, Predictions, by_row
-from torch_speedcp._sets.scores import APS, ClassificationScore
+from torch_speedcp._sets.scores import APS, LAC, ClassificationScore
 from torch_speedcp._sets.settings import Settings
 from torch_speedcp._sets.task_types.classification import Classification
 
@@ -38,9 +38,12 @@ _THRIFT = 0.04
 _LEAST_LOG = -300.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ThriftyAPS(ClassificationScore):
     """The log-odds of APS (Romano et al., 2020), plus a small multiple of −log p."""
+
+    def __repr__(self) -> str:
+        return "the learned score"
 
     def scores(self, log_probabilities: Tensor, uniform: Tensor) -> Tensor:
         ordered, order = log_probabilities.sort(dim=1, descending=True, stable=True)
@@ -63,7 +66,7 @@ class LearnedClassification(Classification):
     @classmethod
     def read(cls, settings: Settings, parts: list[Examples]) -> tuple[Self, list[Examples]]:
         task, parts = super().read(settings, parts)
-        return replace(task, score=ThriftyAPS()), parts
+        return replace(task, score=LAC() if task.recall else ThriftyAPS()), parts
 
     @property
     def learns(self) -> bool:
@@ -73,6 +76,8 @@ class LearnedClassification(Classification):
         if tuning is None:
             warn_of_too_few_rows("APS on the model's own probabilities")
             return self
+        if settings.classes_vary:
+            return replace(self, source="nothing, since the classes differ from batch to batch")
         seed = settings.template.seed
         tuning = at_most(tuning, min(MAX_TUNING_ROWS, rows_to_learn_from(self.n_classes)), seed)
         neighbours, verdict = self._neighbours(training, tuning, seed)
@@ -85,7 +90,7 @@ class LearnedClassification(Classification):
         source = f"probabilities, from {len(tuning):,} tuning rows, by a temperature{terms}\ntraining rows: {verdict}"
         return replace(self, recalibration=found, source=source)
 
-    def for_calibration_on(self, n_rows: int, settings: Settings) -> Self:
+    def for_calibration_on(self, n_rows: int, tuning: Examples | None, settings: Settings) -> Self:
         """The score already allows for the confidence, so a slope on that would only add noise."""
         return self
 
@@ -101,7 +106,8 @@ class LearnedClassification(Classification):
     @classmethod
     def from_state_dict(cls, state: dict[str, Any], own_score: Any) -> Self:
         recalibration = restored(Recalibration, state["recalibration"])
-        return replace(super().from_state_dict({**state, "recalibration": recalibration}, None), score=ThriftyAPS())
+        task = super().from_state_dict({**state, "recalibration": recalibration}, None)
+        return replace(task, score=LAC() if task.recall else ThriftyAPS())
 
     def _neighbours(self, training: Examples | None, tuning: Examples, seed: int) -> tuple[Neighbours | None, str]:
         """Those of the usable training rows and their number, or else None and the reason."""
