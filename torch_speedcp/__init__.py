@@ -14,6 +14,7 @@ from torch_speedcp._model.save_load import load_calibration, save_calibration
 from torch_speedcp._model.staleness.weights import StaleCalibrationError
 from torch_speedcp._sets.layer import ConformalLayer
 from torch_speedcp._sets.results import Intervals, LabelSets
+from torch_speedcp._sets.update_state import UpdateReport
 from torch_speedcp._solver.fitting.lambda_path import LambdaPath
 from torch_speedcp._solver.pivoting.engine import SolverError
 
@@ -36,6 +37,7 @@ __all__ = [
     "SolverError",
     "SpeedCP",
     "StaleCalibrationError",
+    "UpdateReport",
     "baselines",
     "embeddings",
     "kernels",

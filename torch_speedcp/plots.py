@@ -2,10 +2,20 @@
 
 from torch_speedcp._evaluation.plots import (
     plot_cell_coverage,
+    plot_coverage_over_time,
     plot_cross_validation,
     plot_intervals,
     plot_latent_map,
+    plot_quantile_levels,
     plot_set_sizes,
 )
 
-__all__ = ["plot_cell_coverage", "plot_cross_validation", "plot_intervals", "plot_latent_map", "plot_set_sizes"]
+__all__ = [
+    "plot_cell_coverage",
+    "plot_coverage_over_time",
+    "plot_cross_validation",
+    "plot_intervals",
+    "plot_latent_map",
+    "plot_quantile_levels",
+    "plot_set_sizes",
+]

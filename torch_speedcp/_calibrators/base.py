@@ -12,7 +12,15 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.draws import Draws, fitting_generator, some_of
-from torch_speedcp._calibrators.inputs import Rows, check_count, check_number, check_points, check_rows
+from torch_speedcp._calibrators.inputs import (
+    Rows,
+    check_count,
+    check_number,
+    check_points,
+    check_rows,
+    column_names,
+    in_order,
+)
 from torch_speedcp._calibrators.latent.conversion import (
     PCA,
     Embedding,
@@ -29,6 +37,7 @@ from torch_speedcp._common.warning import CalibrationWarning, warn  # noqa: F401
 
 MAX_ROWS = 1_000_000
 MIN_TUNING_ROWS = 30
+_ARGUMENTS = ("z", "scores", "groups", "features")
 
 
 class Calibrator(ABC):
@@ -55,6 +64,7 @@ class Calibrator(ABC):
         self.n_calibration_ = self.n_tuning_ = 0
         self._tuned_on_calibration = False
         self.layout_: dict[str, int | None] = {}
+        self._columns: dict[str, list[str]] = {}
         self.draws_ = Draws(self.seed)
 
     def fit(
@@ -65,10 +75,13 @@ class Calibrator(ABC):
         ``groups`` holds integer labels (n,) or 0/1 memberships (n, g), and ``features`` is (n, f). ``tuning`` is
         ``(z, scores[, groups[, features]])`` of other rows to learn on, in place of ``tune_fraction`` of these.
         """
-        rows = check_rows(z, scores, groups, features)
+        rows, names = check_rows(z, scores, groups, features), column_names(z=z, groups=groups, features=features)
         if tuning is not None and (not isinstance(tuning, tuple | list) or not 2 <= len(tuning) <= 4):
             raise ValueError("tuning must be a tuple (z, scores[, groups[, features]])")
-        return self.fit_checked(rows, None if tuning is None else check_rows(*tuning, prefix="tuning "))
+        parts = [in_order(part, names.get(name), name) for name, part in zip(_ARGUMENTS, tuning or (), strict=False)]
+        self.fit_checked(rows, check_rows(*parts, prefix="tuning ") if parts else None)
+        self._columns = names
+        return self
 
     def fit_checked(self, rows: Rows, tuning: Rows | None) -> Self:
         trial, calibration, tuning_rows = self.prepared(rows, tuning)
@@ -108,7 +121,10 @@ class Calibrator(ABC):
         calibrator's own for this call.
         """
         self._require_fit()
-        z, groups, features = check_points(z, groups, features)
+        given = {"z": z, "groups": groups, "features": features}
+        z, groups, features = check_points(
+            *(in_order(each, self._columns.get(name), name) for name, each in given.items())
+        )
         alpha = self.alpha if alpha is None else check_number(alpha, "alpha", 0, 1)
         if len(z) == 0:
             return torch.empty(0, dtype=torch.float64, device="cpu")
@@ -118,7 +134,7 @@ class Calibrator(ABC):
     def transform(self, z: Any) -> Tensor:
         """The latent points (m, k), in float64, on which this calibrator measures distance."""
         self._require_fit()
-        z, _, _ = check_points(z, None, None)
+        z, _, _ = check_points(in_order(z, self._columns.get("z"), "z"), None, None)
         self.require_layout({"z": z.shape[1]})
         return self.latent_of(z)
 
@@ -149,6 +165,7 @@ class Calibrator(ABC):
             "rows": [self.n_calibration_, self.n_tuning_],
             "tuned_on_calibration": self._tuned_on_calibration,
             "layout": dict(self.layout_),
+            "columns": self._columns,
             "draws": self.draws_.state_dict(),
             "fit": self._state(),
         }
@@ -251,7 +268,7 @@ class Calibrator(ABC):
     def _adopt(self, state: dict[str, Any]) -> None:
         self.n_calibration_, self.n_tuning_ = state["rows"]
         self._tuned_on_calibration = state["tuned_on_calibration"]
-        self.layout_ = dict(state["layout"])
+        self.layout_, self._columns = dict(state["layout"]), state.get("columns", {})
         self.draws_ = Draws(**state["draws"])
         self._restore(state["fit"])
 

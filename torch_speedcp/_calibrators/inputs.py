@@ -14,6 +14,7 @@ from torch import Tensor
 
 # Up to here NumPy checks an array sooner than torch starts to.
 _FEW_ENTRIES = 4096
+_WIDE_UNSIGNED = (torch.uint16, torch.uint32, torch.uint64)
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,10 @@ def features_of(features: Tensor | None, number: int) -> Tensor | None:
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """A tensor, array, list or SciPy sparse matrix as a detached real CPU tensor, which may share its memory."""
+    """A tensor, array, frame, list or SciPy sparse matrix as a plain, real CPU tensor, which may share its memory.
+
+    A missing value of a nullable dtype becomes NaN.
+    """
     if not isinstance(value, Tensor):
         if hasattr(value, "tocoo"):
             coo = value.tocoo()
@@ -67,17 +71,64 @@ def as_tensor(value: Any, name: str) -> Tensor:
                 index, as_tensor(coo.data, name), coo.shape, device="cpu", check_invariants=True
             ).coalesce()
         try:
-            if np.ma.is_masked(value):
-                value = value.astype(np.float64).filled(np.nan)
-            value = torch.from_numpy(np.require(value, requirements=["C", "W"]))
-        except (TypeError, ValueError, RuntimeError) as error:
+            value = torch.from_numpy(np.require(_numeric_array(value), requirements=["C", "W"]))
+        except (TypeError, ValueError, RuntimeError, OverflowError) as error:
             raise ValueError(
                 f"{name} must be a rectangular array of numbers; encode names as integers first ({error})"
             ) from error
     if value.is_complex():
         raise ValueError(f"{name} must be real, not {value.dtype}")
     value = (value.detach() if value.requires_grad else value).cpu()
+    value = value if type(value) is Tensor else value.as_subclass(Tensor)
+    value = value.long() if value.dtype in _WIDE_UNSIGNED else value  # torch has few operators for these
     return value if value.layout == torch.strided else value.to_sparse_coo().coalesce()
+
+
+def as_dense(value: Any, name: str) -> Tensor:
+    """With at least one axis."""
+    tensor = as_tensor(value, name)
+    return tensor.to_dense() if tensor.is_sparse else tensor if tensor.ndim else tensor[None]
+
+
+def _numeric_array(value: Any) -> np.ndarray:
+    if np.ma.is_masked(value):
+        return value.astype(np.float64).filled(np.nan)
+    array = np.asarray(value)
+    if array.dtype.kind == "O" and value is not None:
+        items = [math.nan if is_missing(item) else item for item in array.reshape(-1).tolist()]
+        if not any(isinstance(item, str | bytes) for item in items):
+            plain = [item if isinstance(item, numbers.Integral | np.bool_) else float(item) for item in items]
+            array = np.array(plain).reshape(array.shape)
+    return array.astype(np.float64 if array.dtype == np.longdouble else array.dtype.newbyteorder("="), copy=False)
+
+
+def is_missing(item: Any) -> bool:
+    """None, NaN, or a missing value of pandas."""
+    return (
+        item is None
+        or type(item).__name__ in ("NAType", "NaTType")
+        or (isinstance(item, numbers.Real) and math.isnan(item))
+    )
+
+
+def column_names(**values: Any) -> dict[str, list[str]]:
+    """Of each value that is a frame with several named columns."""
+    found = {name: list(value.columns) for name, value in values.items() if hasattr(value, "columns")}
+    return {name: list(map(str, own)) for name, own in found.items() if own[1:] and own != list(range(len(own)))}
+
+
+def in_order(value: Any, names: list[str] | None, name: str) -> Any:
+    """A frame with its columns in the order of ``names``. Anything else stays as it is."""
+    own = column_names(value=value).get("value") if names else None
+    if own is None or names is None or own == names:
+        return value
+    if sorted(own) != sorted(names) or len(set(own)) < len(own):
+        odd = sorted(set(own) ^ set(names)) or own
+        raise ValueError(
+            f"the columns of {name} are not those that calibrated, as {odd[:5]} show; pass a frame with the same "
+            "columns, or an array in their order"
+        )
+    return value[[value.columns[own.index(each)] for each in names]]
 
 
 def squeezed(shape: Sequence[int]) -> list[int]:

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.inputs import as_groups, as_matrix, as_tensor, require_finite, squeezed
+from torch_speedcp._calibrators.inputs import as_dense, as_groups, as_matrix, as_tensor, require_finite, squeezed
+from torch_speedcp._sets.distribution import checked_levels
 from torch_speedcp._sets.results import Intervals, LabelSets, Result
 from torch_speedcp._sets.rows import by_row, is_ignored
 
@@ -36,7 +37,7 @@ def judge(result: Result, target: Any, ignore_index: float | None, joint: bool |
         covered = by_row(result.covers(target)).cpu() & counted
         joint = result.joint or result.cutoff.ndim == 1 if joint is None else joint
     else:
-        target, ignore_index = torch.atleast_1d(as_tensor(target, "target")), ignored_by(result, ignore_index)
+        target, ignore_index = as_dense(target, "target"), ignored_by(result, ignore_index)
         _require_numbers(target, ignore_index)
         covered, counted = map(by_row, result.judge(target, ignore_index))
     if not joint:
@@ -64,7 +65,7 @@ def sizes(result: Result) -> Tensor:
 
 def read_target(result: Intervals, target: Any, ignore_index: float | None) -> tuple[Tensor, Tensor]:
     """The targets (m, t), with 0 in place of ignored ones, and which of them count."""
-    target, shape = as_tensor(target, "target"), tuple(result.lower.shape)
+    target, shape = as_dense(target, "target"), tuple(result.lower.shape)
     if squeezed(target.shape) != squeezed(shape):
         raise ValueError(f"target has shape {tuple(target.shape)} but the result needs {shape}; pass one for each set")
     target, ignore_index = by_row(target.reshape(shape)), ignored_by(result, ignore_index)
@@ -80,7 +81,7 @@ def by_position(result: Result, target: Any, own: Any) -> tuple[Result, Any, Any
     """
     if not isinstance(result, Intervals | LabelSets) or result.latent.ndim <= 2:
         return result, target, own
-    shape, target = result.latent.shape[:-1], as_tensor(target, "target")
+    shape, target = result.latent.shape[:-1], as_dense(target, "target")
 
     def in_rows(values: Tensor) -> Tensor:
         """A map may have its channels first."""
@@ -103,10 +104,10 @@ def recalls(result: Result, target: Any, ignore_index: float | None, by_class: b
     """
     if not isinstance(result, LabelSets):
         raise ValueError("recall is for LabelSets; for Intervals, use Coverage")
-    outcomes, target = judge(result, target, ignore_index, False), as_tensor(target, "target")
+    outcomes, target = judge(result, target, ignore_index, False), as_dense(target, "target")
     mask = result.mask.cpu()
     if result.multilabel:
-        present = by_row(target.to_dense()) == 1
+        present = by_row(target) == 1
         hits, present = (
             (each if by_class else each.sum(1, keepdim=True)).double() for each in (mask & present, present)
         )
@@ -115,6 +116,23 @@ def recalls(result: Result, target: Any, ignore_index: float | None, by_class: b
         zeros = torch.zeros(len(mask), mask.shape[-1], dtype=torch.float64, device="cpu")
         hits, present = (zeros.scatter_add(1, column, each.double()) for each in (outcomes.covered, outcomes.counted))
     return (hits / present.clamp(min=1)).sum(0), (present > 0).sum(0).double()
+
+
+def quantile_errors(quantiles: Any, target: Any, levels: Any, ignore_index: float | None) -> tuple[Tensor, Tensor]:
+    """The rising levels (k,), and each target that is not ignored less its quantiles, (n, k)."""
+    (levels, order), quantiles, target = (
+        checked_levels(levels).sort(),
+        as_dense(quantiles, "quantiles"),
+        as_dense(target, "target"),
+    )
+    if quantiles.shape[-1] != len(levels) or squeezed(quantiles.shape[:-1]) != squeezed(target.shape):
+        raise ValueError(
+            f"quantiles has shape {tuple(quantiles.shape)}, but the target {tuple(target.shape)} and there are "
+            f"{len(levels)} levels; pass the levels that the quantiles were asked for, and one target for each"
+        )
+    _require_numbers(target, ignore_index)
+    errors = target.reshape(-1, 1).double() - quantiles.reshape(-1, len(levels))[:, order]
+    return levels, errors[~is_ignored(target, ignore_index).flatten()]
 
 
 def read_latent(result: Result, latent: Any) -> Tensor:

@@ -12,10 +12,18 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import as_matrix, as_tensor, check_count, check_number
 from torch_speedcp._calibrators.latent.projections import PCA
-from torch_speedcp._evaluation.outcomes import by_position, judge, read_groups, read_latent, read_target
+from torch_speedcp._evaluation.outcomes import (
+    by_position,
+    judge,
+    quantile_errors,
+    read_groups,
+    read_latent,
+    read_target,
+)
 from torch_speedcp._evaluation.partitions import tally, voronoi_cells
 from torch_speedcp._sets.results import Intervals, LabelSets, Result
 from torch_speedcp._sets.rows import by_row
+from torch_speedcp._sets.update_state import UpdateReport
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -226,6 +234,40 @@ def plot_set_sizes(
         _legend(ax, [dots], [f"missed ({len(rows)})"])
     if len(shown) == 1:
         ax.set(xlabel="token", yticks=[])
+    return ax
+
+
+def plot_quantile_levels(
+    quantiles: Any, target: Any, levels: Any, *, ignore_index: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """The share of targets at or below each quantile against its nominal level, with 95% Wilson intervals."""
+    nominal, errors = quantile_errors(quantiles, target, levels, ignore_index)
+    observed, ax = (errors <= 0).double().mean(0).numpy(), _axes(ax)
+    ax.plot([0, 1], [0, 1], color="0.4", linestyle="--", linewidth=1)
+    ax.errorbar(
+        nominal.numpy(), observed, _wilson_errors(observed, np.full(len(observed), len(errors))), fmt="o", capsize=2
+    )
+    ax.set(xlabel="nominal level", ylabel="share of targets at or below", xlim=(0, 1), ylim=(0, 1))
+    return ax
+
+
+def plot_coverage_over_time(report: UpdateReport, *, window: int = 200, ax: Axes | None = None) -> Axes:
+    """The coverage of the rows given to ``update``, over about ``window`` rows, and the size of their sets."""
+    if not isinstance(report, UpdateReport) or len(report.history) == 0:
+        raise ValueError("report must be what update returned, after at least one row with a target")
+    ends, coverage, size = report.history.numpy().T
+    counts = np.diff(ends, prepend=0)
+    weights = counts * ((ends[:, None] - check_count(window, "window", 1) < ends) & (ends <= ends[:, None]))
+    weights, ax = weights / weights.sum(1, keepdims=True), _axes(ax)
+    handles = [
+        *ax.plot(ends, weights @ coverage, color=_COVERED),
+        ax.axhline(1 - report.alpha, color="0.4", linestyle="--"),
+    ]
+    ax.set(xlabel="rows", ylabel="coverage")
+    sizes = ax.twinx()
+    handles += sizes.plot(ends, size, color=_UNBOUNDED, linewidth=1)
+    sizes.set_ylabel("mean size")
+    _legend(ax, handles, ["coverage", f"target {1 - report.alpha:g}", "mean size"])
     return ax
 
 

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import inspect
 import pickle
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from torch_speedcp._common.warning import CalibrationWarning
+from torch_speedcp._common.warning import muted, warn
 from torch_speedcp._lightning.checkpoint_weights import loaded, shareable
 from torch_speedcp._lightning.framework import defines
 from torch_speedcp._model.distributed import Ranks
 from torch_speedcp._model.predictor import Binding
 from torch_speedcp._model.reading.options import Options
+from torch_speedcp._model.sharding import sharded_modules
 from torch_speedcp._storage.files import KEY, located, opened, read_file, replacing
 from torch_speedcp._storage.foreign_checkpoints import copy_with_entry, holds_objects
 
@@ -67,6 +67,13 @@ def add_calibrations(
     ``calibrated`` calibrates the model as it then is. ``before`` has the files as training began, if it did.
     """
     model, made = trainer.lightning_module, [live]
+    if sharded_modules(model.modules()):
+        if trainer.checkpoint_callbacks and ranks.rank == 0:
+            warn(
+                "a sharded model's earlier checkpoints get no calibration. For its final weights, call "
+                "trainer.save_checkpoint(path) or save_calibration(model, path) on every rank."
+            )
+        return []
     ranks.first(trainer.strategy.checkpoint_io.teardown)  # waits for an asynchronous write
     for path, is_new in ranks.first(lambda: _own_paths(trainer, before)):
         checkpoint: Any = ranks.each(partial(_read, trainer, path) if ranks.rank == 0 else dict)
@@ -79,8 +86,7 @@ def add_calibrations(
             same = [] if defines(model, "on_load_checkpoint") else made
             number = ranks.first(partial(_matching, same, model))
             if number is None:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", CalibrationWarning)  # the live weights' calibration gave these
+                with muted():  # the live weights' calibration gave these
                     made.append(calibrated())
             state = made[-1 if number is None else number].state_dict()
         ranks.first(partial(_write, trainer, path, checkpoint, state))

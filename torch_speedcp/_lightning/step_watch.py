@@ -26,7 +26,7 @@ class StepWatch:
         self._steps[step], runner = None, Runner(model)
         # A hook would become a part of a compiled graph, and a batch that cannot be copied cannot be compared.
         with suppress(Exception):
-            if not runner.is_compiled:
+            if not (runner.is_compiled or runner.sharded):
                 own = map_tensors(batch, lambda tensor: tensor.detach().to("cpu", copy=True))
                 self._steps[step] = self._open.enter_context(StepInputs(runner, step, own))
 

@@ -15,9 +15,10 @@ import torch.distributed as dist
 from torch_speedcp._common.warning import warn
 from torch_speedcp._lightning.framework import defines
 from torch_speedcp._model.distributed import Ranks, is_distributed
+from torch_speedcp._model.sharding import sharded_modules
 from torch_speedcp._storage.files import is_free_or_ours, replacing
 
-_SHARDED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAFSDPStrategy"}
+_SHARDED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "XLAFSDPStrategy"}
 
 
 def require_supported(trainer: Any, heads: list[Any]) -> None:
@@ -25,8 +26,9 @@ def require_supported(trainer: Any, heads: list[Any]) -> None:
         raise ValueError("a Trainer takes one ConformalHead; for other levels, pass alpha= to predict_set")
     if _SHARDED_STRATEGIES & {kind.__name__ for kind in type(trainer.strategy).__mro__}:
         raise ValueError(
-            f"ConformalHead needs whole weights on each rank, which {type(trainer.strategy).__name__} does not keep; "
-            "train without the callback, load the checkpoint in one process, and call head.calibrate(model)"
+            f"ConformalHead needs whole weights on each rank or fully_shard, which {type(trainer.strategy).__name__} "
+            "does not give; use ModelParallelStrategy, or train without the callback, load the checkpoint in one "
+            "process, and call head.calibrate(model)"
         )
 
 
@@ -122,6 +124,9 @@ def _validation_loader(trainer: Any) -> Any:
 def on_accelerator(trainer: Any) -> Iterator[None]:
     """By the end of fit the strategy has moved the model to the CPU."""
     model = trainer.lightning_module
+    if sharded_modules(model.modules()):  # it stays where it is
+        yield
+        return
     device = model.device
     try:
         trainer.strategy.model_to_device()
@@ -136,7 +141,7 @@ def rescuing_weights(trainer: Any) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if trainer.is_global_zero:
+        if trainer.is_global_zero and not sharded_modules(trainer.lightning_module.modules()):
             path = _new_path(trainer, "uncalibrated-weights")
             try:
                 with replacing(path) as draft:

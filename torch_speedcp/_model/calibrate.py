@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import nn
 
-from torch_speedcp._common.warning import CalibrationWarning, warn
+from torch_speedcp._common.warning import muted, warn
 from torch_speedcp._model.data import loaders, samplers
 from torch_speedcp._model.data.collect import Collector
 from torch_speedcp._model.discovery.probe import Findings, probe
 from torch_speedcp._model.discovery.step_inputs import StepInputs
+from torch_speedcp._model.discovery.trial import Trial
 from torch_speedcp._model.distributed import Ranks
 from torch_speedcp._model.framework import Framework
 from torch_speedcp._model.module_utils import device_and_dtype, entry_point, layers_by_name, random_state_kept
@@ -22,9 +23,10 @@ from torch_speedcp._model.reading.batch_format import BatchForm, part_read_by
 from torch_speedcp._model.reading.embedding_hooks import layer_named
 from torch_speedcp._model.reading.forward_arguments import signature_of
 from torch_speedcp._model.reading.options import Options
-from torch_speedcp._model.reading.reader import Plan, Reader
+from torch_speedcp._model.reading.reader import Origin, Plan, Reader
 from torch_speedcp._model.runner import Runner
 from torch_speedcp._model.saved_state import SavedState
+from torch_speedcp._model.sharding import require_data_parallel
 from torch_speedcp._model.staleness.monitor import Monitor
 from torch_speedcp._model.staleness.stamp import Stamp
 from torch_speedcp._model.staleness.weights import digest, limits_rows
@@ -37,6 +39,7 @@ from torch_speedcp._sets.settings import LEARNED, Settings
 from torch_speedcp._sets.task_types.pixels_and_tokens import LEAST_POSITIONS
 
 _CALIBRATION, _TUNING = "the calibration loader", "the tuning loader"
+_LOOKED_AHEAD = 1000
 
 
 @dataclass(frozen=True)
@@ -56,26 +59,26 @@ class Sources:
 
 def calibrate(model: nn.Module, sources: Sources, options: Options, ranks: Ranks) -> Binding:
     """Every rank embeds its share, rank 0 fits, and all get the same result. Nothing is attached yet."""
+    require_data_parallel(model, ranks.size)
     framework, runner = sources.framework, Runner(model)
-    options, runner.protected = (
-        replace(options, settings=_with_the_loss_in_mind(options.settings, model)),
-        runner.modules,
-    )
+    options = replace(options, settings=_with_the_loss_in_mind(options.settings, model))
+    runner.protected = [] if runner.sharded else runner.modules
     with (
         torch.inference_mode(False),
         torch.no_grad(),
         random_state_kept(runner.device),
-        SavedState(filter(limits_rows, runner.modules)),
+        SavedState(filter(limits_rows, runner.protected)),
     ):
         _share_buffers(model, ranks)
         reused = ranks.each(lambda: _warn_of_reused_rows(sources, options, ranks))
         named = {_CALIBRATION: sources.calibration} | ({} if sources.tuning is None else {_TUNING: sources.tuning})
         shares = {name: loaders.shares_of(loader, ranks, framework, name) for name, loader in named.items()}
         before = Stamp(runner.layers, framework.datamodule, (), framework.bookkeeping)
-        findings = _findings(runner, shares[_CALIBRATION], options, sources, ranks)
-        options = replace(options, settings=_with_quantiles_in_mind(options.settings, findings))
+        shared = _shared_batch(shares[_CALIBRATION], ranks) if runner.sharded else None
+        findings = _findings(shared, runner, shares[_CALIBRATION], options, sources, ranks)
+        options = replace(options, settings=_with_findings_in_mind(options.settings, findings))
         reader, settings = Reader(findings.plan, options.code, framework), options.settings
-        collector = Collector(runner, reader, options)
+        collector = Collector(runner, reader, options, shared)
         parts = [collector.held_out(each, ranks, name, source) for source, (name, each) in enumerate(shares.items())]
         learns = settings.uses_training_rows and not (parts[0].n_classes or settings.classes_vary)
         learns = learns and sources.training is not None and "training" not in reused
@@ -94,22 +97,45 @@ def check_before_training(model: nn.Module, sources: Sources, options: Options) 
         layer_named(layers_by_name(model), options.layer)
     if loaders.is_stream(loader) or options.code.split_batch or sources.framework.has_hooks(model):
         return
-    with random_state_kept(device_and_dtype(model)[0]), warnings.catch_warnings():
-        warnings.simplefilter("ignore", CalibrationWarning)
+    with random_state_kept(device_and_dtype(model)[0]), muted():
         for batch in loaders.shares_of(loader, Ranks(), sources.framework, _CALIBRATION)[0].peek():
             BatchForm.of(batch, signature, part_read_by(options.subjects, batch))
 
 
+def _shared_batch(shares: list[loaders.Share], ranks: Ranks) -> tuple[Any, Origin] | None:
+    """The first batch of the first rank that has one, for all ranks to run in step."""
+    own = ranks.all(lambda: next(((batch, Origin(each.loader)) for each in shares for batch in each.peek()), None))
+    return next(filter(None, own), None)
+
+
 def _findings(
-    runner: Runner, shares: list[loaders.Share], options: Options, sources: Sources, ranks: Ranks
+    shared: tuple[Any, Origin] | None,
+    runner: Runner,
+    shares: list[loaders.Share],
+    options: Options,
+    sources: Sources,
+    ranks: Ranks,
 ) -> Findings:
+    def of(batch: Any, loader: int) -> Findings:
+        return probe(runner, batch, loader, options, sources.framework, sources.watched)
+
     def first() -> Findings | None:
         for share in shares:
-            for batch in [] if share.dealt and ranks.rank else share.peek():
-                return probe(runner, batch, share.loader, options, sources.framework, sources.watched)
+            batches = iter(()) if share.dealt and ranks.rank else share.ahead()
+            for batch in batches:
+                findings = of(batch, share.loader)
+                reader = Reader(findings.plan, options.code, sources.framework)
+                # Sentences may be sorted by their length.
+                for later in itertools.islice(batches, _LOOKED_AHEAD if findings.may_be_one_token else 0):
+                    target = (
+                        Trial(runner, reader, later, Origin(share.loader)).feed_of(later, Origin(share.loader)).target
+                    )
+                    if target is not None and target.shape[1:] != (1,):
+                        return of(later, share.loader)
+                return findings
         return None
 
-    for findings in filter(None, ranks.all(first)):
+    for findings in filter(None, ranks.all(lambda: of(shared[0], shared[1].loader) if shared else first())):
         return findings
     raise ValueError(f"{_CALIBRATION} is empty; pass held-out data that the model did not train on")
 
@@ -124,7 +150,8 @@ def _with_the_loss_in_mind(settings: Settings, model: nn.Module) -> Settings:
     return settings
 
 
-def _with_quantiles_in_mind(settings: Settings, findings: Findings) -> Settings:
+def _with_findings_in_mind(settings: Settings, findings: Findings) -> Settings:
+    settings = replace(settings, classes_vary=findings.plan.classes_vary)
     if findings.has_quantiles and settings.score == LEARNED:
         raise ValueError('score="learned" needs point predictions, and this model gives quantiles; pass score="cqr"')
     return replace(settings, score=CQR()) if findings.has_quantiles and settings.score is None else settings

@@ -43,22 +43,22 @@ class Ranks:
         try:
             result = work()
         except Exception as error:
-            self._exchange((isinstance(error, ValueError), f"rank {self.rank} failed: {type(error).__name__}: {error}"))
+            self.exchange((isinstance(error, ValueError), f"rank {self.rank} failed: {type(error).__name__}: {error}"))
             raise
-        for is_value_error, message in filter(None, self._exchange(None)):
+        for is_value_error, message in filter(None, self.exchange(None)):
             raise (ValueError if is_value_error else RuntimeError)(message)
         return result
 
     def all(self, work: Callable[[], Result]) -> list[Result]:
         """Run ``work`` everywhere, and get every rank's result."""
-        return self._exchange(self.each(work))
+        return self.exchange(self.each(work))
 
     def first(self, work: Callable[[], Result]) -> Result:
         """Run ``work`` on rank 0, and get its result everywhere."""
         result: Any = self.each(lambda: work() if self.rank == 0 else None)
         return result if self.size == 1 else self.broadcast(result, 0)
 
-    def _exchange(self, value: Any) -> list[Any]:
+    def exchange(self, value: Any) -> list[Any]:
         if self.size == 1:
             return [value]
         return [self.broadcast(value if source == self.rank else None, source) for source in range(self.size)]

@@ -7,20 +7,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._common.no_compile import eagerly
 from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
 from torch_speedcp._common.warning import warn
 from torch_speedcp._model.module_utils import entry_point, unwrapped
+from torch_speedcp._model.reading.forward_arguments import signature_of
+from torch_speedcp._model.reading.graphs import graph_of
+from torch_speedcp._model.reading.nested_tensors import is_graph
 from torch_speedcp._model.reading.reader import Code, Feed, Origin, Reader
 from torch_speedcp._model.staleness.monitor import OTHER_WEIGHTS, Inspection, Monitor
 from torch_speedcp._model.staleness.weights import StaleCalibrationError
 from torch_speedcp._model.version_1 import predictor_pickle
 from torch_speedcp._sets.layer import ConformalLayer
 from torch_speedcp._sets.results import on_device
-from torch_speedcp._sets.rows import Predictions
+from torch_speedcp._sets.rows import Examples, Predictions
+from torch_speedcp._sets.update_state import UpdateReport
+from torch_speedcp._sets.updating import update
 
 _FROM_A_LOADER, _FROM_A_STEP = Origin(), Origin(hooked=True)
 
@@ -108,15 +113,58 @@ class SetPredictor:
 
     @eagerly
     def __call__(
-        self, batch: Any, randomize: bool | None = None, *, alpha: float | Sequence[float] | None = None
+        self,
+        batch: Any = None,
+        randomize: bool | None = None,
+        *,
+        alpha: float | Sequence[float] | None = None,
+        **inputs: Any,
     ) -> Any:
         """The set of each row of ``batch``, given as the loader gives it, with or without its target.
 
-        ``randomize`` and ``alpha`` replace those of the calibration for this call. The result is ``Intervals`` or
-        ``LabelSets``, or for a list of ``alpha`` a list of nested ones.
+        Or pass the ``inputs`` by name, as ``forward`` takes them. ``randomize`` and ``alpha`` replace those of the
+        calibration for this call. The result is ``Intervals`` or ``LabelSets``, or for a list of ``alpha`` a list of
+        nested ones.
         """
+        if inputs or batch is None:
+            batch = self._batch_of(inputs if batch is None else inputs | {"batch": batch})
         layer, rows, feed = self.bindings.read(batch)
         return on_device(layer.calibration.sets(rows, randomize, alpha), feed.device)
+
+    @eagerly
+    def quantiles(self, batch: Any, levels: Any) -> Tensor:
+        """As ``ConformalLayer.quantiles``."""
+        layer, rows, feed = self.bindings.read(batch)
+        return on_device(layer.calibration.quantiles(rows, levels), feed.device)
+
+    @eagerly
+    def cdf(self, batch: Any, values: Any) -> Tensor:
+        """As ``ConformalLayer.cdf``."""
+        layer, rows, feed = self.bindings.read(batch)
+        return on_device(layer.calibration.cdf(rows, values), feed.device)
+
+    @eagerly
+    def p_values(self, batch: Any, *, randomize: bool | None = None) -> Tensor:
+        """Of the batch's targets if it has them, and otherwise of each label."""
+        layer, rows, feed = self.bindings.read(batch)
+        return on_device(layer.calibration.p_values(rows, feed.target, randomize), feed.device)
+
+    @eagerly
+    def update(self, batch: Any, *, sets: Any = None, adapt: bool = True) -> UpdateReport:
+        """As ``ConformalLayer.update``, for a ``batch`` with its targets."""
+        layer, rows, feed = self.bindings.read(batch)
+        if feed.target is None or len(feed.target) != len(rows):
+            raise ValueError(
+                "update needs one target for each row; pass the batch with its targets, as the loader does"
+            )
+        if is_graph(feed.batch) and getattr(feed.batch, "num_graphs", 1) != len(rows):
+            raise ValueError(
+                "update takes every row of a batch, and some of a graph's nodes have trained or calibrated; pass "
+                "the new "
+                "nodes' embedding, output and target to predict_set.layer.update"
+            )
+        examples = Examples(**rows.tensors(), target=feed.target, name="the new rows")  # type: ignore[arg-type]
+        return update(layer.calibration, examples, sets, bool(adapt), layer.settings)
 
     def summary(self) -> str:
         """What was inferred and chosen, and which guarantee holds."""
@@ -128,6 +176,15 @@ class SetPredictor:
             name = next(name for name, each in model.named_modules() if each is called)
             lines.insert(2, f"forward: the module has none, so the inputs are assumed to go straight to {name!r}")
         return "\n".join(lines)
+
+    def _batch_of(self, inputs: dict[str, Any]) -> Any:
+        reader, signature = self.bindings.likeliest().reader, signature_of(entry_point(self.bindings.model))
+        if not inputs or ("batch" in inputs and "batch" not in signature.names):
+            raise TypeError(f"predict_set takes one batch, or else forward's inputs by name, not {sorted(inputs)}")
+        form = reader.plan.raw_form or reader.plan.form
+        if "edge_index" in inputs and not (form.n_items or form.target_key or reader.code.split_batch):
+            return graph_of(inputs)
+        return form.from_names(inputs, signature)
 
     def __repr__(self) -> str:
         return f"<predict_set\n{self.summary()}>"

@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch_speedcp._common.switches import SharedSwitch
 from torch_speedcp._model.module_utils import device_and_dtype, has_compiled_parts, layers_by_name
 from torch_speedcp._model.saved_state import SavedState
+from torch_speedcp._model.sharding import reshard, sharded_modules
 
 _EXPLICIT_CASTS = (Tensor.float, Tensor.type, Tensor.to)
 # Observers, counters and data-dependent initialisation write to small tensors.
@@ -31,6 +32,7 @@ class Runner:
     def __init__(self, model: nn.Module) -> None:
         self.model, self.layers, self.modules = model, layers_by_name(model), list(model.modules())
         self.device, self.dtype = device_and_dtype(model)
+        self.sharded = sharded_modules(self.modules)
         self.is_compiled = has_compiled_parts(self.modules)
         self.protected: list[nn.Module] = []
         self.written: set[int] = set()
@@ -49,6 +51,8 @@ class Runner:
                 stack.enter_context(self.alone())
             if self.protected:
                 stack.callback(self._restore, SavedState(self.protected, _LARGEST_SAVED))
+            if self.sharded:
+                stack.callback(reshard, self.sharded)
             if self.is_compiled:  # a compiled graph never calls hooks that were added later
                 stack.enter_context(SharedSwitch("stance", lambda: torch.compiler.set_stance("force_eager")))
             stack.enter_context(SharedSwitch(id(self.model), self._eval_mode))

@@ -40,9 +40,7 @@ class SavedState:
         changed = []
         for module, weights, tables in self._saved:
             now = dict(own_weights(module)) if weights else {}
-            differs = [
-                now.get(name) is not each or not _is_intact(each, data, old) for name, each, data, old in weights
-            ]
+            differs = [not (_is_intact(each, data, old) and now.get(name) is each) for name, each, data, old in weights]
             changed += [module] * any(differs)
             # An attribute may say what a weight holds, as a flag does that it is initialised, so both go back.
             for table, before in tables if everywhere or any(differs) else ():

@@ -71,7 +71,7 @@ def warn_of_poor_sets(task: Task, columns: PerTarget, table: Rows, strata: Tenso
         _warn_of_missed(
             label == worst, scores <= cutoffs, f"the positions of the rare class {worst + task.first_label}"
         )
-    if not isinstance(first, PooledSpeedCP) and not are_positions:
+    if not isinstance(first, PooledSpeedCP) and not are_positions and (first.n_tuning_ or first.gamma_):
         _warn_of_drift(fit.vertex.position, strata)
 
 

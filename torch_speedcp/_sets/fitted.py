@@ -3,32 +3,40 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 import torch.distributed as dist
+from torch import Tensor
 
 from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.draws import Draws
-from torch_speedcp._calibrators.inputs import check_number, check_points, squeezed
+from torch_speedcp._calibrators.inputs import check_number, require_length
 from torch_speedcp._calibrators.multi_target.per_target import PerTarget
+from torch_speedcp._calibrators.online.tracker import WINDOW
 from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
-from torch_speedcp._sets.results import Result, nested
-from torch_speedcp._sets.rows import Predictions, by_row
+from torch_speedcp._common.warning import muted, warn
+from torch_speedcp._sets.distribution import P_VALUES, Distribution, p_values_from
+from torch_speedcp._sets.results import Intervals, Result, nested
+from torch_speedcp._sets.rows import Predictions, checked_points, is_ignored
 from torch_speedcp._sets.task_types.base import Request, Task
 from torch_speedcp._sets.task_types.pixels_and_tokens import Layout
 from torch_speedcp._sets.task_types.registry import task_from_state
+from torch_speedcp._sets.task_types.regression import Regression
 from torch_speedcp._sets.task_types.vocabulary import Vocabulary
+from torch_speedcp._sets.update_state import TrackedTargets, Updates
 
 _POSITIONS_AT_ONCE = 1 << 13
-_SUMMARISED_COLUMNS = 8
+_SUMMARISED_COLUMNS = 3
 
 
 @dataclass
 class Calibration:
     """``draws`` are those of a randomised score. ``n_outputs`` counts the model's for a row or position, or is 0.
 
-    That stands for a number that varies from batch to batch.
+    That stands for a number that varies from batch to batch. ``names`` are the columns of the arguments that were
+    frames.
     """
 
     task: Task
@@ -38,8 +46,13 @@ class Calibration:
     n_outputs: int
     layout: Layout | None
     notes: list[str]
+    names: dict[str, list[str]] = field(default_factory=dict)
+    updates: Updates = field(default_factory=Updates)
+    distribution: Distribution | None = None
+    #: Copies of the calibrators, against which the alarm tests new rows.
+    original: PerTarget | None = None
 
-    def sets(self, rows: Predictions, randomize: bool | None, alpha: Any) -> Any:
+    def sets(self, rows: Predictions, randomize: bool | None, alpha: Any, nests: bool = True) -> Any:
         """One result, or a list of nested ones for a list of ``alpha``."""
         several = isinstance(alpha, list | tuple) or getattr(alpha, "ndim", 0) == 1
         alphas = [self.alpha] if alpha is None else list(alpha) if several else [alpha]
@@ -47,11 +60,58 @@ class Calibration:
             alphas = [check_number(each, "alpha", 0, 1) for each in alphas or [alpha]]
         # Ranks must not repeat one another's draws.
         stream = dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
-        self.draws = self.draws.on_stream(stream)
+        self.draws, updates = self.draws.on_stream(stream), self.updates
         randomize = self.columns.calibrators[0].randomize if randomize is None else bool(randomize)
-        request = Request(self.columns, alphas, randomize, self.draws, stream)
-        results = self._rows(rows, request) if self.layout is None else self._positions(self.layout, rows, request)
-        return nested(results, alphas) if several else results[0]
+        columns = TrackedTargets(self.columns.calibrators, updates.trackers) if updates.trackers else self.columns
+        request = Request(columns, alphas, randomize, self.draws, stream)
+        results = self.row_sets(rows, request) if self.layout is None else self._positions(self.layout, rows, request)
+        for result in results:
+            result.issued_at = updates.n_rows
+        return results[0] if not several else nested(results, alphas) if nests else results
+
+    def p_values(self, rows: Predictions, target: Tensor | None, randomize: bool | None) -> Tensor:
+        """Of each label, or of ``target``; NaN where that is missing."""
+        first = self.columns.calibrators[0]
+        if target is None and isinstance(self.task, Regression):
+            raise ValueError("a regression has a p-value only for a given target; pass it, or a batch that has it")
+        if getattr(first, "group_alpha", None):
+            raise ValueError("group_alpha fixes some groups' level, so they have no p-values; calibrate without it")
+        if self.updates.trackers:
+            warn("after update, p-values keep their guarantee only at the calibration's own alpha, in the long run.")
+        alphas = sorted({self.alpha, *(each for each in P_VALUES if each * (first.n_calibration_ + 1) >= 1)})
+        with muted():  # the lowest levels may give infinite sets, which is as it should be
+            results = self.sets(rows, randomize, alphas, nests=False)
+        if target is None:
+            return p_values_from([each.mask for each in results], alphas)
+        if isinstance(results[0], Intervals):
+            held = [each.covers(target) for each in results]
+            known = ~(is_ignored(target, self.task.ignore_index) | target.isnan()).reshape(held[0].shape)
+        else:
+            require_length(target, "target", len(rows))
+            held, (known, *_) = map(
+                list, zip(*(each.judge(target, self.task.ignore_index) for each in results), strict=True)
+            )
+        return p_values_from(held, alphas).masked_fill(~known, torch.nan)
+
+    def quantiles(self, rows: Predictions, levels: Any) -> Tensor:
+        distribution, task = self._distribution(rows)
+        return distribution.quantiles(task, self.columns.calibrators[0], checked_points(rows), levels)
+
+    def cdf(self, rows: Predictions, values: Any) -> Tensor:
+        distribution, task = self._distribution(rows)
+        return distribution.cdf(task, self.columns.calibrators[0], checked_points(rows), values)
+
+    def _distribution(self, rows: Predictions) -> tuple[Distribution, Regression]:
+        if not isinstance(self.task, Regression):
+            raise ValueError("quantiles and cdf are for regression; for a classifier's labels, use p_values")
+        if self.distribution is None:
+            raise ValueError(
+                "quantiles and cdf need a calibration with distribution=True; pass it, and calibrate again"
+            )
+        if self.updates.trackers:
+            warn("update does not move quantiles and cdf, which are still the original calibration's.")
+        self.require_outputs(rows)
+        return self.distribution, self.task
 
     def summary(self) -> str:
         lines, calibrators = [f"task: {self.task.describe()}", *self.notes], self.columns.calibrators
@@ -59,6 +119,18 @@ class Calibration:
             lines += [self.task.column_name(number)] * (len(calibrators) > 1) + [calibrator.summary()]
         if len(calibrators) > _SUMMARISED_COLUMNS:
             lines.append(f"and {len(calibrators) - _SUMMARISED_COLUMNS} more, each with its own summary in calibrators")
+        if self.distribution is not None:
+            count = max(len(each.scores) for each in self.distribution.ranked)
+            lines.append(f"distribution: quantiles and cdf, calibrated on {count:,} rows, overall and in each group")
+        if self.updates.trackers:
+            lines = [line for line in "\n".join(lines).splitlines() if not line.startswith("guarantee:")]
+            lines += [
+                f"updates: {self.updates.n_rows:,} rows so far; the cutoffs follow the last {WINDOW:,}",
+                f"guarantee: long-run coverage {1 - self.alpha:g}, overall and in each group, on any sequence with "
+                "bounded scores; no longer for each single row",
+            ]
+        if self.updates.alarm:
+            lines.append("alarm: the rows given to update contradict the original calibration")
         return "\n".join(lines)
 
     def state_dict(self) -> dict[str, Any]:
@@ -74,6 +146,9 @@ class Calibration:
             "n_outputs": self.n_outputs,
             "layout": self.layout and dict(vars(self.layout)),
             "notes": list(self.notes),
+            "names": self.names,
+            "distribution": self.distribution and self.distribution.state_dict(),
+            "updates": self.updates.state_dict() if self.updates.n_rows else None,
         }
 
     @staticmethod
@@ -89,6 +164,7 @@ class Calibration:
     def around(calibrators: list[Calibrator], state: dict[str, Any], score: Any) -> Calibration:
         require_known_version(state)
         state = _from_version_1(state, calibrators[0].alpha) if state["format_version"] == 1 else state
+        updates = state.get("updates")
         return Calibration(
             task_from_state(state["task"], score),
             PerTarget(calibrators),
@@ -97,24 +173,30 @@ class Calibration:
             state["n_outputs"],
             state["layout"] and Layout(**state["layout"]),
             list(state["notes"]),
+            state.get("names", {}),
+            Updates.from_state_dict(updates, getattr(calibrators[0], "kernel", None)) if updates else Updates(),
+            Distribution.from_state_dict(state["distribution"]) if state.get("distribution") else None,
         )
 
-    def _rows(self, rows: Predictions, request: Request) -> list[Result]:
+    def require_outputs(self, rows: Predictions) -> None:
         if self.n_outputs not in (0, math.prod(rows.output.shape[1:])):
             raise ValueError(
                 f"the output has shape {tuple(rows.output.shape)}, but each calibration row had {self.n_outputs} "
                 "value(s); pass the same model's output, with one row for each input"
             )
-        z = by_row(rows.z) if rows.z.ndim > 2 and len(squeezed(rows.z.shape[1:])) <= 1 else rows.z
-        z, groups, features = check_points(z, rows.groups, rows.features)
-        return self.task.sets(Predictions(z, rows.output, rows.logits, groups, features), request)
+
+    def row_sets(self, rows: Predictions, request: Request) -> list[Result]:
+        self.require_outputs(rows)
+        return self.task.sets(checked_points(rows), request)
 
     def _positions(self, layout: Layout, rows: Predictions, request: Request) -> list[Result]:
         # A vocabulary's task makes its own blocks, and its logits are too large to join.
         size = rows.output.numel() + 1 if isinstance(self.task, Vocabulary) else _POSITIONS_AT_ONCE
         step, parts = max(1, size // max(1, layout.extent(rows.output).numel())), []
         for start in range(0, max(1, len(rows)), step):
-            parts += [self._rows(block, request) for block in layout.at(rows, slice(start, start + step)).blocks(size)]
+            parts += [
+                self.row_sets(block, request) for block in layout.at(rows, slice(start, start + step)).blocks(size)
+            ]
         return [layout.assembled(list(each), rows.output, self.task.ignore_index) for each in zip(*parts, strict=True)]
 
 

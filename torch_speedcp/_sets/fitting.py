@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import torch
@@ -12,14 +11,15 @@ from torch_speedcp._calibrators.base import MAX_ROWS, MIN_TUNING_ROWS, Calibrato
 from torch_speedcp._calibrators.baselines.split import SplitCP
 from torch_speedcp._calibrators.defaults import for_positions
 from torch_speedcp._calibrators.draws import Draws, fitting_generator, some_of
-from torch_speedcp._calibrators.inputs import Rows, check_points
+from torch_speedcp._calibrators.inputs import Rows
 from torch_speedcp._calibrators.multi_target.per_target import PerTarget
 from torch_speedcp._calibrators.pooled import PooledSpeedCP
 from torch_speedcp._calibrators.speedcp import SpeedCP
 from torch_speedcp._sets.data_warnings import shares_rows, warn_of_constant_embedding, warn_of_dependent_rows
+from torch_speedcp._sets.distribution import Distribution
 from torch_speedcp._sets.fit_warnings import warn_of_few_rows, warn_of_poor_sets
 from torch_speedcp._sets.fitted import Calibration
-from torch_speedcp._sets.rows import Examples, by_row
+from torch_speedcp._sets.rows import Examples, by_row, checked_points
 from torch_speedcp._sets.sampling import position_weights, thinned
 from torch_speedcp._sets.settings import Settings, warn_of_no_effect
 from torch_speedcp._sets.splitting import one_row_of_each_subject, sparing_rare_targets, sparing_small_classes, split
@@ -42,6 +42,8 @@ def fit(settings: Settings, parts: list[Examples], training: Examples | None, la
         raise ValueError(f"{len(parts[0]):,} rows are past the limit of {MAX_ROWS:,}; pass a random subset")
     if len(parts[0]) == 0:
         raise ValueError(f"every target of {parts[0].name} is the ignore_index; pass labelled rows")
+    if layout is not None and layout.numbers and settings.distribution:
+        raise ValueError("distribution=True is for rows of targets, not for maps; leave it out, or pass tails=")
     if layout is not None:
         settings, parts[:] = layout.applied_to(settings), [thinned(part, settings) for part in parts]
     n_outputs = 0 if settings.classes_vary else parts[0].n_classes or parts[0].output[0].numel()
@@ -54,10 +56,10 @@ def fit(settings: Settings, parts: list[Examples], training: Examples | None, la
     _review(settings, parts, task, template)
     training = training and checked_points(_finite(training))
     training = None if training and shares_rows(parts[0], training) else training
-    held_out, has_subjects = parts[0], parts[0].subjects is not None
+    has_subjects = parts[0].subjects is not None
     task, table, tuning, strata = _tables(settings, parts, training, task, template)
-    keys = task.draw_keys(held_out.take(some_of(torch.arange(len(held_out), device="cpu"))))
-    del held_out
+    keys = task.draw_keys(parts[0].take(some_of(torch.arange(len(parts[0]), device="cpu"))))
+    kept = list(parts) if settings.distribution else []
     parts.clear()
     if table.subjects is not None:
         if one_row_is_better(settings, tuning, len(table.subjects.unique()), layout is not None):
@@ -73,7 +75,12 @@ def fit(settings: Settings, parts: list[Examples], training: Examples | None, la
         notes.append("caveat: the score was learned on the calibration rows, so coverage is approximate only")
     seed = _score_seed(template, "test")
     draws = Draws(seed) if keys is None else Draws.for_rows_like(seed, keys)
-    return Calibration(task, columns, template.alpha, draws, n_outputs, layout, notes)
+    distribution = (
+        Distribution.fit(task, kept, training, columns.calibrators[0])
+        if isinstance(task, Regression) and kept
+        else None
+    )
+    return Calibration(task, columns, template.alpha, draws, n_outputs, layout, notes, distribution=distribution)
 
 
 def _tables(
@@ -134,12 +141,6 @@ def _unit(settings: Settings, layout: Layout | None, calibrator: Calibrator) -> 
 
 def _with_fraction(settings: Settings) -> Calibrator:
     return replace(settings, calibrator=None, embedding=None, groups=None).template
-
-
-def checked_points(rows: Examples) -> Examples:
-    z = by_row(rows.z) if rows.z.ndim > 2 and math.prod(rows.z.shape[1:]) == max(rows.z.shape[1:]) else rows.z
-    z, groups, features = check_points(z, rows.groups, rows.features)
-    return replace(rows, z=z, groups=groups, features=features)
 
 
 def _finite(rows: Examples) -> Examples:

@@ -12,18 +12,20 @@ from torch import Tensor, nn
 
 from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.draws import fitting_generator
-from torch_speedcp._calibrators.inputs import as_tensor, require_length
+from torch_speedcp._calibrators.inputs import as_dense, in_order
 from torch_speedcp._common.no_compile import eagerly
 from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
-from torch_speedcp._sets import fitting
+from torch_speedcp._sets import arguments, fitting
 from torch_speedcp._sets.fitted import Calibration
 from torch_speedcp._sets.results import on_device
-from torch_speedcp._sets.rows import Examples, Predictions, as_subjects
+from torch_speedcp._sets.rows import Predictions
 from torch_speedcp._sets.sampling import kept_of
 from torch_speedcp._sets.scores import ClassificationScore, RegressionScore
 from torch_speedcp._sets.settings import LEARNED, Settings
-from torch_speedcp._sets.task_types.pixels_and_tokens import LEAST_POSITIONS, Layout, output_as_embedding
+from torch_speedcp._sets.task_types.pixels_and_tokens import LEAST_POSITIONS, Layout
 from torch_speedcp._sets.task_types.registry import require_suited
+from torch_speedcp._sets.update_state import UpdateReport
+from torch_speedcp._sets.updating import update
 from torch_speedcp._storage.files import reporting_damage, stored_calibration
 
 
@@ -114,29 +116,39 @@ class ConformalLayer(nn.Module):
     ) -> Self:
         """Calibrate on held-out rows: the embedding ``z`` (n, p), the model's ``output`` and the ``target``.
 
+        For a model with no embedding, pass None and the output stands in. A frame's columns are matched by name.
         ``groups`` are labels (n,) or memberships (n, g), ``features`` (n, f) enter the cutoff linearly, and rows with
         the same label in ``subjects`` (n,) may depend on one another. ``tuning`` holds other held-out rows to learn
         on, and ``training`` the model's own for ``score="learned"``, each as a tuple of the arguments before it.
         A call that raises leaves the earlier fit as it was.
         """
-        settings, has_no_embedding = self.settings, z is None
+        settings, names = self.settings, arguments.names_of(z, output, target, groups, features)
         if training is not None:
             settings.review_training_rows("training=")
         with torch.inference_mode(False), torch.no_grad():
-            parts = [_examples((z, output, target, groups, features, subjects), "the calibration rows")]
-            parts += [] if tuning is None else [_examples(tuning, "the tuning rows")]
-            own = None if training is None else _examples(training, "the training rows")
-            layout = Layout.of(parts[0].output, parts[0].target, settings, parts[0].z.ndim > 2)
-            if has_no_embedding:
-                parts = [replace(part, z=output_as_embedding(part.output, layout)) for part in parts]
-                own = own and replace(own, z=output_as_embedding(own.output, layout))
-            if own is not None:
+            given = {
+                "calibration": (z, output, target, groups, features, subjects),
+                "tuning": tuning,
+                "training": training,
+            }
+            rows = {
+                key: arguments.examples(each, f"the {key} rows", names)
+                for key, each in given.items()
+                if each is not None
+            }
+            for part in (part for part in rows.values() if len(part) == 0):
+                raise ValueError(f"{part.name} are empty; pass held-out data that the model did not train on")
+            first = rows["calibration"]
+            layout = Layout.of(first.output, first.target, settings, first.z.ndim > 2)
+            if z is None:
+                rows = {key: arguments.with_output_as_embedding(part, layout) for key, part in rows.items()}
+            if (own := rows.pop("training", None)) is not None:
                 count = fitting.MAX_TRAINING_ROWS // (LEAST_POSITIONS if layout else 1)
                 order = fitting_generator(settings.template.seed, "training").permutation(len(own))
                 own = own if len(own) <= count else own.take(torch.from_numpy(order[:count]))
                 own = kept_of(own, layout, settings, -2, LEAST_POSITIONS)
-            parts = [kept_of(part, layout, settings, -number) for number, part in enumerate(parts)]
-            self._calibration = fitting.fit(settings, parts, own, layout)
+            parts = [kept_of(part, layout, settings, -number) for number, part in enumerate(rows.values())]
+            self._calibration = replace(fitting.fit(settings, parts, own, layout), names=names)
         return self
 
     @eagerly
@@ -153,8 +165,55 @@ class ConformalLayer(nn.Module):
 
         ``randomize`` and ``alpha`` replace those of the calibration for this call.
         """
-        device = output.device if isinstance(output, Tensor) else torch.device("cpu")
-        return on_device(self.calibration.sets(_predictions(z, output, groups, features), randomize, alpha), device)
+        return on_device(
+            self.calibration.sets(self._rows(z, output, groups, features), randomize, alpha), _device(output)
+        )
+
+    @eagerly
+    def quantiles(self, z: Any, output: Any, levels: Any, *, groups: Any = None, features: Any = None) -> Tensor:
+        """The targets' quantiles, (*prediction.shape, len(levels)), which never cross. Needs ``distribution=True``."""
+        return on_device(self.calibration.quantiles(self._rows(z, output, groups, features), levels), _device(output))
+
+    @eagerly
+    def cdf(self, z: Any, output: Any, values: Any, *, groups: Any = None, features: Any = None) -> Tensor:
+        """The chance that each target is at most its value, shaped like ``values``. Needs ``distribution=True``."""
+        return on_device(self.calibration.cdf(self._rows(z, output, groups, features), values), _device(output))
+
+    @eagerly
+    def p_values(
+        self,
+        z: Any,
+        output: Any,
+        target: Any = None,
+        *,
+        groups: Any = None,
+        features: Any = None,
+        randomize: bool | None = None,
+    ) -> Tensor:
+        """Of each label, (m, n_classes), or of each ``target``. It is above α where the set at α holds that."""
+        rows, names = self._rows(z, output, groups, features), self.calibration.names.get("target")
+        target = None if target is None else as_dense(in_order(target, names, "target"), "target")
+        return on_device(self.calibration.p_values(rows, target, randomize), _device(output))
+
+    @eagerly
+    def update(
+        self,
+        z: Any,
+        output: Any,
+        target: Any,
+        *,
+        groups: Any = None,
+        features: Any = None,
+        sets: Any = None,
+        adapt: bool = True,
+    ) -> UpdateReport:
+        """Take newly labelled rows, in their order, so that the cutoffs follow any drift; or only watch.
+
+        ``sets`` are those that were issued for these rows. Without them, the rows are judged by the sets that they
+        would get now. A call that raises changes nothing.
+        """
+        rows = arguments.examples((z, output, target, groups, features), "the new rows", self.calibration.names)
+        return update(self.calibration, rows, sets, bool(adapt), self.settings)
 
     def summary(self) -> str:
         """What was inferred and chosen, and which guarantee holds."""
@@ -169,6 +228,9 @@ class ConformalLayer(nn.Module):
         Files hold no code, so pass again any ``score``, ``kernel`` or fitted ``embedding`` of your own.
         """
         return layer_from_state(stored_calibration(path), score, kernel, embedding, cls)
+
+    def _rows(self, z: Any, output: Any, groups: Any, features: Any) -> Predictions:
+        return arguments.predictions(z, output, groups, features, self.calibration.names, self.calibration.layout)
 
     def get_extra_state(self) -> dict[str, Any]:
         if self._calibration is None:
@@ -241,27 +303,5 @@ def settings_behind(calibration: Calibration, options: dict[str, Any] | None) ->
     return Settings(**options)
 
 
-def _predictions(z: Any, output: Any, groups: Any, features: Any) -> Predictions:
-    if isinstance(output, tuple) and all(getattr(part, "ndim", 0) for part in output):
-        output = torch.stack([as_tensor(part, "output") for part in output], -1)
-    output = torch.atleast_1d(as_tensor(output, "output"))
-    output = output if output.is_floating_point() else output.double()
-    given = {"groups": groups, "features": features}
-    own = {name: torch.atleast_1d(as_tensor(value, name)) for name, value in given.items() if value is not None}
-    rows = Predictions(torch.atleast_1d(as_tensor(z, "z")), output, None, **own)
-    for name, value in rows.tensors().items():
-        require_length(value, name, len(rows.z))
-    return rows
-
-
-def _examples(given: Any, name: str) -> Examples:
-    if not isinstance(given, tuple | list) or not 3 <= len(given) <= 6:
-        raise ValueError(f"{name} must be a tuple (z, output, target[, groups[, features[, subjects]]])")
-    z, output, target, groups, features, subjects = list(given) + [None] * (6 - len(given))
-    rows, target = _predictions(z, output, groups, features), torch.atleast_1d(as_tensor(target, "target"))
-    subjects = None if subjects is None else as_subjects(subjects)
-    require_length(target, "target", len(rows))
-    require_length(subjects, "subjects", len(rows))
-    if len(rows) == 0:
-        raise ValueError(f"{name} are empty; pass held-out data that the model did not train on")
-    return Examples(**rows.tensors(), target=target, subjects=subjects, name=name)
+def _device(output: Any) -> torch.device:
+    return output.device if isinstance(output, Tensor) else torch.device("cpu")

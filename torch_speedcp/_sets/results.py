@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.inputs import as_tensor, squeezed
+from torch_speedcp._calibrators.inputs import as_dense, squeezed
 from torch_speedcp._sets.rows import by_row, is_ignored
 from torch_speedcp._sets.task_types.labels import is_binary, labels_of
 
@@ -24,7 +24,7 @@ class Intervals:
     ``prediction``, ``lower`` and ``upper`` are shaped like the model's point prediction. ``cutoff`` is (m,), or
     (m, n_targets) where each target is covered by itself; ``tails`` add a last axis for the two sides. ``latent``
     (m, k) is the point that the kernel saw. ``joint`` says that a row's targets are covered all at once.
-    The metrics skip targets of ``ignore_index``.
+    The metrics skip targets of ``ignore_index``. ``issued_at`` counts the rows that ``update`` had seen by then.
     """
 
     prediction: Tensor
@@ -34,6 +34,7 @@ class Intervals:
     latent: Tensor
     joint: bool = False
     ignore_index: float | None = None
+    issued_at: int | None = None
 
     @property
     def size(self) -> Tensor:
@@ -42,7 +43,7 @@ class Intervals:
 
     def covers(self, target: Any) -> Tensor:
         """Whether each interval holds its target, shaped like ``lower``."""
-        target = as_tensor(target, "target")
+        target = as_dense(target, "target")
         if squeezed(target.shape) != squeezed(self.lower.shape):
             raise ValueError(f"target has shape {tuple(target.shape)}; pass the intervals' {tuple(self.lower.shape)}")
         target = target.reshape(self.lower.shape)
@@ -83,6 +84,7 @@ class LabelSets:
     ignore_index: float | None = None
     multilabel: bool = False
     shift: int = 0
+    issued_at: int | None = None
 
     @property
     def size(self) -> Tensor:
@@ -105,7 +107,7 @@ class LabelSets:
 
         For pixels or tokens it is shaped like the target's labels, and False at ignored positions.
         """
-        target = torch.atleast_1d(as_tensor(target, "target"))
+        target = as_dense(target, "target")
         if len(target) != len(self.mask):
             raise ValueError(f"target has {len(target)} rows; pass one for each of the {len(self.mask)} sets")
         covered = self.judge(target, self.ignore_index)[0]
@@ -175,7 +177,7 @@ class VocabularySets(LabelSets):
     scoring: Any = None
 
     @cached_property  # type: ignore[no-redef]
-    def scores(self) -> Tensor:
+    def scores(self) -> Tensor:  # type: ignore[override]
         assert self.logits is not None
         assert self.uniform is not None
         found = self.scoring(self.logits.cpu().flatten(0, -2), self.uniform.cpu().reshape(-1, 1))
@@ -200,10 +202,18 @@ def nested(results: list[Any], alphas: list[float]) -> list[Result]:
     return results
 
 
+def rows_of_result(result: Any, rows: Tensor) -> Any:
+    """On the CPU."""
+    values = {field.name: getattr(result, field.name) for field in fields(result)}
+    return replace(result, **{name: value.cpu()[rows] for name, value in values.items() if isinstance(value, Tensor)})
+
+
 def on_device(result: Any, device: torch.device) -> Any:
-    """A result or a list of them. Apple's device has no float64, so there the bounds are rounded outwards."""
+    """A result, a tensor or a list of results. Apple's device has no float64, so bounds are rounded outwards."""
     if device.type == "cpu":
         return result
+    if isinstance(result, Tensor):
+        return (result.float() if device.type == "mps" else result).to(device)
     if isinstance(result, list):
         return [on_device(each, device) for each in result]
     changes: dict[str, Any] = {}

@@ -5,13 +5,13 @@ from __future__ import annotations
 import hashlib
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.inputs import as_tensor
+from torch_speedcp._calibrators.inputs import as_dense, check_points, is_missing, squeezed
 
 
 @dataclass(slots=True)
@@ -90,6 +90,9 @@ class Examples(Predictions):
                 raise ValueError(f"the {name} is {found} in {self.where(bad)}; {advice}")
 
 
+RowsT = TypeVar("RowsT", bound=Predictions)
+
+
 def is_ignored(target: Tensor, ignore_index: float | None) -> Tensor:
     if ignore_index is None:
         return torch.zeros_like(target, dtype=torch.bool)
@@ -107,9 +110,28 @@ def by_row(values: Tensor) -> Tensor:
 def as_subjects(value: Any) -> Tensor:
     """Whole numbers or names as int64 labels (n,), which are the same in every batch and process."""
     if not isinstance(value, Tensor) and (names := np.asarray(value)).dtype.kind in "OSU":
+        unnamed = [
+            row
+            for row, name in enumerate(np.asarray(value, dtype=object).reshape(-1))
+            if is_missing(name) or name == ""
+        ]
+        if unnamed:
+            raise ValueError(
+                f"subjects has no name in {len(unnamed)} row(s), first row {unnamed[0]}; give each such row a name of "
+                "its own if it is from another subject, or leave it out"
+            )
         digests = [hashlib.blake2b(str(name).encode(), digest_size=8).digest() for name in names.reshape(-1).tolist()]
         value = np.frombuffer(b"".join(digests), dtype=np.int64).reshape(names.shape)
-    subjects = by_row(torch.atleast_1d(as_tensor(value, "subjects")))
+    subjects = by_row(as_dense(value, "subjects"))
     if subjects.shape[1] != 1 or (subjects.long() != subjects).any():
         raise ValueError("subjects must hold one whole number or one name for each row")
     return subjects[:, 0].long()
+
+
+def checked_points(rows: RowsT) -> RowsT:
+    """With the embedding, groups and features in the form that a calibrator takes."""
+    z = by_row(rows.z) if rows.z.ndim > 2 and len(squeezed(rows.z.shape[1:])) <= 1 else rows.z
+    z, groups, features = check_points(z, rows.groups, rows.features)
+    if z is rows.z and groups is None and features is None:
+        return rows
+    return replace(rows, z=z, groups=groups, features=features)

@@ -49,7 +49,7 @@ def kept_of(
     def block(image: Tensor, place: Tensor) -> Examples:
         images = (batch << 32) + image
         own = Examples(
-            **layout.at(rows, image, place).tensors(),
+            **layout.at(rows, image, place).tensors(),  # type: ignore[arg-type]
             target=target[image, place],
             subjects=images if rows.subjects is None else rows.subjects[image],
             places=None if rows.places is None else rows.places[image],

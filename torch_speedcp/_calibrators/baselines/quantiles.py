@@ -32,28 +32,28 @@ class RankedScores:
 
     def quantile(self, labels: Tensor, share: Tensor, alpha: float) -> Tensor:
         """Cutoffs (m,) under equal weights."""
-        start, stop = self._spans(labels)
+        start, stop = self.spans(labels)
         rank = _needed_weight((stop - start + 1).double(), 1.0, share, alpha).ceil().long()
-        return self._pick(start + rank - 1, start, stop)
+        return self.pick(start + rank - 1, start, stop)
 
     def weighted_quantile(
         self, log_weights: Tensor, own: Tensor, labels: Tensor, share: Tensor, alpha: float
     ) -> Tensor:
         """Cutoffs (m,), given the log-weights of the ranked scores (m, n) and each test point's ``own`` (m,)."""
-        start, stop = self._spans(labels)
+        start, stop = self.spans(labels)
         log_weights = log_weights.masked_fill(labels[:, None] != self.labels, -torch.inf)
         largest = log_weights.amax(1).maximum(own)
         cumulative = log_weights.sub_(largest[:, None]).exp_().cumsum_(1)
         own = (own - largest).exp()
         needed = _needed_weight(cumulative[:, -1] + own, own, share, alpha)
         position = torch.searchsorted(cumulative, needed[:, None])[:, 0]
-        return self._pick(position.where(needed > 0, -1), start, stop)
+        return self.pick(position.where(needed > 0, -1), start, stop)
 
-    def _spans(self, labels: Tensor) -> tuple[Tensor, Tensor]:
+    def spans(self, labels: Tensor) -> tuple[Tensor, Tensor]:
         labels = labels.contiguous()
         return torch.searchsorted(self.labels, labels), torch.searchsorted(self.labels, labels, right=True)
 
-    def _pick(self, position: Tensor, start: Tensor, stop: Tensor) -> Tensor:
+    def pick(self, position: Tensor, start: Tensor, stop: Tensor) -> Tensor:
         inside = self.scores[position.clamp(0, len(self.scores) - 1)]
         return inside.where(position < stop, torch.inf).where(position >= start, -torch.inf)
 

@@ -9,9 +9,12 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import check_number
 from torch_speedcp._evaluation.metrics.states import SumMetric, TableMetric
-from torch_speedcp._evaluation.outcomes import ignored_by, judge, read_target, recalls, sizes
+from torch_speedcp._evaluation.outcomes import ignored_by, judge, quantile_errors, read_target, recalls, sizes
+from torch_speedcp._sets.distribution import checked_levels
 from torch_speedcp._sets.results import Intervals, Result
 from torch_speedcp._sets.rows import by_row
+
+_EVEN_LEVELS = tuple(step / 20 for step in range(1, 20))
 
 
 class Coverage(SumMetric):
@@ -126,3 +129,29 @@ class Recall(TableMetric):
             if self.per_class
             else each.mean()
         )
+
+
+class CRPS(SumMetric):
+    """The mean continuous ranked probability score of ``quantiles`` at ``levels``, as a scalar.
+
+    It is twice the pinball loss, integrated over the levels, each of which stands for those nearest to it. Many even
+    levels give the exact score. ``update`` takes ``(quantiles, target)``.
+    """
+
+    higher_is_better = False
+
+    def __init__(self, levels: Any = _EVEN_LEVELS, *, ignore_index: float | None = None, **kwargs: Any) -> None:
+        levels = checked_levels(levels).tolist()
+        super().__init__(2, ignore_index, levels, **kwargs)
+        self.levels = levels
+
+    def update(self, quantiles: Any, target: Any) -> None:
+        levels, errors = quantile_errors(quantiles, target, self.levels, self.ignore_index)
+        edges = torch.cat([levels.new_zeros(1), (levels[1:] + levels[:-1]) / 2, levels.new_ones(1)])
+        self._add(
+            2 * torch.maximum(levels * errors, (levels - 1) * errors) * edges.diff(), torch.ones_like(errors[:, 0])
+        )
+
+    def _value(self) -> Tensor:
+        total, counted = self._totals()
+        return total / counted

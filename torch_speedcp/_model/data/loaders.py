@@ -34,12 +34,18 @@ class Share:
 
     def peek(self) -> list[Any]:
         """The first batch in a list, or nothing."""
+        return list(itertools.islice(self.ahead(), 1))
+
+    def ahead(self) -> Iterator[Any]:
+        """The batches, without using any up."""
         if self.dealt or isinstance(self.batches, list | tuple):
-            return list(itertools.islice(self.batches, 1))
-        rest = iter(self.batches)
-        first = [map_tensors(batch, torch.clone) for batch in itertools.islice(rest, 1)]
-        self.batches = itertools.chain(first, rest)
-        return first
+            yield from self.batches
+            return
+        rest, seen = iter(self.batches), list[Any]()
+        self.batches = itertools.chain(seen, rest)
+        for batch in rest:
+            seen.append(map_tensors(batch, torch.clone))
+            yield seen[-1]
 
 
 class Replay:

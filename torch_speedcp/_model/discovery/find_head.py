@@ -50,8 +50,8 @@ class HeadFinder:
             self._rerun([name], recorder(self._calls))
         return self._calls.get(name, {})
 
-    def embedding(self, layer: str | None, has_positions: bool) -> Tap | None:
-        """None where the output has to serve."""
+    def embedding(self, layer: str | None, has_positions: bool, by_gradient: bool) -> Tap | None:
+        """None where the output has to serve. Tokens are pooled ``by_gradient``, or else by their mean."""
         name, n_rows = self.head if layer is None else layer, len(self._output)
         if name is None:
             return None
@@ -71,7 +71,7 @@ class HeadFinder:
             return replace(tap, pooled=True)
         if has_rows(value, n_rows):
             return tap
-        found = None if has_positions else self._pooled(replace(tap, channels_first=channels_first), value)
+        found = None if has_positions else self._pooled(replace(tap, channels_first=channels_first), value, by_gradient)
         if found is None and layer is not None and "output" in sides and has_rows(sides["output"], n_rows):
             return Tap(name, "output")
         return found or (None if layer is None else tap)
@@ -133,10 +133,12 @@ class HeadFinder:
             return TIME_FIRST if not is_plain and gives_output(logits.transpose(0, 1)) else None
         return None
 
-    def _pooled(self, tap: Tap, value: Tensor) -> Tap | None:
+    def _pooled(self, tap: Tap, value: Tensor, by_gradient: bool) -> Tap | None:
         """For a layer that runs per token, step or atom."""
         n_rows, axis = len(self._output), 1 if tap.channels_first else -1
         plain = replace(tap, tokens=MEAN) if value.ndim > 2 and len(value) == n_rows else None
+        if not by_gradient:
+            return plain
         try:
             (leaf, output), (other_leaf, other_output) = (self._traced(tap.layer, shaken) for shaken in (False, True))
             if leaf.movedim(axis, -1).shape[:-1] != value.movedim(axis, -1).shape[:-1]:

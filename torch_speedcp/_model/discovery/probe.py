@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, nn
 
-from torch_speedcp._calibrators.inputs import squeezed
-from torch_speedcp._model.discovery import step_inputs
+from torch_speedcp._calibrators.inputs import column_names, squeezed
+from torch_speedcp._model.discovery import sequences, step_inputs
 from torch_speedcp._model.discovery.find_head import HeadFinder, is_candidate
 from torch_speedcp._model.discovery.step_inputs import StepInputs
 from torch_speedcp._model.discovery.target_leaks import require_the_right_target, warn_of_leaks
@@ -29,15 +29,17 @@ from torch_speedcp._sets.settings import Settings
 from torch_speedcp._sets.task_types.pixels_and_tokens import Layout
 
 _RECENT_CALLS = 8
+_EXAMPLE = ", such as lambda b: ((b[0], b[2]), b[1]) for batches of (x, y, lengths)"
 
 
 @dataclass(frozen=True)
 class Findings:
-    """``called`` are the layers that ``forward`` ran."""
+    """``called`` are the layers that ``forward`` ran. A batch that ``may_be_one_token`` long leaves the task open."""
 
     plan: Plan
     called: set[str]
     has_quantiles: bool
+    may_be_one_token: bool
 
 
 class _ForwardError(Exception):
@@ -129,11 +131,12 @@ def _first_run(trial: Trial, options: Options) -> HeadFinder:
         reader.plan,
         named_inputs=named_inputs(feed.call),
         output_key=key,
+        columns=next((own for each in feed.call[0] for own in column_names(z=each).values()), None),
         output_shape=list(output.shape[1:]),
         target_shape=list(target.shape[1:]),
         target_dtype=str(target.dtype).removeprefix("torch."),
     )
-    trial.output = reader.prediction(returned)
+    trial.output = reader.prediction(returned, feed.call)
     return HeadFinder(layers, list(order), calls, trial.output, trial.rerun)
 
 
@@ -145,17 +148,36 @@ def _findings(trial: Trial, finder: HeadFinder, options: Options, watched: list[
     has_quantiles = _gives_quantiles(runner.modules, reader.plan, options.settings)
     layout = None if has_quantiles else Layout.of(trial.output.cpu(), trial.feed.target, options.settings, per_position)
     require_the_right_target(trial, layout, lambda: step_inputs.confirmed(trial, watched))
-    embedding = None if embed else finder.embedding(options.layer, layout is not None)
+    if layout is not None and layout.class_axis == -1 and trial.output.ndim == 3 and not layout.numbers:
+        layout = replace(layout, shift=sequences.shift_of(trial))
+    target = trial.feed.target
+    if (
+        per_position
+        and layout is None
+        and trial.output.ndim == 2
+        and target.ndim == 1
+        and not target.is_floating_point()
+    ):
+        sequences.with_varying_classes(trial)
+    embedding = None if embed else finder.embedding(options.layer, layout is not None, not runner.sharded)
     is_script = any(isinstance(each, torch.jit.ScriptModule) for each in runner.modules)
     if not (embedding or embed or is_script or runner.model.state_dict()):
         raise ValueError(f"the model has no weights, so the embedding is unclear; {REMEDY}")
-    reader.plan = replace(reader.plan, embedding=embedding, logits=None if layout else finder.logits(), layout=layout)
+    reader.plan = replace(
+        reader.plan,
+        embedding=embedding,
+        logits=None if layout or reader.plan.classes_vary else finder.logits(),
+        layout=layout,
+    )
     reader.plan = replace(reader.plan, named_inputs=[each for each in reader.plan.named_inputs if _needs(trial, each)])
     warn_of_leaks(trial)
     step_inputs.warn_of_validation_units(trial, watched)
     if not step_inputs.warn_of_other_inputs(trial, watched):
         step_inputs.warn_of_no_forward(trial)
-    return Findings(reader.plan, trial.called, has_quantiles)
+    is_one_token = (
+        layout is None and target.shape[1:] == (1,) and head_input is not None and head_input.shape[1:-1] == (1,)
+    )
+    return Findings(reader.plan, trial.called, has_quantiles, is_one_token)
 
 
 def _explain(error: _ForwardError, dtype: torch.dtype, had_choices: bool) -> NoReturn:
@@ -177,7 +199,9 @@ def _explain(error: _ForwardError, dtype: torch.dtype, had_choices: bool) -> NoR
             f"({said}); convert them with torch.as_tensor(x, dtype={dtype}), or if they are no inputs, {ADVICE}"
         ) from cause
     if had_choices and not (len(args) == 1 and isinstance(args[0], Tensor)):
-        raise ValueError(f"the model failed on this batch in each way of passing it ({said}); {ADVICE}") from cause
+        raise ValueError(
+            f"the model failed on this batch in each way of passing it ({said}); {ADVICE}{_EXAMPLE * (len(args) == 2)}"
+        ) from cause
     cause.add_note(f"If the batch was misread, {ADVICE}.")
     raise cause
 

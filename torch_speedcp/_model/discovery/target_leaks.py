@@ -14,9 +14,10 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import as_tensor
 from torch_speedcp._common.warning import warn
+from torch_speedcp._model.discovery.sequences import sees_only_earlier_labels
 from torch_speedcp._model.discovery.trial import ROWS_TO_JUDGE, Trial, misfit
 from torch_speedcp._model.module_utils import entry_point
-from torch_speedcp._model.reading.forward_arguments import ask, signature_of
+from torch_speedcp._model.reading.forward_arguments import signature_of
 from torch_speedcp._model.reading.nested_tensors import (
     is_graph,
     map_tensors,
@@ -37,16 +38,15 @@ def require_the_right_target(trial: Trial, layout: Layout | None, is_confirmed: 
     _require_no_swap(trial, is_confirmed)
     if form.reads_target:
         real = form.call(feed.batch, signature_of(entry_point(trial.runner.model)), lambda: form.target_of(feed.batch))
-        if _changes(lambda: trial.output_for(feed.call), lambda: trial.output_for(real)):
+        may_decode = layout is not None and layout.class_axis == -1 and not trial.reader.code.split_batch
+        # A decoder is tried whatever this batch shows, since its labels may all be padding or of one token.
+        if may_decode and sees_only_earlier_labels(trial):
+            trial.reader.plan = replace(trial.reader.plan, form=replace(form, teacher_forced=True))
+        elif _changes(lambda: trial.output_for(feed.call), lambda: trial.output_for(real)):
             raise ValueError(
                 "the model's prediction depends on the target that forward is given, which a new input does not have; "
                 "give it a forward that predicts from the inputs alone"
             )
-    if layout is not None and any(_repeats(feed.target, tensor) for tensor in tensors_in(feed.call)):
-        raise ValueError(
-            "the labels equal the input tokens, as for a language model that shifts them itself; pass split_batch= "
-            "that gives each position the next token as its label, and −100 at the end"
-        )
 
 
 def warn_of_leaks(trial: Trial) -> None:
@@ -91,12 +91,6 @@ def _warn_of_a_leak(name: str, advice: str) -> None:
         f"{name} reads the target, which a new input does not have. The sets then depend on the answer, and "
         f"any coverage measured with them is too good; use the inputs alone{advice}."
     )
-
-
-def _repeats(labels: Tensor, tokens: Tensor) -> bool:
-    if tokens.shape != labels.shape or tokens.is_floating_point() or len(labels.unique()) <= 3:
-        return False
-    return bool((tokens.cpu() == labels)[labels >= 0].all())
 
 
 def _changes(first: Callable[[], Any], second: Callable[[], Any]) -> bool:
@@ -151,7 +145,11 @@ def _require_no_swap(trial: Trial, is_confirmed: Callable[[], bool]) -> None:
         if fits and (position >= len(required) or _seems_swapped(trial, position, required[position])):
             if is_confirmed():
                 return
-            ask(f"item {position} of the batch, of shape {tuple(item.shape)}, could be the target or an input")
+            inputs = ", ".join(f"b[{place}]" for place in range(n_items) if place != position)
+            raise ValueError(
+                f"item {position} of the batch, of shape {tuple(item.shape)}, could be the target or an input; say "
+                f"which with split_batch=. If it is the target, pass split_batch=lambda b: (({inputs}), b[{position}])"
+            )
 
 
 def _seems_swapped(trial: Trial, position: int, parameter: str) -> bool:

@@ -40,7 +40,8 @@ class Trial:
     def rerun(self, names: list[str], listener: Any, call: Call | None = None) -> Tensor:
         """The prediction, perhaps for another ``call``."""
         with self.runner.evaluating(), self.reader.in_stage(self.runner, self.origin):
-            return self.reader.prediction(self.reader.forward(self.runner, call or self.feed.call, names, listener))
+            call = call or self.feed.call
+            return self.reader.prediction(self.reader.forward(self.runner, call, names, listener), call)
 
     def output_for(self, call: Call) -> Tensor:
         return self.rerun([], None, call)

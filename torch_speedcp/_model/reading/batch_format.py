@@ -29,8 +29,9 @@ class BatchForm:
 
     ``style`` says how ``forward`` gets the inputs: as its signature suggests, as one whole, by ``input_key`` alone, or
     as the fields before the target in their order.
-    One that ``reads_target``, as for a loss, gets a stand-in. ``aside`` is the position or key of a part that holds
-    the subjects, and is neither input nor target.
+    One that ``reads_target``, as for a loss, gets a stand-in, and a ``teacher_forced`` decoder the labels, of which
+    each position sees only earlier ones. ``aside`` is the position or key of a part that holds the subjects, and is
+    neither input nor target.
     """
 
     n_items: int = 0
@@ -43,6 +44,7 @@ class BatchForm:
     style: str = USUAL
     reads_target: bool = False
     aside: int | str | None = None
+    teacher_forced: bool = False
 
     @staticmethod
     def of(batch: Any, signature: Signature, subjects: int | str | None = None) -> BatchForm:
@@ -112,6 +114,18 @@ class BatchForm:
             forms += [replace(self, style=ONE_KEY, input_key=key) for key in keys]
         return forms
 
+    def from_names(self, inputs: dict[str, Any], signature: Signature) -> Any:
+        """The batch that holds these ``inputs``, which are named as ``forward`` takes them."""
+        if self.n_items:
+            names = signature.names[: len(inputs)]
+            if set(names) != inputs.keys():
+                raise ValueError(f"forward takes {signature.names}, which does not match the inputs {list(inputs)}")
+            items = [inputs[name] for name in names]
+            return [items] if self.nested and self.n_items == 2 and items[1:] else items
+        if len(inputs) == 1 and inputs.keys() == set(signature.required) and self.input_key not in inputs:
+            return next(iter(inputs.values())) if self.input_key else inputs
+        return inputs
+
     def restored(self, batch: Any) -> Any:
         """Bare inputs in the container that the calibration batches had."""
         if self.n_items == 0:
@@ -162,6 +176,9 @@ class BatchForm:
         return batch[: self.n_items - 1] if self.n_items else self.inputs_of(batch)
 
     def call(self, batch: Any, signature: Signature, stand_in: Callable[[], Tensor]) -> Call:
+        if self.teacher_forced:  # without labels, the batch has to bring the decoder's inputs itself
+            target, plain = self.target_of(batch), replace(self, teacher_forced=False)
+            return replace(plain, reads_target=target is not None).call(batch, signature, lambda: target)
         inputs = self.with_target(batch, stand_in()) if self.reads_target else self.inputs_of(batch)
         if self.style == WHOLE:
             return (inputs,), {}

@@ -156,4 +156,6 @@ def layer_named(layers: dict[str, nn.Module], name: str) -> nn.Module:
 
 
 def _plain(value: Tensor | None) -> Tensor | None:
-    return value.dequantize() if value is not None and value.is_quantized else value
+    if value is None or (type(value) is Tensor and not value.is_quantized):
+        return value
+    return value.dequantize() if value.is_quantized else value if value.is_nested else value.as_subclass(Tensor)

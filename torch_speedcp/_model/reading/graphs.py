@@ -34,6 +34,13 @@ def as_batch_of_graphs(graph: Any) -> Any:
     return Batch.from_data_list([graph])
 
 
+def graph_of(parts: dict[str, Any]) -> Any:
+    """One graph or, with an assignment of nodes in ``batch``, several."""
+    from torch_geometric.data import Batch, Data
+
+    return Batch(**parts) if "batch" in parts else Data(**parts)
+
+
 def masked_rows(batch: Any, mask: Any, n_rows: int) -> Tensor | None:
     """The rows that ``mask`` picks: a tensor, the name of one in the batch, or a function of it. None is all."""
     nodes = _nodes(batch, n_rows)

@@ -14,6 +14,7 @@ from torch.nn.utils.rnn import PackedSequence
 
 from torch_speedcp._calibrators.inputs import as_tensor
 
+_COMPARED_VALUES = 1 << 20
 _ATOMS = (str, bytes, int, float, bool, type(None))
 
 
@@ -35,8 +36,11 @@ def fields_of(value: Any) -> dict[str, Any] | None:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         names = [field.name for field in dataclasses.fields(value) if hasattr(value, field.name)]
         return {name: getattr(value, name) for name in names} | getattr(value, "__dict__", {})
-    parts = {} if isinstance(value, nn.Module | type) else getattr(value, "__dict__", {})
-    return dict(parts) if any(isinstance(part, Tensor) for part in parts.values()) else None
+    if isinstance(value, nn.Module | type):
+        return None
+    slots = [name for kind in type(value).__mro__ for name in vars(kind).get("__slots__", ()) if name[:2] != "__"]
+    parts = {name: getattr(value, name) for name in slots if hasattr(value, name)} | getattr(value, "__dict__", {})
+    return parts if any(first_tensor(part) is not None for part in parts.values()) else None
 
 
 def with_fields(value: Any, fields: dict[Any, Any]) -> Any:
@@ -116,7 +120,8 @@ def first_tensor(value: Any) -> Tensor | None:
 def same_values(a: Tensor | None, b: Tensor, tolerance: float = 0.0) -> bool:
     if a is None or a.is_nested or a.is_sparse or a.numel() != b.numel():
         return False
-    return torch.allclose(a.flatten().float(), b.flatten().float(), tolerance, tolerance, equal_nan=True)
+    a, b = (each.as_subclass(Tensor).flatten()[:: each.numel() // _COMPARED_VALUES | 1].float() for each in (a, b))
+    return torch.allclose(a, b, tolerance, tolerance, equal_nan=True)
 
 
 def same_but_for_rounding(a: Tensor, b: Tensor) -> bool:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import squeezed
-from torch_speedcp._model.reading.nested_tensors import same_values
+from torch_speedcp._model.reading.nested_tensors import fields_of, same_values
 
 _KEYS = ("logits", "logit", "prediction", "predictions", "pred", "preds", "y_hat", "y_pred", "output", "out", "probs")
 _PAIRS = (("mean", "std"), ("mean", "variance"), ("mean", "log_variance"), ("loc", "scale"), ("lower", "upper"))
@@ -81,7 +81,7 @@ def select(output: Any, key: OutputKey | Callable[[Any], Any]) -> Tensor:
         output = torch.stack([part.reshape(output[0].shape) for part in output], -1)
     if not isinstance(output, Tensor):
         raise ValueError(f"the prediction must be a tensor, not a {type(output).__name__}; set read_output=")
-    return output
+    return output if type(output) is Tensor else output.as_subclass(Tensor)
 
 
 def _parts(output: Any) -> dict[Any, Tensor]:
@@ -91,5 +91,5 @@ def _parts(output: Any) -> dict[Any, Tensor]:
     elif isinstance(output, tuple | list):
         items = zip(getattr(output, "_fields", range(len(output))), output, strict=True)
     else:
-        items = [*getattr(output, "__dict__", {}).items(), ("logits", getattr(output, "logits", None))]
+        items = [*(fields_of(output) or {}).items(), ("logits", getattr(output, "logits", None))]
     return {key: part for key, part in items if isinstance(part, Tensor)}

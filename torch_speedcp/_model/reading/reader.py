@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.inputs import as_tensor, squeezed
+from torch_speedcp._calibrators.inputs import as_dense, as_tensor, in_order, squeezed
 from torch_speedcp._model.framework import Framework, installed
 from torch_speedcp._model.module_utils import entry_point, plain_name
 from torch_speedcp._model.reading.batch_format import BatchForm
@@ -51,7 +51,8 @@ class Plan:
 
     With no ``embedding`` and no function for it, the output serves. ``stage`` is what the framework's hooks see, and
     ``sets_default_dtype`` says that it ran the model in a "true" precision. ``raw_form`` is that of a batch before the
-    hooks, if they lay it out anew.
+    hooks, if they lay it out anew. Where the classes are an input's positions, as the start of an answer is,
+    ``classes_vary`` in number and ``padding`` names the input that rules some out. ``columns`` are those of a frame.
     """
 
     form: BatchForm
@@ -66,6 +67,9 @@ class Plan:
     stage: str | None = None
     sets_default_dtype: bool = False
     raw_form: BatchForm | None = None
+    classes_vary: bool = False
+    padding: str | None = None
+    columns: list[str] | None = None
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> Plan:
@@ -113,10 +117,12 @@ class Reader:
         plan, code, calls = self.plan, self.code, Calls()
         taps = [tap for tap in (plan.embedding, plan.logits) if tap]
         traced = plan.embedding.layer if plan.embedding and plan.embedding.tokens in BY_GRADIENT else None
+        if traced and runner.sharded:
+            raise ValueError("this calibration pools by gradients, which sharded models bar; calibrate it sharded")
         listener = recorder(calls, traced, any(tap.side == "output" for tap in taps))
         with runner.evaluating(), self.in_stage(runner, origin):
             feed = self.feed(runner, batch, origin)
-            output = self.prediction(self.forward(runner, feed.call, [tap.layer for tap in taps], listener))
+            output = self.prediction(self.forward(runner, feed.call, [tap.layer for tap in taps], listener), feed.call)
             if traced is not None:
                 torch.set_grad_enabled(False)
             n_rows, feed.device = output.shape[0], output.device
@@ -144,7 +150,15 @@ class Reader:
             call, target = form.call(batch, signature, lambda: self._stand_in(batch, form)), form.target_of(batch)
         if missing := [name for name in plan.named_inputs if call[1].get(name) is None]:
             raise ValueError(f"the calibration batches gave the model {missing}, so this batch must have that too")
-        return Feed(batch, call, None if target is None else torch.atleast_1d(as_tensor(target, "the target")))
+        if plan.columns:
+            call = tuple(in_order(each, plan.columns, "the input") for each in call[0]), call[1]
+        if isinstance(target, list | tuple) and target and isinstance(target[0], Mapping):
+            raise ValueError(
+                f"each sample's target has the parts {list(target[0])}, as in object detection. There the predictions "
+                "must first be matched with the true objects, so no set can be given; after matching them yourself, "
+                "calibrate a ConformalLayer on the pairs, with each image as a subject"
+            )
+        return Feed(batch, call, None if target is None else as_dense(target, "the target"))
 
     def forward(self, runner: Runner, call: Call, names: Sequence[str], listener: Any) -> Any:
         """What the model returns. It gets copies, since it may write to its inputs."""
@@ -152,11 +166,15 @@ class Reader:
         with Hooks(runner.layers, names, listener), self.precision(runner.dtype):
             return entry_point(runner.model)(*args, **kwargs)
 
-    def prediction(self, returned: Any) -> Tensor:
+    def prediction(self, returned: Any, call: Call) -> Tensor:
         """With its axis of rows, which ``squeeze()`` takes from a batch of one."""
         output, shape = select(returned, self.code.read_output or self.plan.output_key), self.plan.output_shape
         output = output.dequantize() if output.is_quantized else output
-        if output.ndim == len(shape) + 1 and (self.plan.layout or list(output.shape[1:]) == shape):
+        if self.plan.padding:
+            output = output.masked_fill(call[1][self.plan.padding].to(output.device) == 0, -torch.inf)
+        if output.ndim == len(shape) + 1 and (
+            self.plan.layout or self.plan.classes_vary or list(output.shape[1:]) == shape
+        ):
             return output
         if squeezed(output.shape) != squeezed(shape):
             raise ValueError(

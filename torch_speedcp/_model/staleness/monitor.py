@@ -21,6 +21,7 @@ from torch_speedcp._model.module_utils import own_weights, plain_name, random_st
 from torch_speedcp._model.reading.nested_tensors import map_tensors, rounding_of, tensors_in
 from torch_speedcp._model.reading.reader import Feed, Origin, Reader
 from torch_speedcp._model.runner import Runner
+from torch_speedcp._model.sharding import reshard, sharded_modules
 from torch_speedcp._model.staleness import attributes
 from torch_speedcp._model.staleness.attributes import TRAINER, Key, Values
 from torch_speedcp._model.staleness.stamp import Stamp
@@ -46,6 +47,7 @@ _KEPT_ROWS, _KEPT_VALUES, _COMPARED_VALUES = 32, 1 << 21, 4096
 _ROWS_TO_TRUST = 256
 # An attribute that has changed so often to no effect is a counter or a log.
 _CHANGES_TO_TRUST = 8
+_STRUCTURE = (*attributes.HOOKS, "__class__")
 
 
 @dataclass
@@ -110,7 +112,9 @@ class Monitor:
             seen[name].append(each)
         scripts = [path for path, each in runner.layers.items() if isinstance(each, torch.jit.ScriptModule)]
         busy = {id(each) for path in (*called, *scripts, "") for _, each in own_weights(runner.layers[path])} | used.ids
-        unused = [name for name, weight in weights_by_name(model).items() if id(weight) not in busy]
+        unused = [
+            name for name, weight in weights_by_name(model).items() if id(weight) not in busy and not runner.sharded
+        ]
         written = during.changes_since(before)
         values = attributes.attributes_of(
             runner.layers, framework.datamodule, framework.progress(model), reader.framework.bookkeeping
@@ -131,6 +135,7 @@ class Monitor:
     def inspect(self, model: nn.Module) -> Inspection | None:
         """None if the model has other weights."""
         latest = self._latest
+        reshard(sharded_modules(model.modules()) if latest is None else latest.runner.sharded)
         if latest is None or not latest.stamp.is_current() or latest.progress != self._reader.framework.progress(model):
             now, verified = self._inspection(Runner(model), None, False), self._verified
             if latest is not None and now.stamp.weight_marks == latest.stamp.weight_marks:
@@ -194,6 +199,7 @@ class Monitor:
     def _inspection(self, runner: Runner, foreign: list[Tensor] | None, is_verified: bool) -> Inspection:
         stamp = stamp_of(runner, self._reader, self._skipped)
         owners = {name.rpartition(".")[0] for name in self.fingerprint.rewritten} & runner.layers.keys()
+        owners = set() if runner.sharded else owners
         runner.protected, runner.is_exclusive = [runner.layers[path] for path in owners], stamp.has_scratch
         return Inspection(runner, stamp, self._reader.framework.progress(runner.model), foreign, is_verified)
 
@@ -208,6 +214,15 @@ class Monitor:
         unstable = self._volatile | self._skipped
         changed = [key for key in attributes.changed_keys(found, self._values) if not _is_among(key, unstable)]
         moved = seen.stamp.changes_since(self._verified.stamp) - self._skipped if self._verified else set()
+
+        if runner.sharded:  # another run would need all ranks, and they may not all have seen a change
+            named = [key for key in changed if key in found and key in self._values and key[1] not in _STRUCTURE]
+            for key in named[:1]:
+                warn(
+                    f"the sharded model's {'.'.join(filter(None, key))} has changed since it was calibrated. If that "
+                    "changes its output, the guarantee is lost; calibrate again with head.calibrate(model)."
+                )
+            return True
 
         def run(batch: Any, origin: Origin) -> list[Tensor]:
             return _samples(reader.read(runner, batch, origin)[0])
@@ -234,7 +249,7 @@ class Monitor:
             if len(self._rows_tried) > 1 and not origin.hooked:  # rows that are all alike, as in a warm-up, say little
                 few = _few_rows(runner, reader, batch, origin)
                 self.reference = Reference(few, origin, run(few, origin), (runner.device, runner.dtype))
-        self._harmless.update(key for key in moved if key[1] not in (*attributes.HOOKS, "__class__"))
+        self._harmless.update(key for key in moved if key[1] not in _STRUCTURE)
         self._skipped |= {key for key in moved if self._harmless[key] >= _CHANGES_TO_TRUST}
         return True
 

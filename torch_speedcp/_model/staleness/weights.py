@@ -136,6 +136,7 @@ def _hash(tensors: list[tuple[str, Tensor]]) -> str:
 
 
 def _plain_parts(tensor: Tensor) -> Iterator[Tensor]:
+    tensor = tensor.full_tensor() if hasattr(tensor, "full_tensor") else tensor  # all ranks take part in this
     if hasattr(tensor, "__tensor_flatten__"):
         for name in tensor.__tensor_flatten__()[0]:
             yield from _plain_parts(getattr(tensor, name))

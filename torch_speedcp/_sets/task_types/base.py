@@ -101,6 +101,14 @@ class Task(ABC):
     def sets(self, rows: Predictions, request: Request) -> list[Result]:
         """One result for each α."""
 
+    def missed(self, result: Any, target: Tensor) -> Tensor:
+        """Whether each column's bound misses its ``checked`` target, (m, n_columns)."""
+        return ~result.covers(target.nan_to_num())[:, None]
+
+    def floor_levels(self, alphas: list[float]) -> list[float | None]:
+        """For each column, the quantile above which a score is a size that scales with the noise; None for log-odds."""
+        return [None] * len(alphas)
+
     def details(self, result: Any, target: Tensor, covered: Tensor, counted: Tensor) -> dict[str, tuple[Any, Any]]:
         """Further shares that a test should report, each as (hits, out of). ``covered`` and ``counted`` are (m, t)."""
         return {}

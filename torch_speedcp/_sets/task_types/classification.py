@@ -25,7 +25,13 @@ from torch_speedcp._sets.scores import LAC, ClassificationScore, score_from_stat
 from torch_speedcp._sets.settings import Settings, warn_of_no_effect
 from torch_speedcp._sets.task_types.base import Request, Task, joined_features
 from torch_speedcp._sets.task_types.labels import infer_first_label, labels_of, require_labels
-from torch_speedcp._sets.task_types.logits import LOG_OF_ZERO, form_of, logits_of
+from torch_speedcp._sets.task_types.logits import (
+    LOG_OF_ZERO,
+    form_of,
+    logits_of,
+    share_like_probabilities,
+    warn_of_probabilities,
+)
 
 _BLOCK_ENTRIES = 1 << 20
 
@@ -36,7 +42,8 @@ class Classification(Task):
 
     ``grouped_by`` is "label" or "predicted_label" where that label is the group. ``label_counts`` (n_classes,) are
     those of the calibration rows, if each true class is covered. ``scattered`` calibrates on ``scatter(scores)``.
-    For ``recall``, each true label within each of the rows' own groups is a group.
+    For ``recall``, each true label within each of the rows' own groups is a group. ``unit_share`` is the share of
+    the calibration's logits that lay in [0, 1].
     """
 
     kind: ClassVar[str] = "classification"
@@ -52,6 +59,7 @@ class Classification(Task):
     label_counts: Tensor | None = None
     scattered: bool = False
     recall: bool = False
+    unit_share: float = 1.0
 
     @classmethod
     def require_suited(cls, settings: Settings) -> None:
@@ -72,7 +80,7 @@ class Classification(Task):
         parts = [_labelled(part, settings.label_to_skip) for part in parts]
         task = cls(
             settings.score if isinstance(settings.score, ClassificationScore) else LAC(settings.recipe == "default"),
-            form_of(parts[0], settings.outputs, exclusive=True),
+            form := form_of(parts[0], settings.outputs, exclusive=True),
             max(2, parts[0].output[0].numel()),
             infer_first_label(parts[0]) if settings.first_label is None else settings.first_label,
             settings.label_to_skip,
@@ -80,6 +88,7 @@ class Classification(Task):
             confidence=False,
             grouped_by=grouped_by,
             recall=settings.risk is not None,
+            unit_share=share_like_probabilities(parts[0], form),
         )
         return task, [task.checked(part) for part in parts]
 
@@ -157,6 +166,7 @@ class Classification(Task):
 
     def sets(self, rows: Predictions, request: Request) -> list[Result]:
         own = self.log_probabilities(rows)
+        warn_of_probabilities(rows.output, self.unit_share, exclusive=True)
         if self.grouped_by and rows.groups is not None and not self.recall:
             raise ValueError(f'this calibration has groups="{self.grouped_by}", so it takes no groups of your own')
         values, features = self.evaluate(rows, own)

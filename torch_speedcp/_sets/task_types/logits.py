@@ -7,11 +7,13 @@ import math
 import torch
 from torch import Tensor
 
+from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.rows import Predictions, by_row
 from torch_speedcp._sets.settings import warn_of_no_effect
 
 #: The logarithm of the least positive float64, which stands for a probability of zero.
 LOG_OF_ZERO = math.log(math.ulp(0.0))
+_ROWS_TO_JUDGE = 30
 
 
 def form_of(rows: Predictions, outputs: str | None, exclusive: bool) -> str:
@@ -28,7 +30,38 @@ def form_of(rows: Predictions, outputs: str | None, exclusive: bool) -> str:
     output = by_row(rows.output)
     if output.min() < 0 or output.max() > 1:
         return "logits"
-    return "probabilities" if output.shape[1] == 1 or not exclusive or _sum_to_one(output, 2e-2) else "logits"
+    if output.shape[1] == 1 or not exclusive or _sum_to_one(output, 2e-2):
+        return "probabilities"
+    if rows.output.ndim > 2 and rows.output.shape[-1] == 2 and len(output) >= _ROWS_TO_JUDGE:
+        raise ValueError(
+            "each row's two outputs lie in [0, 1] and do not sum to 1, like a probability and its uncertainty; pick "
+            'the probability with read_output=lambda out: out[..., 0], or if they are logits, pass outputs="logits"'
+        )
+    return "logits"
+
+
+def share_like_probabilities(rows: Predictions, form: str) -> float:
+    """Of the logits, the share that lie in [0, 1]; 1 for any other form."""
+    some = rows.output.flatten()[:: rows.output.numel() // 100_000 | 1]
+    return float(((some >= 0) & (some <= 1)).double().mean()) if form == "logits" else 1.0
+
+
+def warn_of_probabilities(output: Tensor, share: float, exclusive: bool) -> None:
+    """For a calibration on logits, of which that ``share`` looked like probabilities."""
+    if (
+        share > 0.9
+        or len(output) == 0
+        or not 0 <= float(output[0].min()) <= float(output.max()) <= 1
+        or output.min() < 0
+    ):
+        return
+    values = by_row(output)
+    is_plain = _sum_to_one(values, 1e-2) if exclusive and values.shape[1] > 1 else False
+    if (is_plain and values.numel() > 2) or (share + 0.05) ** len(values.flatten()[:1000].unique()) < 1e-12:
+        warn(
+            "the calibration was on logits, but these outputs look like probabilities, so their sets have no "
+            "guarantee; pass the logits, or calibrate on probabilities."
+        )
 
 
 def logits_of(rows: Predictions, form: str, exclusive: bool) -> Tensor:

@@ -16,7 +16,13 @@ from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
 from torch_speedcp._sets.settings import LEARNED, Settings
 from torch_speedcp._sets.task_types.base import Request, Task
 from torch_speedcp._sets.task_types.classification import require_no_interval_options
-from torch_speedcp._sets.task_types.logits import LOG_OF_ZERO, form_of, logits_of
+from torch_speedcp._sets.task_types.logits import (
+    LOG_OF_ZERO,
+    form_of,
+    logits_of,
+    share_like_probabilities,
+    warn_of_probabilities,
+)
 
 # A row with no true label is covered by any set. Its score starts this far below the odds of one to one.
 _EMPTY_ROW = -5.0
@@ -42,6 +48,7 @@ class Multilabel(Task):
     rescaling: Tensor | None
     recall: bool = False
     by_label: bool = False
+    unit_share: float = 1.0
 
     @classmethod
     def require_suited(cls, settings: Settings) -> None:
@@ -65,7 +72,16 @@ class Multilabel(Task):
         if recall and not (parts[0].target == 1).any():
             raise ValueError(f"no row of {parts[0].name} has a true label, so there is no recall; add rows that have")
         first, skipped = settings.first_label or 0, settings.label_to_skip
-        return cls(form, first, skipped, settings.allow_empty, rescaling, recall, by_label), parts
+        return cls(
+            form,
+            first,
+            skipped,
+            settings.allow_empty,
+            rescaling,
+            recall,
+            by_label,
+            share_like_probabilities(parts[0], form),
+        ), parts
 
     def checked(self, rows: Examples) -> Examples:
         return _flagged(rows, self.ignore_index)
@@ -107,6 +123,7 @@ class Multilabel(Task):
 
     def sets(self, rows: Predictions, request: Request) -> list[Result]:
         scores, levels = self._scores(rows), [[alpha] for alpha in request.alphas]
+        warn_of_probabilities(rows.output, self.unit_share, exclusive=False)
         if self.by_label:
             labels = self.first_label + torch.arange(scores.shape[1], device="cpu")
             cutoffs, latent = request.columns.label_cutoffs(

@@ -66,15 +66,21 @@ class Layout:
     def _of_labels(output: Tensor, target: Tensor, settings: Settings, head_has_positions: bool) -> Layout | None:
         if settings.task not in (None, "classification"):
             return None
-        if math.prod(target.shape[1:]) == 1:  # sentences of one token each
-            is_token = head_has_positions and target.ndim == 2 and output.ndim == 3 and output.shape[1] == 1
-            return Layout(-1) if is_token and not target.is_floating_point() and output.shape[2] > 1 else None
+        if math.prod(target.shape[1:]) == 1:
+            return None
         known = target[~is_ignored(target, settings.label_to_skip)]
         if known.is_floating_point() and not torch.equal(known, known.round()):
             return None
         positions = squeezed(target.shape[1:])
         if positions != squeezed(output.shape[1:]):
             axes = [axis for axis in (1, -1) if squeezed(output.select(axis, 0).shape[1:]) == positions]
+            if not axes and output.ndim == 3 and target.ndim == 2 and not target.is_floating_point():
+                raise ValueError(
+                    f"the output has shape {tuple(output.shape)} and the labels {tuple(target.shape)}, so no label "
+                    "belongs to one position. That is so under CTC, where the alignment of frames with tokens is "
+                    "unknown and no set can be given. If the labels do belong to positions, line them up with "
+                    "read_output= or split_batch="
+                )
             if not axes and output.ndim > 3 and not target.is_floating_point():
                 _require_the_same_resolution(output.shape[2:], target.shape[2 - output.ndim :])
             return Layout(_likelier_axis(axes, output, target)) if axes and output.ndim > 2 else None
@@ -225,6 +231,8 @@ def _require_the_same_resolution(output: torch.Size, target: torch.Size) -> None
 
 def _likelier_axis(axes: list[int], output: Tensor, target: Tensor) -> int:
     """With as many classes as positions, the model's hits decide; a tie goes by the usual layouts."""
+    if len(axes) == 1:
+        return axes[0]
     usual = -1 if output.ndim == 3 else 1
     hits = {axis: float((output.argmax(axis).flatten() == target.flatten()).double().sum()) for axis in axes}
     return max(axes, key=lambda axis: hits[axis] + 3 * math.sqrt(target.numel()) * (axis == usual))

@@ -46,6 +46,12 @@ def _inferred(rows: Examples, settings: Settings) -> str:
     kept = target[~ignored].double()
     if target.shape[1] == 1 and width > 1:
         return "classification" if torch.equal(kept, kept.round()) else "regression"
+    if 1 < target.shape[1] < width and rows.output.ndim == 2 and torch.equal(kept, kept.round()):
+        raise ValueError(
+            f"each row has {target.shape[1]} labels and {width} outputs, as if several classifiers stood side by side. "
+            "Calibrate one at a time: pick its column of the target with split_batch=, and its logits with "
+            "read_output=, such as lambda out: out[:, :3] for the first one's three classes"
+        )
     if width > 1 and is_binary(kept) and not is_one_hot(target[~ignored.all(1)]):
         if settings.risk:
             return "multilabel"

@@ -158,6 +158,20 @@ class Regression(Task):
         shared = latent, self.scales is not None, self.ignore_index
         return [Intervals(prediction, *self._bounds(values, centre, each), *shared) for each in cutoffs.numpy()]
 
+    def missed(self, result: Any, target: Tensor) -> Tensor:
+        sides = [by_row(target < result.lower), by_row(target > result.upper)]
+        missed = torch.stack(
+            [side for side, level in zip(sides, self.tails, strict=True) if level]
+            if self.tails
+            else [sides[0] | sides[1]],
+            2,
+        )
+        return by_row(missed if self.scales is None else missed.any(1))
+
+    def floor_levels(self, alphas: list[float]) -> list[float | None]:
+        floors: list[float | None] = [(1 - alpha) / 2 if self.tails else 0.0 for alpha in alphas]
+        return floors if self.log_units is None else [None if unit else 0.0 for unit in self.log_units.tolist()]
+
     def details(self, result: Any, target: Tensor, covered: Tensor, counted: Tensor) -> dict[str, tuple[Any, Any]]:
         if self.tails is None:
             return {}
@@ -190,8 +204,9 @@ class Regression(Task):
             instead = ' in place of "learned"' * (self.kind != Regression.kind)
             raise ValueError(
                 f"the predictions have shape {tuple(shape)} but the targets {tuple(rows.target.shape)};"
-                f' use score="scaled" or "cqr"{instead} if the model gives a spread or quantiles, or else line them '
-                "up with read_output= or split_batch="
+                f' use score="scaled"{instead} for a mean and a spread, or score="cqr" for quantiles. For any other '
+                "parameters of a distribution, pass read_output=, a function that gives the point prediction, such as "
+                "the model's own to_prediction"
             )
         target = rows.target.double().masked_fill(is_ignored(rows.target, self.ignore_index), torch.nan).reshape(shape)
         outside = (target < self.bounds[0]) | (target > self.bounds[1])

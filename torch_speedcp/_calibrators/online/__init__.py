@@ -1,0 +1,1 @@
+"""Following drift with newly labelled rows, and noticing it."""

@@ -1,0 +1,249 @@
+"""Cutoffs for one column of scores that follow the latest rows.
+
+A cutoff is floor + shape(z)·level·quantile·exp(θ), or for log-odds shape(z) + unit·(quantile + θ).
+
+- The shape is SpeedCP's fit to the window of recent rows, with the level taken out. It is refitted now and then.
+- The level is a moving average of the scores' size, over a length that the rows choose.
+- The quantile is that of the window's scores in these terms, with an offset for each group.
+- θ = f(D) + Σ f(D_g), over the row's groups. D is the sum of (miss − α) so far, D_g that in group g, and f is odd,
+  increasing and unbounded.
+
+The first three make the sets small. θ gives the guarantee: a large θ covers any bounded score and a low one none, so
+θ·(miss − α) is bounded. That is the growth of F(D) + Σ F(D_g) for F′ = f, which keeps each sum within O(√rows).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_speedcp._calibrators.base import MIN_TUNING_ROWS, Calibrator
+from torch_speedcp._calibrators.inputs import Rows
+from torch_speedcp._calibrators.speedcp import SpeedCP
+from torch_speedcp._solver.arrays import Floats
+from torch_speedcp._solver.problem import centre_and_scale
+
+WINDOW, _REFIT_EVERY = 1500, 300
+#: f(D) = _STEP·D + (D/_KNEE)³. Where targets come more than _PROMPT rows late, D counts for less, lest θ overshoot.
+_STEP, _KNEE, _PROMPT = 0.01, 60.0, 40
+_EMPTY_BELOW = -3.0
+#: The lengths of the level's moving averages, and the rows over which their errors are compared.
+_LENGTHS, _MEMORY = (1000.0, 200.0, 50.0, 12.0), 400.0
+#: The quantile is of the longest of these stretches that no shorter one contradicts by so many standard errors.
+_STRETCHES, _CONTRADICTION = (120, 300, 700), 3.3
+_ROWS_FOR_AN_OFFSET = 150
+
+
+@dataclass(frozen=True)
+class Tracker:
+    """``rows`` are the window, with latent points as z, and ``fitted`` (n,) is the shape at each.
+
+    The scores are sizes above their ``floor_level`` quantile, or log-odds if that is None. ``largest`` is the largest
+    so far, ``lag`` how many rows late targets come, and ``debts`` has D under None and each D_g under its group.
+    """
+
+    rows: Rows
+    shape: SpeedCP
+    fitted: Tensor
+    floor_level: float | None
+    unit: float
+    largest: float
+    debts: dict[int | None, float]
+    lag: float = 1.0
+    since_refit: int = 0
+
+    @staticmethod
+    def starting_from(calibrator: SpeedCP, floor_level: float | None) -> Tracker:
+        rows = calibrator.calibration_rows()
+        unit, largest = calibrator.fit_at(calibrator.alpha).regression.scale, float(rows.scores.max())
+        rows = _latest(rows)
+        first = Tracker(rows, calibrator, torch.ones_like(rows.scores), floor_level, unit, largest, {})
+        return first.refitted(calibrator)
+
+    def cutoffs(
+        self, latent: Tensor, groups: Tensor | None, features: Tensor | None, calibrator: SpeedCP, alpha: float
+    ) -> Floats:
+        """(m, c), for labels ``groups`` (m, c) or (1, c); or (m, 1), for memberships (m, g) or no groups."""
+        offset, debt = self._quantile(alpha), self._push(self.debts.get(None, 0.0))
+        offsets, debts = np.full((1, 1), offset), np.full((1, 1), debt)
+        if groups is not None:
+            names, inverse = (
+                (np.arange(groups.shape[1]), None)
+                if groups.dtype == torch.bool
+                else np.unique(groups, return_inverse=True)
+            )
+            own = np.array([self._push(self.debts.get(name, 0.0)) for name in names.tolist()])
+            if inverse is None:
+                debts = debt + groups.numpy() @ own[:, None]
+            else:
+                alphas = calibrator.group_alpha or {}
+                quantiles = np.array([self._group_quantile(name, alphas.get(name, alpha)) for name in names.tolist()])
+                offsets, debts = (each[inverse.reshape(groups.shape)] for each in (quantiles, debt + own))
+        shape = self._shape_at(latent, groups, features).numpy()[:, None]
+        if self.floor_level is None:
+            cutoffs = shape + self.unit * (offsets + debts)
+            return np.minimum(cutoffs, max(self.largest + self.unit, shape.max(initial=-np.inf)))
+        reach = np.log(shape) + self._levels[1] + offsets
+        # Past twice the largest score so far, a wider set would only repay the debt more slowly.
+        most = np.maximum(reach, math.log(2 * (self.largest - self._floor) + 1e-9 * self.unit))
+        cutoffs = self._floor + np.exp(np.minimum(reach + debts, most))
+        return np.where(debts < _EMPTY_BELOW, self._floor - 1e-6 * self.unit, cutoffs)
+
+    def updated(self, rows: Rows, excess: Floats, lag: int, calibrator: SpeedCP) -> Tracker:
+        """With new ``rows``, whose ``excess`` (m,) is miss − α."""
+        debts = dict(self.debts)
+        for name, chosen in members_of(rows.groups).items():
+            debts[name] = debts.get(name, 0.0) + float(excess[chosen].sum())
+        joined = {
+            name: torch.cat([part, vars(rows)[name]]) for name, part in vars(self.rows).items() if part is not None
+        }
+        tracker = replace(
+            self,
+            rows=_latest(Rows(**joined)),
+            fitted=torch.cat([self.fitted, self._shape_at(rows.z, rows.groups, rows.features)])[-WINDOW:].clone(),
+            largest=max(self.largest, float(rows.scores.max())),
+            debts=debts,
+            lag=max(float(lag), self.lag * math.exp(-len(rows) / (4 * self.lag))),
+            since_refit=self.since_refit + len(rows),
+        )
+        return tracker.refitted(calibrator) if tracker.since_refit >= _REFIT_EVERY else tracker
+
+    def refitted(self, calibrator: SpeedCP) -> Tracker:
+        """It keeps the ``calibrator``'s γ, and its λ in the unit of the scores' spread."""
+        scores, lam = self.rows.scores, None
+        if self.floor_level is not None:
+            scores = (scores - self._floor).clamp(min=0) / torch.from_numpy(self._levels[2]).exp()
+        if calibrator.lam_ is not None:
+            old = calibrator.fit_at(calibrator.alpha).regression
+            lam = calibrator.lam_ * old.scale / centre_and_scale(scores, calibrator.alpha, True)[1]
+        shape = SpeedCP(
+            alpha=calibrator.alpha,
+            kernel=None if lam is None or scores.min() == scores.max() else calibrator.kernel,
+            gamma=calibrator.gamma_,
+            lam=lam,
+            tune_fraction=0,
+            seed=calibrator.seed,
+            selection="guided" if len(scores) >= MIN_TUNING_ROWS else "cv",
+        )
+        shape.fit_checked(Rows(self.rows.z, scores, None, _linear(self.rows.groups, self.rows.features)), None)
+        tracker = replace(self, shape=shape, since_refit=0)
+        return replace(tracker, fitted=shape.fit_at(shape.alpha).fitted_values.clamp(*tracker.limits))
+
+    def state_dict(self) -> dict[str, Any]:
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        debts = [[name, debt] for name, debt in self.debts.items()]
+        return state | {"rows": dict(vars(self.rows)), "shape": self.shape.state_dict(), "debts": debts}
+
+    @staticmethod
+    def from_state_dict(state: dict[str, Any], kernel: Any) -> Tracker:
+        shape = Calibrator.from_state_dict(state["shape"], kernel=kernel)
+        return Tracker(**{**state, "rows": Rows(**state["rows"]), "shape": shape, "debts": dict(state["debts"])})
+
+    def _shape_at(self, latent: Tensor, groups: Tensor | None, features: Tensor | None) -> Tensor:
+        return self.shape.plug_in(latent, _linear(groups, features)).clamp(*self.limits)
+
+    def _push(self, debt: float) -> float:
+        debt *= min(1.0, _PROMPT / self.lag)
+        return _STEP * debt + (debt / _KNEE) ** 3
+
+    def _quantile(self, alpha: float) -> float:
+        return _upper_quantile(self._standardised[-self._stretch :], alpha)
+
+    def _group_quantile(self, name: int, alpha: float) -> float:
+        """The whole window tells how a group differs, and counts by the group's rows in it."""
+        assert self.rows.groups is not None
+        own = self._standardised[self.rows.groups.numpy() == name]
+        if len(own) == 0:
+            return self._quantile(alpha)
+        difference = _upper_quantile(own, alpha) - _upper_quantile(self._standardised, alpha)
+        return self._quantile(alpha) + difference * len(own) / (len(own) + _ROWS_FOR_AN_OFFSET)
+
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """A far input gets a shape of ordinary size, which for sizes is positive."""
+        values = self.shape.fit_at(self.shape.alpha).fitted_values.numpy()
+        if self.floor_level is None:
+            return float(values.min()), float(values.max())
+        low = max(float(np.quantile(values, 0.02)), 0.05 * float(np.median(values)), 1e-9 * self.unit)
+        return low, max(low, float(values.max()))
+
+    @cached_property
+    def _floor(self) -> float:
+        scores = self.rows.scores.numpy()
+        return float(np.quantile(scores, self.floor_level)) if self.floor_level else min(float(scores.min()), 0.0)
+
+    @cached_property
+    def _ratios(self) -> Floats:
+        """The logarithm of each score's size over its shape."""
+        return np.log((np.maximum(self.rows.scores.numpy() - self._floor, 0) + 1e-12 * self.unit) / self.fitted.numpy())
+
+    @cached_property
+    def _levels(self) -> tuple[Floats, float, Floats]:
+        """The logarithm of the level: as it stood before each row's target came, as it is now, and in hindsight."""
+        roots, n = self._ratios / 2, len(self.rows)
+        averages = np.stack([_log_average(roots, length) for length in _LENGTHS])
+        candidates = np.concatenate([averages, (averages[:1] + averages[1:]) / 2])
+        before = np.maximum(np.arange(n) - round(self.lag / 2 + 0.6), min(n, MIN_TUNING_ROWS) - 1)
+        known = candidates[:, before]
+        losses = np.exp(np.minimum(roots - known, 3)) + known  # the deviance of a mean, with outliers cut
+        evidence = -2 * losses @ np.exp((np.arange(n) - n) / _MEMORY)
+        weights = np.exp(evidence - evidence.max())
+        weights /= weights.sum()
+        around = np.logaddexp(averages[2], _log_average(roots[::-1], _LENGTHS[2])[::-1]) - math.log(2)
+        return 2 * weights @ known, float(2 * weights @ candidates[:, -1]), 2 * (around - around.mean())
+
+    @cached_property
+    def _standardised(self) -> Floats:
+        if self.floor_level is None:
+            return ((self.rows.scores - self.fitted) / self.unit).numpy()
+        return self._ratios - self._levels[0]
+
+    @cached_property
+    def _stretch(self) -> int:
+        values, alpha = self._standardised, self.shape.alpha
+        stretches = [each for each in _STRETCHES if each < len(values)] + [len(values)]
+        for number, stretch in enumerate(stretches[1:], 1):
+            cutoff = _upper_quantile(values[-stretch:], alpha)
+            for shorter in stretches[:number]:
+                excess = np.count_nonzero(values[-shorter:] > cutoff) - alpha * shorter
+                if excess**2 > _CONTRADICTION**2 * alpha * (1 - alpha) * shorter:
+                    return stretches[number - 1]
+        return len(values)
+
+
+def members_of(groups: Tensor | None) -> dict[int | None, Any]:
+    """An index of the rows in each group that has any, and under None of all rows."""
+    members: dict[int | None, Any] = {None: slice(None)}
+    if groups is not None and (own := groups.numpy()).ndim == 2:
+        members.update({number: column for number, column in enumerate(own.T) if column.any()})
+    elif groups is not None:
+        members.update({name: own == name for name in np.unique(own).tolist()})
+    return members
+
+
+def _latest(rows: Rows) -> Rows:
+    return rows.take(torch.arange(max(0, len(rows) - WINDOW), len(rows), device="cpu"))
+
+
+def _linear(groups: Tensor | None, features: Tensor | None) -> Tensor | None:
+    """Groups that overlap enter the shape as features."""
+    if groups is None or groups.dtype != torch.bool:
+        return features
+    return groups.double() if features is None else torch.cat([features, groups.double()], 1)
+
+
+def _upper_quantile(values: Floats, alpha: float) -> float:
+    place = min(len(values), math.ceil((1 - alpha) * (len(values) + 1))) - 1
+    return float(np.partition(values, place)[place])
+
+
+def _log_average(logs: Floats, length: float) -> Floats:
+    """The logarithm of the exponentially weighted mean of exp(``logs``) up to each entry."""
+    weights = np.exp((np.arange(len(logs)) - len(logs)) / length)
+    return np.log(np.cumsum(weights * np.exp(logs - logs.max())) / np.cumsum(weights)) + logs.max()
