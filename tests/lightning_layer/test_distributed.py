@@ -12,10 +12,10 @@ from tests.model.toys import loader
 from torch_speedcp import ConformalHead, load_calibration
 
 
-def launch(strategy, folder):
+def run_on_two_ranks(script, *arguments):
     environment = {**os.environ, "MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "1"}
     environment["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    command = [sys.executable, "-m", "tests.lightning_layer.two_ranks", strategy, folder]
+    command = [sys.executable, "-m", f"tests.lightning_layer.{script}", *arguments]
     subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, check=True, timeout=240)
 
 
@@ -32,7 +32,7 @@ def assert_file_is_calibrated(model, path):
 
 
 def test_ddp(tmp_path):
-    launch("ddp", tmp_path)
+    run_on_two_ranks("two_ranks", "ddp", tmp_path)
     first, second = ranks = [torch.load(tmp_path / f"rank{rank}.pt", weights_only=True) for rank in range(2)]
     for seen in ranks:
         assert "141 to calibrate, 60 to tune" in seen["summary"]
@@ -49,7 +49,7 @@ def test_ddp(tmp_path):
 
 
 def test_ddp_spawn(tmp_path):
-    launch("ddp_spawn", tmp_path)
+    run_on_two_ranks("two_ranks", "ddp_spawn", tmp_path)
     best, final = tmp_path / "best.ckpt", Module()
     assert_file_is_calibrated(Module.load_from_checkpoint(best, weights_only=True), best)
     final.load_state_dict(torch.load(tmp_path / "final.pt", weights_only=True))

@@ -12,6 +12,7 @@ from torch_geometric.nn import SAGEConv, to_hetero
 from tests.model.toys import assert_same, calibrated, loader, regression, untuned
 from torch_speedcp import CalibrationWarning, ConformalHead
 from torch_speedcp._model.data.merge_ranks import pooled_once
+from torch_speedcp._sets.rows import Examples
 
 
 class Odd(data.SequentialSampler):
@@ -89,7 +90,7 @@ def test_a_sampler_that_repeats_is_warned_of_and_one_without_end_is_refused():
 
 
 def parts_of(values, *rows):
-    return [{"z": values[each], "output": values[each], "target": values[each]} for each in rows]
+    return [Examples(values[each], values[each], target=values[each]) for each in rows]
 
 
 @pytest.mark.parametrize(
@@ -103,7 +104,7 @@ def parts_of(values, *rows):
     ids=["shards", "copies", "padded shards", "few distinct rows"],
 )
 def test_what_ranks_read_by_themselves_counts_once(rows, expected):
-    assert sum(len(part["z"]) for part in pooled_once(parts_of(torch.randn(100, 1), *rows), 1)) == expected
+    assert sum(map(len, pooled_once(parts_of(torch.randn(100, 1), *rows)))) == expected
 
 
 class Sage(torch.nn.Module):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +15,6 @@ from torch_speedcp._model.data import loaders, samplers
 from torch_speedcp._model.data.collect import Collector
 from torch_speedcp._model.discovery.probe import Findings, probe
 from torch_speedcp._model.discovery.step_inputs import StepInputs
-from torch_speedcp._model.discovery.trial import Trial
 from torch_speedcp._model.distributed import Ranks
 from torch_speedcp._model.framework import Framework
 from torch_speedcp._model.module_utils import device_and_dtype, entry_point, layers_by_name, random_state_kept
@@ -74,8 +74,7 @@ def calibrate(model: nn.Module, sources: Sources, options: Options, ranks: Ranks
         named = {_CALIBRATION: sources.calibration} | ({} if sources.tuning is None else {_TUNING: sources.tuning})
         shares = {name: loaders.shares_of(loader, ranks, framework, name) for name, loader in named.items()}
         before = Stamp(runner.layers, framework.datamodule, (), framework.bookkeeping)
-        shared = _shared_batch(shares[_CALIBRATION], ranks) if runner.sharded else None
-        findings = _findings(shared, runner, shares[_CALIBRATION], options, sources, ranks)
+        findings, shared = _findings(runner, shares[_CALIBRATION], options, sources, ranks)
         options = replace(options, settings=_with_findings_in_mind(options.settings, findings))
         reader, settings = Reader(findings.plan, options.code, framework), options.settings
         collector = Collector(runner, reader, options, shared)
@@ -102,42 +101,31 @@ def check_before_training(model: nn.Module, sources: Sources, options: Options) 
             BatchForm.of(batch, signature, part_read_by(options.subjects, batch))
 
 
-def _shared_batch(shares: list[loaders.Share], ranks: Ranks) -> tuple[Any, Origin] | None:
-    """The first batch of the first rank that has one, for all ranks to run in step."""
-    own = ranks.all(lambda: next(((batch, Origin(each.loader)) for each in shares for batch in each.peek()), None))
-    return next(filter(None, own), None)
-
-
 def _findings(
-    shared: tuple[Any, Origin] | None,
-    runner: Runner,
-    shares: list[loaders.Share],
-    options: Options,
-    sources: Sources,
-    ranks: Ranks,
-) -> Findings:
-    def of(batch: Any, loader: int) -> Findings:
-        return probe(runner, batch, loader, options, sources.framework, sources.watched)
+    runner: Runner, shares: list[loaders.Share], options: Options, sources: Sources, ranks: Ranks
+) -> tuple[Findings, tuple[Any, Origin] | None]:
+    """And, for a sharded model, a batch that all ranks have. Each of its forward passes needs them all."""
+    idle = [share.dealt and ranks.rank > 0 and not runner.sharded for share in shares]
+    batches = (
+        (batch, Origin(share.loader))
+        for share, is_idle in zip(shares, idle, strict=True)
+        for batch in (() if is_idle else share.ahead())
+    )
+    batches = _of_all_ranks(batches, ranks) if runner.sharded else batches
+    first = ranks.each(lambda: next(batches, None))
 
-    def first() -> Findings | None:
-        for share in shares:
-            batches = iter(()) if share.dealt and ranks.rank else share.ahead()
-            for batch in batches:
-                findings = of(batch, share.loader)
-                reader = Reader(findings.plan, options.code, sources.framework)
-                # Sentences may be sorted by their length.
-                for later in itertools.islice(batches, _LOOKED_AHEAD if findings.may_be_one_token else 0):
-                    target = (
-                        Trial(runner, reader, later, Origin(share.loader)).feed_of(later, Origin(share.loader)).target
-                    )
-                    if target is not None and target.shape[1:] != (1,):
-                        return of(later, share.loader)
-                return findings
-        return None
+    def found() -> Findings | None:
+        ahead = itertools.chain([first], itertools.islice(batches, _LOOKED_AHEAD)) if first else None
+        return ahead and probe(runner, ahead, options, sources.framework, sources.watched)
 
-    for findings in filter(None, ranks.all(lambda: of(shared[0], shared[1].loader) if shared else first())):
-        return findings
+    for findings in filter(None, ranks.all(found)):
+        return findings, first if runner.sharded else None
     raise ValueError(f"{_CALIBRATION} is empty; pass held-out data that the model did not train on")
+
+
+def _of_all_ranks(own: Iterator[tuple[Any, Origin]], ranks: Ranks) -> Generator[tuple[Any, Origin]]:
+    while found := list(filter(None, ranks.all(lambda: next(own, None)))):
+        yield from found
 
 
 def _with_the_loss_in_mind(settings: Settings, model: nn.Module) -> Settings:

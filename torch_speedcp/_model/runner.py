@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torch_speedcp._common.switches import SharedSwitch
-from torch_speedcp._model.module_utils import device_and_dtype, has_compiled_parts, layers_by_name
+from torch_speedcp._model.module_utils import device_and_dtype, entry_point, has_compiled_parts, layers_by_name
+from torch_speedcp._model.reading.forward_arguments import Signature, signature_of
 from torch_speedcp._model.saved_state import SavedState
 from torch_speedcp._model.sharding import reshard, sharded_modules
 
@@ -38,6 +40,15 @@ class Runner:
         self.written: set[int] = set()
         self.is_exclusive = False
         self._has_autocast = torch.amp.is_autocast_available(self.device.type)
+
+    @cached_property
+    def entry(self) -> nn.Module:
+        """The module to call."""
+        return entry_point(self.model)
+
+    @cached_property
+    def signature(self) -> Signature:
+        return signature_of(self.entry)
 
     def evaluating(self) -> AbstractContextManager[Any]:
         """In eval mode, uncompiled, and without gradients, autocast or inference mode."""

@@ -22,6 +22,9 @@ def reshard(sharded: list[Any]) -> None:
 
 def require_data_parallel(model: nn.Module, n_ranks: int) -> None:
     """Each rank gets batches of its own, which ranks that share one layer's arithmetic cannot take."""
+    first_version = getattr(sys.modules.get("torch.distributed.fsdp"), "FullyShardedDataParallel", ())
+    if any(isinstance(module, first_version) for module in model.modules()):
+        raise ValueError("FullyShardedDataParallel flattens the weights; shard the model with fully_shard instead")
     sharded = sharded_modules(model.modules())
     reshard(sharded)
     managed = {id(weight) for module in sharded for weight in module.parameters()}

@@ -16,10 +16,8 @@ from torch_speedcp._calibrators.base import MAX_ROWS
 from torch_speedcp._common.warning import warn
 from torch_speedcp._model.data.loaders import Share
 from torch_speedcp._model.data.merge_ranks import Buffer, padded, pooled_once
-from torch_speedcp._model.discovery.sequences import repeated_tokens
 from torch_speedcp._model.discovery.trial import Trial
 from torch_speedcp._model.distributed import Ranks
-from torch_speedcp._model.reading.forward_arguments import Call
 from torch_speedcp._model.reading.graphs import held_out_rows, training_rows
 from torch_speedcp._model.reading.options import Options
 from torch_speedcp._model.reading.reader import Origin, Reader, rows_of
@@ -30,7 +28,6 @@ from torch_speedcp._sets.task_types.pixels_and_tokens import LEAST_POSITIONS
 
 # Batches are numbered through all loaders, and through all ranks where each reads its own.
 _BATCHES_PER_SOURCE = 1 << 20
-_TOKENS_TO_JUDGE = 10
 
 
 @dataclass
@@ -73,7 +70,7 @@ class Collector:
         # Batches that give no rows count too, so that a loader without end is left.
         with self._in_step(itertools.islice(share.batches, wanted), ranks) as batches:
             for number, batch in enumerate(batches):
-                rows, _ = self._examples(batch, 0, number, "the training loader", training_rows, with_subjects=False)
+                rows = self._examples(batch, 0, number, "the training loader", training_rows, with_subjects=False)
                 rows = kept_of(rows, layout, self.options.settings, -2 - number, LEAST_POSITIONS)
                 buffer.append(_evenly(rows, wanted - len(buffer)))
                 if len(buffer) >= wanted:
@@ -83,26 +80,17 @@ class Collector:
     def _own_part(self, share: Share, ranks: Ranks, name: str, offset: int) -> Examples | None:
         settings, layout, n_samples = self.options.settings, self.reader.plan.layout, 0
         buffer = Buffer(0 if layout else _length(share.batches), pads=settings.classes_vary)
-        repeats = torch.zeros(2, dtype=torch.long, device="cpu")
         with self._in_step(self._with_progress(share, ranks, name), ranks) as batches:
             for index, batch in enumerate(batches):
                 number = ranks.rank + index * ranks.size if share.dealt else index
-                rows, call = self._examples(batch, share.loader, number, name, held_out_rows, with_subjects=True)
+                rows = self._examples(batch, share.loader, number, name, held_out_rows, with_subjects=True)
                 if (n_samples := n_samples + len(rows)) > MAX_ROWS:
                     raise ValueError(f"{name} has more than the limit of {MAX_ROWS:,} rows; pass a random subset")
-                if layout and layout.class_axis and not layout.shift and rows.output.shape[layout.class_axis] > 3:
-                    repeats += repeated_tokens(call, rows.target)
                 identity = offset + number + (0 if share.dealt else ranks.rank * _BATCHES_PER_SOURCE)
                 buffer.append(rows := kept_of(rows, layout, settings, identity))
                 # For recall an image has several sets of positions, so the bound doubles from what is really left.
                 if layout and len(buffer) > 2 * max(buffer.floor, n_samples * positions_for(n_samples, rows)):
                     buffer.restart(thinned(buffer.value(compact=False), settings))  # type: ignore[arg-type]
-        if repeats[0] == repeats[1] >= _TOKENS_TO_JUDGE:
-            raise ValueError(
-                "the labels equal the input tokens, as for a language model that shifts them itself, but forward gives "
-                "no loss that shows it; pass split_batch= that gives each position the next token as its label, and "
-                "−100 at the end"
-            )
         return buffer.value(compact=ranks.size > 1)
 
     @contextmanager
@@ -124,9 +112,7 @@ class Collector:
             while any(ranks.exchange(False)) and self.first is not None:
                 self.reader.read(self.runner, *self.first)
 
-    def _examples(
-        self, batch: Any, loader: int, number: int, name: str, chosen: Any, with_subjects: bool
-    ) -> tuple[Examples, Call]:
+    def _examples(self, batch: Any, loader: int, number: int, name: str, chosen: Any, with_subjects: bool) -> Examples:
         predictions, feed = self.reader.read(self.runner, batch, Origin(loader))
         self.first = self.first or (batch, Origin(loader))
         target, n_rows = feed.target, len(predictions)
@@ -140,7 +126,7 @@ class Collector:
         places = torch.stack([torch.full_like(within, number), within], 1)
         rows = Examples(**predictions.tensors(), target=target, subjects=subjects, places=places, name=name)  # type: ignore[arg-type]
         kept = chosen(feed.batch, self.options.mask, n_rows)
-        return rows if kept is None or len(kept) == n_rows else rows.take(kept), feed.call
+        return rows if kept is None or len(kept) == n_rows else rows.take(kept)
 
     def _with_progress(self, share: Share, ranks: Ranks, name: str) -> Iterator[Any]:
         shown, total = self.options.settings.progress and ranks.rank == 0, _length(share.batches) or None

@@ -50,6 +50,9 @@ class HeadFinder:
             self._rerun([name], recorder(self._calls))
         return self._calls.get(name, {})
 
+    def head_input(self) -> Tensor | None:
+        return None if self.head is None else self.sides(self.head).get("input")
+
     def embedding(self, layer: str | None, has_positions: bool, by_gradient: bool) -> Tap | None:
         """None where the output has to serve. Tokens are pooled ``by_gradient``, or else by their mean."""
         name, n_rows = self.head if layer is None else layer, len(self._output)

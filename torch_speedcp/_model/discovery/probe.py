@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -15,14 +17,13 @@ from torch_speedcp._model.discovery.step_inputs import StepInputs
 from torch_speedcp._model.discovery.target_leaks import require_the_right_target, warn_of_leaks
 from torch_speedcp._model.discovery.trial import Trial
 from torch_speedcp._model.framework import Framework
-from torch_speedcp._model.module_utils import entry_point
 from torch_speedcp._model.reading.batch_format import ONE_KEY, BatchForm, own_pair, part_read_by
 from torch_speedcp._model.reading.embedding_hooks import REMEDY, Calls, recorder
-from torch_speedcp._model.reading.forward_arguments import ADVICE, Call, ask, is_mismatch, named_inputs, signature_of
+from torch_speedcp._model.reading.forward_arguments import ADVICE, Call, ask, is_mismatch, named_inputs
 from torch_speedcp._model.reading.nested_tensors import map_tensors
 from torch_speedcp._model.reading.options import Options
 from torch_speedcp._model.reading.outputs import find_key, select
-from torch_speedcp._model.reading.reader import Origin, Plan, Reader
+from torch_speedcp._model.reading.reader import Feed, Origin, Plan, Reader
 from torch_speedcp._model.runner import Runner
 from torch_speedcp._sets.scores import RegressionScore
 from torch_speedcp._sets.settings import Settings
@@ -34,12 +35,11 @@ _EXAMPLE = ", such as lambda b: ((b[0], b[2]), b[1]) for batches of (x, y, lengt
 
 @dataclass(frozen=True)
 class Findings:
-    """``called`` are the layers that ``forward`` ran. A batch that ``may_be_one_token`` long leaves the task open."""
+    """``called`` are the layers that ``forward`` ran."""
 
     plan: Plan
     called: set[str]
     has_quantiles: bool
-    may_be_one_token: bool
 
 
 class _ForwardError(Exception):
@@ -50,10 +50,31 @@ class _ForwardError(Exception):
 
 
 def probe(
-    runner: Runner, batch: Any, loader: int, options: Options, framework: Framework, watched: list[StepInputs]
+    runner: Runner,
+    batches: Iterator[tuple[Any, Origin]],
+    options: Options,
+    framework: Framework,
+    watched: list[StepInputs],
 ) -> Findings:
-    """``watched`` are the module's own steps, as a Trainer ran them."""
-    origin, own = Origin(loader), options.code.split_batch
+    """Runs the first of ``batches``, and reads on if that leaves something open. A Trainer ran the ``watched``."""
+    batch, origin = next(batches)
+    trial, finder = _first_reading(runner, batch, origin, options, framework, watched)
+    head_input = finder.head_input()
+    # One token may be a row's only label, or the first of sentences that are sorted by their length.
+    if trial.target.shape[1:] == (1,) and head_input is not None and head_input.shape[1:-1] == (1,):
+        for batch, origin in batches:
+            if (target := trial.feed_of(batch, origin).target) is not None and target.shape[1:] != (1,):
+                trial, finder = _first_reading(runner, batch, origin, options, framework, watched)
+                break
+    later = (trial.feed_of(*each) for each in itertools.chain([(batch, origin)], batches))
+    return _findings(trial, finder, later, options, watched)
+
+
+def _first_reading(
+    runner: Runner, whole: Any, origin: Origin, options: Options, framework: Framework, watched: list[StepInputs]
+) -> tuple[Trial, HeadFinder]:
+    own = options.code.split_batch
+    batch = whole if options.code.names() or framework.has_hooks(runner.model) else sequences.shortened(whole)
     blank = Plan(BatchForm(), stage="validate", sets_default_dtype=framework.sets_default_dtype(runner.model))
     forms, raw_form = _forms(Trial(runner, Reader(blank, options.code, framework), batch, origin), options)
     found, errors = [], []
@@ -65,6 +86,8 @@ def probe(
         except _ForwardError as error:
             errors.append(error)
             continue
+        if not options.code.read_output and sequences.needs_labels(trial):
+            return _with_labels(trial, options)
         if form.style != ONE_KEY:
             break
     if not found:
@@ -74,13 +97,19 @@ def probe(
         found = [each for each in found if step_inputs.confirmed(each[0], watched)][:1]
         if not found:
             ask(f"forward takes one input, which could be any of {keys}")
-    return _findings(*found[0], options, watched)
+    return found[0]
+
+
+def _with_labels(trial: Trial, options: Options) -> tuple[Trial, HeadFinder]:
+    reader = trial.reader
+    reader.plan = replace(reader.plan, form=replace(reader.plan.form, reads_target=True))
+    return trial, _first_run(trial, options)
 
 
 def _forms(trial: Trial, options: Options) -> tuple[list[BatchForm], BatchForm | None]:
     """The ways to read a batch after the hooks, and its form before them."""
     runner, reader, raw = trial.runner, trial.reader, trial.batch
-    signature, has_hooks = signature_of(entry_point(runner.model)), reader.framework.has_hooks(runner.model)
+    signature, has_hooks = runner.signature, reader.framework.has_hooks(runner.model)
     with runner.evaluating(), reader.in_stage(runner, trial.origin):
         batch = reader.through_hooks(runner, raw, trial.origin) if has_hooks else map_tensors(raw, lambda each: each)
     if reader.code.split_batch:
@@ -140,26 +169,24 @@ def _first_run(trial: Trial, options: Options) -> HeadFinder:
     return HeadFinder(layers, list(order), calls, trial.output, trial.rerun)
 
 
-def _findings(trial: Trial, finder: HeadFinder, options: Options, watched: list[StepInputs]) -> Findings:
-    reader, runner, embed = trial.reader, trial.runner, options.code.embed
-    head_input = None if finder.head is None else finder.sides(finder.head).get("input")
-    per_position = head_input is not None and head_input.shape[:-1] == trial.output.shape
-    assert trial.feed.target is not None
+def _findings(
+    trial: Trial, finder: HeadFinder, feeds: Iterator[Feed], options: Options, watched: list[StepInputs]
+) -> Findings:
+    reader, runner, embed, head_input = trial.reader, trial.runner, options.code.embed, finder.head_input()
+    output, target, is_span = trial.output, trial.target, reader.plan.form.end_key is not None
+    per_position = head_input is not None and head_input.shape[:-1] == output.shape
     has_quantiles = _gives_quantiles(runner.modules, reader.plan, options.settings)
-    layout = None if has_quantiles else Layout.of(trial.output.cpu(), trial.feed.target, options.settings, per_position)
+    if is_span and output.shape[2:] == (2,):
+        layout: Layout | None = Layout(1)
+    else:
+        layout = None if has_quantiles else Layout.of(output.cpu(), target, options.settings, per_position)
     require_the_right_target(trial, layout, lambda: step_inputs.confirmed(trial, watched))
-    if layout is not None and layout.class_axis == -1 and trial.output.ndim == 3 and not layout.numbers:
-        layout = replace(layout, shift=sequences.shift_of(trial))
-    target = trial.feed.target
-    if (
-        per_position
-        and layout is None
-        and trial.output.ndim == 2
-        and target.ndim == 1
-        and not target.is_floating_point()
-    ):
-        sequences.with_varying_classes(trial)
-    embedding = None if embed else finder.embedding(options.layer, layout is not None, not runner.sharded)
+    if is_span or (per_position and output.ndim == 2 and target.ndim == 1 and not target.is_floating_point()):
+        reader.plan = replace(reader.plan, classes_vary=True, padding=sequences.padding_mask(trial))
+    elif layout is not None:
+        layout = replace(layout, shift=sequences.shift_of(trial, layout, feeds))
+    has_positions = layout is not None and not is_span
+    embedding = None if embed else finder.embedding(options.layer, has_positions, not runner.sharded)
     is_script = any(isinstance(each, torch.jit.ScriptModule) for each in runner.modules)
     if not (embedding or embed or is_script or runner.model.state_dict()):
         raise ValueError(f"the model has no weights, so the embedding is unclear; {REMEDY}")
@@ -174,10 +201,7 @@ def _findings(trial: Trial, finder: HeadFinder, options: Options, watched: list[
     step_inputs.warn_of_validation_units(trial, watched)
     if not step_inputs.warn_of_other_inputs(trial, watched):
         step_inputs.warn_of_no_forward(trial)
-    is_one_token = (
-        layout is None and target.shape[1:] == (1,) and head_input is not None and head_input.shape[1:-1] == (1,)
-    )
-    return Findings(reader.plan, trial.called, has_quantiles, is_one_token)
+    return Findings(reader.plan, trial.called, has_quantiles)
 
 
 def _explain(error: _ForwardError, dtype: torch.dtype, had_choices: bool) -> NoReturn:
@@ -209,7 +233,9 @@ def _explain(error: _ForwardError, dtype: torch.dtype, had_choices: bool) -> NoR
 def _needs(trial: Trial, name: str) -> bool:
     """Not so for a number of each row, such as its index, that ``**kwargs`` takes and nothing uses."""
     args, kwargs = trial.feed.call
-    if kwargs[name].ndim != 1 or name in signature_of(entry_point(trial.runner.model)).names:
+    if name == trial.reader.plan.form.target_key:
+        return False
+    if kwargs[name].ndim != 1 or name in trial.runner.signature.names:
         return True
     try:
         return not torch.equal(trial.output_for((args, {k: v for k, v in kwargs.items() if k != name})), trial.output)

@@ -1,97 +1,199 @@
-"""Which label belongs to which position of a sequence model's output. Only the model's own behaviour is evidence."""
+"""Which label belongs to which position of a sequence model's output."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
 
 from torch_speedcp._model.discovery.trial import Trial
-from torch_speedcp._model.module_utils import entry_point, random_state_kept
-from torch_speedcp._model.reading.forward_arguments import TARGET_KEYS, Call, signature_of
-from torch_speedcp._model.reading.nested_tensors import fields_of, map_tensors, same_but_for_rounding, tensors_in
+from torch_speedcp._model.reading.forward_arguments import TARGET_KEYS, Call
+from torch_speedcp._model.reading.nested_tensors import (
+    fields_of,
+    first_rows,
+    map_tensors,
+    same_but_for_rounding,
+    tensors_in,
+)
+from torch_speedcp._model.reading.reader import Feed
 from torch_speedcp._sets.task_types.labels import is_binary
+from torch_speedcp._sets.task_types.pixels_and_tokens import Layout
+
+_FEWEST_TOKENS, _ENOUGH_TOKENS, _PROBED_TOKENS = 10, 10_000, 512
 
 
-def shift_of(trial: Trial) -> int:
-    """1 if the model's own loss pairs each position with the next label, which shows in its ignoring the first."""
-    form, (args, kwargs), output = trial.reader.plan.form, _first_row(trial), trial.output[:1]
-    signature, name = signature_of(entry_point(trial.runner.model)), form.target_key
-    if name is None or form.teacher_forced or trial.reader.code.split_batch:
-        return 0
-    if name not in signature.names and not signature.takes_kwargs:
-        return 0
-    # A loss may also skip padding, so there is none here.
-    kwargs = {key: torch.ones_like(value) if _is_mask(key, value) else value for key, value in kwargs.items()}
-    losses = []
-    for first, rest in (
-        (output.argmax(-1), output.argmax(-1)),
-        (output.argmin(-1), output.argmax(-1)),
-        (output.argmin(-1),) * 2,
-    ):
-        labels = torch.cat([first[:, :1], rest[:, 1:]], 1)
-        try:
-            with random_state_kept(trial.runner.device):
-                returned = trial.returned((args, kwargs | {name: labels}), [], None)
-        except (TypeError, ValueError, RuntimeError):  # it takes no labels after all
-            return 0
-        losses += [each.double().nan_to_num() for each in _parts(returned) if each.ndim == 0][:1]
-    if len(losses) < 3 or not torch.equal(losses[0], losses[1]):
-        return 0
-    return int(output.shape[1] == 1 or not torch.equal(losses[1], losses[2]))
+def shortened(batch: Any) -> Any:
+    """A few texts of a tokenizer's batch, since their logits are large and show as much as all would."""
+    if not isinstance(batch, Mapping) or not all(isinstance(each, Tensor) and each.ndim for each in batch.values()):
+        return batch
+    labels = next((batch[key] for key in TARGET_KEYS if key in batch), None)
+    if not _are_tokens(labels) or labels.shape[1] < 3 or labels.max() < 2 or len(set(map(len, batch.values()))) > 1:
+        return batch
+    return first_rows(batch, max(2, _PROBED_TOKENS // labels.shape[1]), len(labels))
 
 
-def sees_only_earlier_labels(trial: Trial) -> bool:
-    """For a model that is given the labels: whether its output up to each position ignores those from there on."""
-    form, target, n_classes = trial.reader.plan.form, trial.feed.target, trial.output.shape[-1]
-    if target is None or target.shape != trial.output.shape[:-1] or target.ndim != 2 or target.is_floating_point():
+def needs_labels(trial: Trial) -> bool:
+    """Whether ``forward`` ran without the labels, but gives its predictions for them only when it gets them."""
+    target, output, form = trial.target, trial.output, trial.reader.plan.form
+    if form.reads_target or trial.reader.code.split_batch or not _are_tokens(target) or output.ndim != 3:
         return False
-    signature, length = signature_of(entry_point(trial.runner.model)), target.shape[1]
-    places = torch.arange(length, device="cpu")
-
-    def output(changed_from: int) -> Tensor:
-        labels = ((places + 2 + (places >= changed_from)) % n_classes).expand_as(target).contiguous()
-        call = form.call(trial.feed.batch, signature, lambda: labels.to(trial.runner.device))
-        with random_state_kept(trial.runner.device):
-            return trial.output_for(_first_row(trial, call))
-
-    whole = output(length)
-    return all(same_but_for_rounding(whole[:, : t + 1], output(t)[:, : t + 1]) for t in {0, length // 2, length - 1})
+    returned = _given_labels(trial, _counting(target, output.shape[-1])[:1])
+    outputs = [each for each in _parts(returned) if each.shape == (1, target.shape[1], output.shape[-1])]
+    if not outputs or output.shape[1] != target.shape[1]:
+        return bool(outputs)
+    own, has_loss = trial.output_for(_first_row(trial)), any(each.ndim == 0 for each in _parts(returned))
+    is_repeatable = torch.equal(own, trial.output_for(_first_row(trial)))
+    if not has_loss or not is_repeatable or any(torch.equal(each, own) for each in outputs):
+        return False
+    return _sees_only_earlier(lambda labels: _parts(_given_labels(trial, labels), own.shape)[0], target, own.shape[-1])
 
 
-def with_varying_classes(trial: Trial) -> None:
-    """For an output that has one value for each of the input's positions, and a label that names one of those."""
+def is_teacher_forced(trial: Trial) -> bool:
+    """For a model that is given the labels: whether its output at each position reads earlier ones, and no others."""
+    form, target = trial.reader.plan.form, trial.target
+    if not _are_tokens(target) or target.shape != trial.output.shape[:-1]:
+        return False
+
+    def output(labels: Tensor) -> Tensor:
+        call = form.call(trial.feed.batch, trial.runner.signature, lambda: labels.expand_as(target).contiguous())
+        return trial.output_for(_first_row(trial, call))
+
+    return _sees_only_earlier(output, target.to(trial.runner.device), trial.output.shape[-1])
+
+
+def shift_of(trial: Trial, layout: Layout, feeds: Iterable[Feed]) -> int:
+    """1 if the output at each position is for the next label. The model's loss and the labels of ``feeds`` tell."""
+    output = layout.classes_last(trial.output)
+    if layout.numbers or not layout.class_axis or output.ndim != 3 or trial.reader.plan.form.teacher_forced:
+        return 0
+    by_loss = _shift_of_the_loss(trial, output[:1])
+    if by_loss == 0 or (by_loss is None and output.shape[-1] <= 3):
+        return 0
+    offset = _offset_of_the_labels(feeds)
+    if offset != 0:  # the user has shifted them, in the loader or perhaps in split_batch
+        return int(offset is None and by_loss == 1 and not trial.reader.code.split_batch)
+    if by_loss == 1:
+        return 1
+    moved = _moved_by_a_token(trial, layout)
+    if moved is None or moved[0] or not moved[2]:
+        raise ValueError(
+            "the labels equal the input tokens, as for a language model that shifts them itself, but neither a loss "
+            "nor the model's reading of earlier tokens shows that; pass split_batch= that gives each position the "
+            "next token as its label, and −100 at the end"
+        )
+    return int(moved[1])
+
+
+def padding_mask(trial: Trial) -> str | None:
+    """For an output that has a value for each of the input's positions: the input that marks the real ones."""
+    labels, shape = trial.target, trial.output.shape[:2]
     masks = [
         name
-        for name, value in trial.feed.call[1].items()
-        if _is_mask(name, value) and value.shape == trial.output.shape
+        for name, each in trial.feed.call[1].items()
+        if "mask" in name and isinstance(each, Tensor) and each.shape == shape and is_binary(each)
+        if each.cpu().gather(1, labels.reshape(len(labels), -1).long().clamp(0, shape[1] - 1)).float().mean() > 0.5
     ]
-    trial.reader.plan = replace(trial.reader.plan, classes_vary=True, padding=masks[0] if len(masks) == 1 else None)
+    return masks[0] if len(masks) == 1 else None
 
 
-def repeated_tokens(call: Call, labels: Tensor) -> Tensor:
-    """The number of labels that equal an input's token at their own position, and the number of all labels."""
-    inputs = tensors_in([call[0], {name: value for name, value in call[1].items() if name not in TARGET_KEYS}])
-    known = labels >= 0
-    same = [
-        ((each.cpu() == labels) & known).sum()
-        for each in inputs
-        if each.shape == labels.shape and not each.is_floating_point()
-    ]
-    return torch.stack([max(same, default=known.sum() * 0), known.sum()])
+def _shift_of_the_loss(trial: Trial, output: Tensor) -> int | None:
+    """A loss is least for the likeliest labels and greatest for the unlikeliest, at the places where it wants them."""
+    best, worst = output.argmax(-1), output.argmin(-1)
+    later = [torch.cat([other[:, :1], own[:, :-1]], 1) for own, other in ((best, worst), (worst, best))]
+    losses = []
+    for labels in (best, worst, *later):
+        scalars = _parts(_given_labels(trial, labels), ())
+        if not scalars:
+            return None
+        losses.append(float(scalars[0]))
+    if not (losses[0] < losses[1] or losses[2] < losses[3]):
+        return None
+    return int(losses[2] <= losses[0] and losses[3] >= losses[1])
+
+
+def _offset_of_the_labels(feeds: Iterable[Feed]) -> int | None:
+    """0 if every label is the input's token at its own position, 1 if it is the next token, and otherwise None."""
+    offsets, count = {0, 1}, 0
+    for feed in feeds:
+        if not _are_tokens(feed.target):
+            return None
+        labels, inputs = feed.target, [each.cpu() for each in _token_inputs(feed)]
+        for offset in list(offsets):
+            own = labels[:, : labels.shape[1] - offset]
+            if not any(bool(((each[:, offset:] == own) | (own < 0)).all()) for each in inputs):
+                offsets.remove(offset)
+        count += int((labels >= 0).sum())
+        if not offsets or (len(offsets) == 1 and count >= _ENOUGH_TOKENS):
+            break
+    return offsets.pop() if len(offsets) == 1 and count >= _FEWEST_TOKENS else None
+
+
+def _moved_by_a_token(trial: Trial, layout: Layout) -> list[bool] | None:
+    """Whether the outputs before, at and after a position change with the input's token there."""
+    labels = trial.target
+    found = [each for each in _token_inputs(trial.feed) if ((each.cpu() == labels) | (labels < 0)).all()]
+    if not found or labels.shape[1] < 2:
+        return None
+    # Just before the last label, where there is no padding on either side.
+    place = max([1, *(labels >= 0).nonzero()[:, 1].tolist()]) - 1
+    tokens = max(found, key=lambda each: len(each.unique()))
+    other, call = tokens.clone(), trial.feed.call
+    other[:, place] = (tokens[:, place] + 1) % max(2, int(tokens.max()) + 1)
+    changed = map_tensors(call, lambda each: other if each is tokens else each)
+    before, after = (layout.classes_last(trial.output_for(each)) for each in (call, changed))
+    spans = slice(place), slice(place, place + 1), slice(place + 1, None)
+    return [not same_but_for_rounding(before[:, each], after[:, each]) for each in spans]
+
+
+def _sees_only_earlier(output: Callable[[Tensor], Tensor], target: Tensor, n_classes: int) -> bool:
+    length = target.shape[1]
+    whole = output(_counting(target, n_classes)[:1])
+    others = {t: output(_counting(target, n_classes, t)[:1]) for t in (0, length // 2, length - 1)}
+    is_causal = all(same_but_for_rounding(whole[:, : t + 1], each[:, : t + 1]) for t, each in others.items())
+    return is_causal and not torch.equal(whole, others[0])
+
+
+def _counting(target: Tensor, n_classes: int, changed_from: float = torch.inf) -> Tensor:
+    """Labels of our own, since a batch's may all be padding."""
+    places = torch.arange(target.shape[1], device=target.device)
+    return ((places + 2 + (places >= changed_from)) % n_classes).expand_as(target)
+
+
+def _given_labels(trial: Trial, labels: Tensor) -> Any:
+    """What ``forward`` returns for the first row with these labels; None if it takes none."""
+    form, signature, labels = trial.reader.plan.form, trial.runner.signature, labels.to(trial.runner.device)
+    names = [name for name in (form.target_key, *TARGET_KEYS) if name in signature.names]
+    names += [form.target_key or "labels"] * signature.takes_kwargs
+    if form.reads_target and not trial.reader.code.split_batch:
+        args, kwargs = _first_row(trial, form.call(trial.feed.batch, signature, lambda: labels))
+    elif names:
+        args, kwargs = _first_row(trial)
+        kwargs = kwargs | {names[0]: labels}
+    else:
+        return None
+    try:
+        return trial.returned((args, kwargs), [], None)
+    except Exception:  # it takes no such labels after all
+        return None
+
+
+def _token_inputs(feed: Feed) -> list[Tensor]:
+    inputs = tensors_in(
+        [feed.call[0], {name: value for name, value in feed.call[1].items() if name not in TARGET_KEYS}]
+    )
+    return [each for each in inputs if _are_tokens(each) and each.shape == feed.target.shape]  # type: ignore[union-attr]
+
+
+def _are_tokens(value: Any) -> TypeGuard[Tensor]:
+    return isinstance(value, Tensor) and value.ndim == 2 and not value.is_floating_point() and value.numel() > 0
 
 
 def _first_row(trial: Trial, call: Call | None = None) -> Call:
-    n_rows = len(trial.output)
-    return map_tensors(call or trial.feed.call, lambda each: each[:1] if each.shape[:1] == (n_rows,) else each)
+    return first_rows(call or trial.feed.call, 1, len(trial.output))
 
 
-def _is_mask(name: str, value: Any) -> bool:
-    return "mask" in name and isinstance(value, Tensor) and is_binary(value)
-
-
-def _parts(returned: Any) -> list[Tensor]:
+def _parts(returned: Any, shape: tuple[int, ...] | None = None) -> list[Tensor]:
     parts = returned if isinstance(returned, tuple | list) else (fields_of(returned) or {"": returned}).values()
-    return [each for each in parts if isinstance(each, Tensor)]
+    return [each for each in parts if isinstance(each, Tensor) and shape in (None, each.shape)]

@@ -14,10 +14,8 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import as_tensor
 from torch_speedcp._common.warning import warn
-from torch_speedcp._model.discovery.sequences import sees_only_earlier_labels
+from torch_speedcp._model.discovery.sequences import is_teacher_forced
 from torch_speedcp._model.discovery.trial import ROWS_TO_JUDGE, Trial, misfit
-from torch_speedcp._model.module_utils import entry_point
-from torch_speedcp._model.reading.forward_arguments import signature_of
 from torch_speedcp._model.reading.nested_tensors import (
     is_graph,
     map_tensors,
@@ -34,13 +32,12 @@ _WHOLE_NUMBER_NAMES = re.compile(r"(^|_)(len|lens|length|lengths|size|sizes|idx|
 def require_the_right_target(trial: Trial, layout: Layout | None, is_confirmed: Callable[[], bool]) -> None:
     """``is_confirmed`` tells whether the model's own step takes the same inputs."""
     form, feed = trial.reader.plan.form, trial.feed
-    assert feed.target is not None
     _require_no_swap(trial, is_confirmed)
     if form.reads_target:
-        real = form.call(feed.batch, signature_of(entry_point(trial.runner.model)), lambda: form.target_of(feed.batch))
+        real = form.call(feed.batch, trial.runner.signature, lambda: form.target_of(feed.batch))
         may_decode = layout is not None and layout.class_axis == -1 and not trial.reader.code.split_batch
         # A decoder is tried whatever this batch shows, since its labels may all be padding or of one token.
-        if may_decode and sees_only_earlier_labels(trial):
+        if may_decode and is_teacher_forced(trial):
             trial.reader.plan = replace(trial.reader.plan, form=replace(form, teacher_forced=True))
         elif _changes(lambda: trial.output_for(feed.call), lambda: trial.output_for(real)):
             raise ValueError(
@@ -107,9 +104,8 @@ def _changes(first: Callable[[], Any], second: Callable[[], Any]) -> bool:
 
 def _with_other_targets(trial: Trial) -> Iterator[Feed]:
     feed, origin = trial.feed, replace(trial.origin, hooked=True)
-    assert feed.target is not None
     for source in tensors_in(feed.batch):
-        if source.layout != torch.strided or source.ndim == 0 or source.numel() < feed.target.numel():
+        if source.layout != torch.strided or source.ndim == 0 or source.numel() < trial.target.numel():
             continue
         for changed in (source.roll(1, 0), _others(source)):
             batch = map_tensors(
@@ -118,7 +114,7 @@ def _with_other_targets(trial: Trial) -> Iterator[Feed]:
             other = None
             with suppress(LookupError, RuntimeError, ValueError):
                 other = trial.feed_of(batch, origin)
-            if other is None or same_values(other.target, feed.target):
+            if other is None or same_values(other.target, trial.target):
                 continue
             # A tensor that holds inputs too says nothing, unless forward takes the whole batch.
             pairs = zip(tensors_in(feed.call), tensors_in(other.call), strict=False)
@@ -137,7 +133,7 @@ def _require_no_swap(trial: Trial, is_confirmed: Callable[[], bool]) -> None:
     """In (x, y, lengths), y fits ``forward`` as well as the lengths do."""
     form, output = trial.reader.plan.form, trial.output
     batch, n_items = form.plain(trial.feed.batch), form.n_items
-    required = signature_of(entry_point(trial.runner.model)).required
+    required = trial.runner.signature.required
     for position in range(1, n_items - 1):
         item = batch[position]
         has_rows = isinstance(item, Tensor) and item.shape[:1] == output.shape[:1] and item.numel() > 0
@@ -153,9 +149,8 @@ def _require_no_swap(trial: Trial, is_confirmed: Callable[[], bool]) -> None:
 
 
 def _seems_swapped(trial: Trial, position: int, parameter: str) -> bool:
-    batch, target = trial.reader.plan.form.plain(trial.feed.batch), trial.feed.target
+    batch, target = trial.reader.plan.form.plain(trial.feed.batch), trial.target
     item = batch[position].cpu()
-    assert target is not None
     if _WHOLE_NUMBER_NAMES.search(parameter) and item.is_floating_point() and not target.is_floating_point():
         return not torch.equal(item, item.round())
     if _are_lengths(target, batch[0]) and not _are_lengths(item, batch[0]):

@@ -28,6 +28,11 @@ class Trial:
     output: Tensor = field(init=False)
     called: set[str] = field(default_factory=set)
 
+    @property
+    def target(self) -> Tensor:
+        assert self.feed.target is not None
+        return self.feed.target
+
     def feed_of(self, batch: Any, origin: Origin) -> Feed:
         with self.runner.evaluating(), self.reader.in_stage(self.runner, origin):
             return self.reader.feed(self.runner, batch, origin)

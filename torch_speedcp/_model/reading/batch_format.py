@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_speedcp._model.reading.forward_arguments import TARGET_KEYS, Call, Signature, ask, usual_call
@@ -16,6 +17,7 @@ from torch_speedcp._model.reading.nested_tensors import fields_of, is_graph, wit
 
 # Where a batch has no usual key, and forward does not take them, these hold a segmentation.
 _SEGMENTATION_KEYS = ("mask", "masks", "seg", "segmentation")
+_START, _END = "start_positions", "end_positions"
 USUAL, WHOLE, ONE_KEY, IN_ORDER = "usual", "whole", "one key", "in order"
 
 
@@ -25,7 +27,8 @@ class BatchForm:
 
     ``n_items`` counts the items of a tuple, its target included; ``nested`` says that the first is a tuple itself, and
     ``weighted`` that the last is (target, weight). A batch with named parts has a ``target_key``, and an ``input_key``
-    if it has just one input. A heterogeneous graph has its targets at a ``node_type``.
+    if it has just one input. A heterogeneous graph has its targets at a ``node_type``. A span of the input,
+    such as an answer, starts at the target and ends at the ``end_key``.
 
     ``style`` says how ``forward`` gets the inputs: as its signature suggests, as one whole, by ``input_key`` alone, or
     as the fields before the target in their order.
@@ -45,6 +48,7 @@ class BatchForm:
     reads_target: bool = False
     aside: int | str | None = None
     teacher_forced: bool = False
+    end_key: str | None = None
 
     @staticmethod
     def of(batch: Any, signature: Signature, subjects: int | str | None = None) -> BatchForm:
@@ -60,6 +64,8 @@ class BatchForm:
         fields = fields_of(batch)
         if fields is not None and not (isinstance(batch, tuple) and _is_in_order(list(fields), signature)):
             keys = _target_keys(fields, signature)
+            if not keys and isinstance(batch, Mapping) and {_START, _END} <= fields.keys():
+                return BatchForm(target_key=_START, end_key=_END)
             if len(keys) != 1:
                 ask(f"exactly one of the keys {TARGET_KEYS} must hold the target, but the batch has {list(fields)}")
             inputs = [key for key in fields if key != keys[0] and isinstance(fields[key], Tensor)]
@@ -149,7 +155,10 @@ class BatchForm:
             target = batch[-1] if len(batch) == self.n_items else None
             return target[0] if self.weighted and isinstance(target, tuple | list) else target
         if self.target_key:
-            return self._fields(batch).get(self.target_key)
+            fields = self._fields(batch)
+            if self.end_key and fields.get(self.end_key) is not None:
+                return torch.stack([fields[self.target_key].flatten(), fields[self.end_key].flatten()], 1)
+            return fields.get(self.target_key)
         return getattr(batch if self.node_type is None else batch[self.node_type], "y", None)
 
     def with_target(self, batch: Any, target: Tensor) -> Any:
@@ -169,7 +178,9 @@ class BatchForm:
             return batch[0] if self.n_items == 2 else tuple(batch[: self.n_items - 1])
         if self.target_key is None:
             return batch
-        fields = {key: value for key, value in self._fields(batch).items() if key != self.target_key}
+        fields = {
+            key: value for key, value in self._fields(batch).items() if key not in (self.target_key, self.end_key)
+        }
         return with_fields(batch, fields if isinstance(batch, Mapping) else fields | {self.target_key: None})
 
     def without_target(self, batch: Any) -> Any:

@@ -110,6 +110,11 @@ def tensors_in(value: Any) -> list[Tensor]:
     return found
 
 
+def first_rows(value: Any, count: int, n_rows: int) -> Any:
+    """Copies of the first ``count`` rows of each tensor that has ``n_rows``, and of all others whole."""
+    return map_tensors(value, lambda each: (each[:count] if each.shape[:1] == (n_rows,) else each).detach().clone())
+
+
 def first_tensor(value: Any) -> Tensor | None:
     if isinstance(value, Tensor):
         return value

@@ -13,6 +13,7 @@ from torch_speedcp._model.reading.nested_tensors import fields_of, same_values
 
 _KEYS = ("logits", "logit", "prediction", "predictions", "pred", "preds", "y_hat", "y_pred", "output", "out", "probs")
 _PAIRS = (("mean", "std"), ("mean", "variance"), ("mean", "log_variance"), ("loc", "scale"), ("lower", "upper"))
+_SPAN = ("start_logits", "end_logits")
 
 #: None for the whole output, a position or a name for one part, or a list of those for parts to stack.
 OutputKey = int | str | list[Any] | None
@@ -27,6 +28,8 @@ def find_key(
     parts = _parts(output)
     if node_type in parts:
         return node_type
+    if target.shape[1:] == (2,) and set(_SPAN) <= set(parts):
+        return list(_SPAN)
     if stacked:
         for pair in _PAIRS:
             if set(pair) <= set(parts):
@@ -50,6 +53,8 @@ def find_key(
         }
     if len(parts) > 1 and target.is_floating_point() and not torch.equal(target, target.round()):
         parts = {key: part for key, part in parts.items() if part.numel() == target.numel()} or parts
+    if not parts:  # a sequence model's logits have one axis more than its labels
+        parts = {key: part for key, part in _parts(output).items() if part.shape[:-1] == target.shape}
     if len(parts) == 1:
         return next(iter(parts))
     if (

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import as_dense, as_tensor, in_order, squeezed
 from torch_speedcp._model.framework import Framework, installed
-from torch_speedcp._model.module_utils import entry_point, plain_name
+from torch_speedcp._model.module_utils import plain_name
 from torch_speedcp._model.reading.batch_format import BatchForm
 from torch_speedcp._model.reading.embedding_hooks import Calls, Hooks, Tap, recorder
-from torch_speedcp._model.reading.forward_arguments import Call, signature_of
+from torch_speedcp._model.reading.forward_arguments import Call
 from torch_speedcp._model.reading.nested_tensors import map_tensors, tensors_in
 from torch_speedcp._model.reading.outputs import OutputKey, select
 from torch_speedcp._model.reading.pooling import BY_GRADIENT
@@ -139,7 +139,7 @@ class Reader:
         return self.framework.in_stage(runner.model, origin.stage or self.plan.stage, origin.progress)
 
     def feed(self, runner: Runner, batch: Any, origin: Origin) -> Feed:
-        plan, form, signature = self.plan, self.plan.form, signature_of(entry_point(runner.model))
+        plan, form, signature = self.plan, self.plan.form, runner.signature
         if not origin.hooked and self.framework.has_hooks(runner.model):
             batch = self.through_hooks(runner, batch, origin)
         else:
@@ -150,6 +150,15 @@ class Reader:
             call, target = form.call(batch, signature, lambda: self._stand_in(batch, form)), form.target_of(batch)
         if missing := [name for name in plan.named_inputs if call[1].get(name) is None]:
             raise ValueError(f"the calibration batches gave the model {missing}, so this batch must have that too")
+        if (
+            form.teacher_forced
+            and target is None
+            and len(tensors_in(call)) <= max(len(plan.named_inputs), len(call[0]))
+        ):
+            raise ValueError(
+                "each set is for a token given the labels before it; pass the batch with its labels, or with the "
+                "decoder's inputs so far, such as decoder_input_ids"
+            )
         if plan.columns:
             call = tuple(in_order(each, plan.columns, "the input") for each in call[0]), call[1]
         if isinstance(target, list | tuple) and target and isinstance(target[0], Mapping):
@@ -164,14 +173,15 @@ class Reader:
         """What the model returns. It gets copies, since it may write to its inputs."""
         args, kwargs = own_copy(call, runner.dtype)
         with Hooks(runner.layers, names, listener), self.precision(runner.dtype):
-            return entry_point(runner.model)(*args, **kwargs)
+            return runner.entry(*args, **kwargs)
 
     def prediction(self, returned: Any, call: Call) -> Tensor:
         """With its axis of rows, which ``squeeze()`` takes from a batch of one."""
         output, shape = select(returned, self.code.read_output or self.plan.output_key), self.plan.output_shape
         output = output.dequantize() if output.is_quantized else output
         if self.plan.padding:
-            output = output.masked_fill(call[1][self.plan.padding].to(output.device) == 0, -torch.inf)
+            is_padding = call[1][self.plan.padding].to(output.device) == 0
+            output = output.masked_fill(is_padding[..., None] if output.ndim == 3 else is_padding, -torch.inf)
         if output.ndim == len(shape) + 1 and (
             self.plan.layout or self.plan.classes_vary or list(output.shape[1:]) == shape
         ):

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from torch_speedcp._common.warning import warn
 from torch_speedcp._model.module_utils import own_weights, plain_name, random_state_kept
-from torch_speedcp._model.reading.nested_tensors import map_tensors, rounding_of, tensors_in
+from torch_speedcp._model.reading.nested_tensors import first_rows, map_tensors, rounding_of, tensors_in
 from torch_speedcp._model.reading.reader import Feed, Origin, Reader
 from torch_speedcp._model.runner import Runner
 from torch_speedcp._model.sharding import reshard, sharded_modules
@@ -305,7 +305,7 @@ def _few_rows(runner: Runner, reader: Reader, batch: Any, origin: Origin) -> Any
     if tensors and all(_is_dense(each) and each.ndim and len(each) == len(tensors[0]) > 0 for each in tensors):
         size = output_size + sum(each[0].numel() for each in tensors)
         count = max(2, min(_KEPT_ROWS, _KEPT_VALUES // size))
-        few = map_tensors(batch, lambda each: each[:count].detach().clone())
+        few = first_rows(batch, count, len(tensors[0]))
         try:
             if count >= len(tensors[0]) or len(reader.read(runner, few, origin)[0]) == count:
                 return few

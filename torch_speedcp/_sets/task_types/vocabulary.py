@@ -36,6 +36,7 @@ def is_vocabulary(n_classes: int, rows: Examples | None, settings: Settings) -> 
     """``rows`` is None for positions. A cutoff for each class, or a user's score, needs all of the output."""
     has_labels = rows is None or (rows.target.numel() == len(rows) and not rows.target.is_floating_point())
     is_plain = settings.task in (None, "classification") and settings.groups != "label" and settings.risk is None
+    is_plain = is_plain and not settings.classes_vary
     is_built_in = settings.score in (None, LEARNED) or type(settings.score) in (LAC, APS, RAPS)
     return n_classes > (_FOR_POSITIONS if rows is None else _FOR_ROWS) and has_labels and is_plain and is_built_in
 
