@@ -58,7 +58,9 @@ def read_file(path: Location) -> Any:
 
 
 def stored_calibration(path: Location) -> Any:
-    content = read_file(path)
+    system, name = located(path)
+    # A sharded checkpoint is a folder, with all but the weights in one file.
+    content = read_file(f"{path}/meta.pt" if system.isfile(f"{name}/meta.pt") else path)
     if isinstance(content, dict) and KEY in content:
         return content[KEY]
     if isinstance(content, dict) and list(content) == ["_extra_state"] and "calibrators" in content["_extra_state"]:
