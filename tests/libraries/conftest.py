@@ -1,9 +1,5 @@
-import os
-
 import numpy as np
 import pytest
-
-os.environ["HF_HUB_OFFLINE"] = "1"  # every model here is built from a configuration
 
 
 @pytest.fixture(autouse=True)
