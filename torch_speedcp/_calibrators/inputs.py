@@ -14,7 +14,9 @@ from torch import Tensor
 
 # Up to here NumPy checks an array sooner than torch starts to.
 _FEW_ENTRIES = 4096
-_WIDE_UNSIGNED = (torch.uint16, torch.uint32, torch.uint64)
+# Torch has few operators for these.
+_STAND_INS = dict.fromkeys((torch.uint16, torch.uint32, torch.uint64), torch.int64)
+_STAND_INS |= dict.fromkeys((torch.float8_e4m3fn, torch.float8_e5m2), torch.float32)
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
         raise ValueError(f"{name} must be real, not {value.dtype}")
     value = (value.detach() if value.requires_grad else value).cpu()
     value = value if type(value) is Tensor else value.as_subclass(Tensor)
-    value = value.long() if value.dtype in _WIDE_UNSIGNED else value  # torch has few operators for these
+    value = value.to(_STAND_INS[value.dtype]) if value.dtype in _STAND_INS else value
     return value if value.layout == torch.strided else value.to_sparse_coo().coalesce()
 
 
@@ -91,7 +93,7 @@ def as_dense(value: Any, name: str) -> Tensor:
 
 
 def _numeric_array(value: Any) -> np.ndarray:
-    if np.ma.is_masked(value):
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         return value.astype(np.float64).filled(np.nan)
     array = np.asarray(value)
     if array.dtype.kind == "O" and value is not None:
@@ -112,9 +114,13 @@ def is_missing(item: Any) -> bool:
 
 
 def column_names(**values: Any) -> dict[str, list[str]]:
-    """Of each value that is a frame with several named columns."""
-    found = {name: list(value.columns) for name, value in values.items() if hasattr(value, "columns")}
-    return {name: list(map(str, own)) for name, own in found.items() if own[1:] and own != list(range(len(own)))}
+    """Of each value that is a frame with several columns."""
+    frames = {name: value for name, value in values.items() if hasattr(value, "columns")}
+    found = {
+        name: each.column_names if hasattr(type(each), "column_names") else each.columns
+        for name, each in frames.items()
+    }
+    return {name: list(map(str, own)) for name, own in found.items() if len(own) > 1}
 
 
 def in_order(value: Any, names: list[str] | None, name: str) -> Any:
@@ -122,13 +128,16 @@ def in_order(value: Any, names: list[str] | None, name: str) -> Any:
     own = column_names(value=value).get("value") if names else None
     if own is None or names is None or own == names:
         return value
+    if set(own) != set(names) and list(map(str, range(len(own)))) in (own, names):  # one of them has no real names
+        return value
     if sorted(own) != sorted(names) or len(set(own)) < len(own):
         odd = sorted(set(own) ^ set(names)) or own
         raise ValueError(
             f"the columns of {name} are not those that calibrated, as {odd[:5]} show; pass a frame with the same "
             "columns, or an array in their order"
         )
-    return value[[value.columns[own.index(each)] for each in names]]
+    places = [own.index(each) for each in names]
+    return value.iloc[:, places] if hasattr(value, "iloc") else value.select(names)
 
 
 def squeezed(shape: Sequence[int]) -> list[int]:

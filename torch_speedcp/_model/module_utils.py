@@ -18,15 +18,18 @@ _WRAPPED = ("_orig_mod", "_original_module", "_forward_module", "_checkpoint_wra
 
 
 def unwrapped(model: nn.Module) -> nn.Module:
-    """The module inside ``torch.compile``, Fabric's wrapper and the data-parallel ones."""
+    return with_wrappers(model)[-1]
+
+
+def with_wrappers(model: nn.Module) -> list[nn.Module]:
+    """From ``torch.compile``, Fabric's wrapper and the data-parallel ones inwards, to the user's module."""
     if not isinstance(model, nn.Module):
         raise TypeError(
             f"model must be a torch.nn.Module, not {type(model).__name__}; for any other model, use ConformalLayer"
         )
-    if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
-        return unwrapped(model.module)
-    inside = [name for name in _WRAPPED if name in model._modules]
-    return unwrapped(model.get_submodule(inside[0])) if inside else model
+    is_parallel = isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel)
+    inside = ["module"] if is_parallel else [name for name in _WRAPPED if name in model._modules]
+    return [model, *(with_wrappers(model.get_submodule(inside[0])) if inside else [])]
 
 
 def plain_name(name: str) -> str:

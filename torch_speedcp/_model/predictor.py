@@ -13,7 +13,7 @@ from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._common.no_compile import eagerly
 from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
 from torch_speedcp._common.warning import warn
-from torch_speedcp._model.module_utils import entry_point, unwrapped
+from torch_speedcp._model.module_utils import entry_point, unwrapped, with_wrappers
 from torch_speedcp._model.reading.forward_arguments import signature_of
 from torch_speedcp._model.reading.graphs import graph_of
 from torch_speedcp._model.reading.nested_tensors import is_graph
@@ -221,7 +221,7 @@ class SetPredictor:
 
 def attach(predictor: SetPredictor, model: nn.Module) -> None:
     # A data-parallel wrapper does not pass attributes on, and a compiled one does.
-    for owner in (predictor.bindings.model, *([] if hasattr(model, "_orig_mod") else [model])):
+    for owner in (each for each in with_wrappers(model) if "_orig_mod" not in each._modules):
         owner.__dict__["predict_set"] = predictor
 
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cached_property
 from typing import Any
 
@@ -15,10 +15,12 @@ from torch.overrides import TorchFunctionMode
 
 from torch_speedcp._common.switches import SharedSwitch
 from torch_speedcp._model.module_utils import device_and_dtype, entry_point, has_compiled_parts, layers_by_name
+from torch_speedcp._model.reading.embedding_hooks import HOOKS, users_hooks
 from torch_speedcp._model.reading.forward_arguments import Signature, signature_of
 from torch_speedcp._model.saved_state import SavedState
 from torch_speedcp._model.sharding import reshard, sharded_modules
 
+NOTHING = nullcontext()
 _EXPLICIT_CASTS = (Tensor.float, Tensor.type, Tensor.to)
 # Observers, counters and data-dependent initialisation write to small tensors.
 _LARGEST_SAVED = 1 << 16
@@ -39,35 +41,32 @@ class Runner:
         self.protected: list[nn.Module] = []
         self.written: set[int] = set()
         self.is_exclusive = False
-        self._has_autocast = torch.amp.is_autocast_available(self.device.type)
+        self._autocast_type = self.device.type if torch.amp.is_autocast_available(self.device.type) else None
 
     @cached_property
-    def entry(self) -> nn.Module:
-        """The module to call."""
-        return entry_point(self.model)
+    def forward(self) -> Callable[..., Any]:
+        """What to call. For mixed precision, accelerate replaces ``forward`` with one under autocast."""
+        module = entry_point(self.model)
+        needs_hooks = not module._modules or any(users_hooks(vars(module).get(name, {})) for name in HOOKS)
+        return module if needs_hooks else vars(module).get("_original_forward", module)
 
     @cached_property
     def signature(self) -> Signature:
-        return signature_of(self.entry)
+        return signature_of(entry_point(self.model))
 
-    def evaluating(self) -> AbstractContextManager[Any]:
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
         """In eval mode, uncompiled, and without gradients, autocast or inference mode."""
-        with ExitStack() as stack:
-            if torch.is_inference_mode_enabled():  # tensors made in it, such as a cache's, would break later training
-                stack.enter_context(torch.inference_mode(False))
-            if self._has_autocast and torch.is_autocast_enabled(self.device.type):
-                stack.enter_context(torch.autocast(self.device.type, enabled=False))
-            stack.enter_context(torch.set_grad_enabled(False))
-            if self.is_exclusive or self.protected:
-                stack.enter_context(self.alone())
-            if self.protected:
-                stack.callback(self._restore, SavedState(self.protected, _LARGEST_SAVED))
-            if self.sharded:
-                stack.callback(reshard, self.sharded)
-            if self.is_compiled:  # a compiled graph never calls hooks that were added later
-                stack.enter_context(SharedSwitch("stance", lambda: torch.compiler.set_stance("force_eager")))
-            stack.enter_context(SharedSwitch(id(self.model), self._eval_mode))
-            return stack.pop_all()
+        is_autocast = self._autocast_type and torch.is_autocast_enabled(self._autocast_type)
+        with (
+            # Tensors made in inference mode, such as a cache's, would break later training.
+            torch.inference_mode(False) if torch.is_inference_mode_enabled() else NOTHING,
+            torch.autocast(self.device.type, enabled=False) if is_autocast else NOTHING,
+            torch.set_grad_enabled(False),
+            self._with_care() if self.is_exclusive or self.protected or self.sharded or self.is_compiled else NOTHING,
+            SharedSwitch(id(self.model), self._eval_mode),
+        ):
+            yield
 
     @contextmanager
     def alone(self) -> Iterator[None]:
@@ -75,12 +74,23 @@ class Runner:
         with SharedSwitch((id(self.model), "lock"), lambda: nullcontext(threading.RLock())) as lock, lock:
             yield
 
-    def _restore(self, saved: SavedState) -> None:
-        self.written.update(map(id, saved.restore()))
+    @contextmanager
+    def _with_care(self) -> Iterator[None]:
+        # A compiled graph never calls hooks that were added later.
+        eager = (
+            SharedSwitch("stance", lambda: torch.compiler.set_stance("force_eager")) if self.is_compiled else NOTHING
+        )
+        with self.alone() if self.is_exclusive or self.protected else NOTHING, eager:
+            saved = SavedState(self.protected, _LARGEST_SAVED)
+            try:
+                yield
+            finally:
+                reshard(self.sharded)
+                self.written.update(map(id, saved.restore()))
 
     def _eval_mode(self) -> AbstractContextManager[Any]:
         flags = [getattr(module, "training", False) for module in self.modules]
-        return _switched_to_eval(self.modules, flags) if any(flags) else nullcontext()
+        return _switched_to_eval(self.modules, flags) if any(flags) else NOTHING
 
 
 @contextmanager

@@ -180,7 +180,7 @@ def _findings(
         layout: Layout | None = Layout(1)
     else:
         layout = None if has_quantiles else Layout.of(output.cpu(), target, options.settings, per_position)
-    require_the_right_target(trial, layout, lambda: step_inputs.confirmed(trial, watched))
+    require_the_right_target(trial, layout, feeds, lambda: step_inputs.confirmed(trial, watched))
     if is_span or (per_position and output.ndim == 2 and target.ndim == 1 and not target.is_floating_point()):
         reader.plan = replace(reader.plan, classes_vary=True, padding=sequences.padding_mask(trial))
     elif layout is not None:

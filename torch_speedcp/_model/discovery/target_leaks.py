@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import torch
@@ -29,10 +30,12 @@ from torch_speedcp._sets.task_types.pixels_and_tokens import Layout
 _WHOLE_NUMBER_NAMES = re.compile(r"(^|_)(len|lens|length|lengths|size|sizes|idx|index|indices|id|ids)($|_)")
 
 
-def require_the_right_target(trial: Trial, layout: Layout | None, is_confirmed: Callable[[], bool]) -> None:
+def require_the_right_target(
+    trial: Trial, layout: Layout | None, feeds: Iterator[Feed], is_confirmed: Callable[[], bool]
+) -> None:
     """``is_confirmed`` tells whether the model's own step takes the same inputs."""
     form, feed = trial.reader.plan.form, trial.feed
-    _require_no_swap(trial, is_confirmed)
+    _require_no_swap(trial, feeds, is_confirmed)
     if form.reads_target:
         real = form.call(feed.batch, trial.runner.signature, lambda: form.target_of(feed.batch))
         may_decode = layout is not None and layout.class_axis == -1 and not trial.reader.code.split_batch
@@ -129,7 +132,7 @@ def _others(values: Tensor) -> Tensor:
     return (values == 0).to(values.dtype) if torch.equal(values, values.long().to(values.dtype)) else 1 - 2 * values
 
 
-def _require_no_swap(trial: Trial, is_confirmed: Callable[[], bool]) -> None:
+def _require_no_swap(trial: Trial, feeds: Iterator[Feed], is_confirmed: Callable[[], bool]) -> None:
     """In (x, y, lengths), y fits ``forward`` as well as the lengths do."""
     form, output = trial.reader.plan.form, trial.output
     batch, n_items = form.plain(trial.feed.batch), form.n_items
@@ -138,7 +141,7 @@ def _require_no_swap(trial: Trial, is_confirmed: Callable[[], bool]) -> None:
         item = batch[position]
         has_rows = isinstance(item, Tensor) and item.shape[:1] == output.shape[:1] and item.numel() > 0
         fits = has_rows and output.numel() % item.numel() == 0
-        if fits and (position >= len(required) or _seems_swapped(trial, position, required[position])):
+        if fits and (position >= len(required) or _seems_swapped(trial, position, required[position], feeds)):
             if is_confirmed():
                 return
             inputs = ", ".join(f"b[{place}]" for place in range(n_items) if place != position)
@@ -148,13 +151,18 @@ def _require_no_swap(trial: Trial, is_confirmed: Callable[[], bool]) -> None:
             )
 
 
-def _seems_swapped(trial: Trial, position: int, parameter: str) -> bool:
+def _seems_swapped(trial: Trial, position: int, parameter: str, feeds: Iterator[Feed]) -> bool:
     batch, target = trial.reader.plan.form.plain(trial.feed.batch), trial.target
     item = batch[position].cpu()
     if _WHOLE_NUMBER_NAMES.search(parameter) and item.is_floating_point() and not target.is_floating_point():
         return not torch.equal(item, item.round())
-    if _are_lengths(target, batch[0]) and not _are_lengths(item, batch[0]):
-        return True
+    if target.numel() == len(target) and not target.is_floating_point():
+        batches = [trial.reader.plan.form.plain(each.batch) for each in islice(feeds, -(-ROWS_TO_JUDGE // len(target)))]
+        last, own = (
+            min(_likeness_to_lengths(each[place], each[0]) for each in batches or [batch]) for place in (-1, position)
+        )
+        if last > max(own, 0 if "len" in parameter else 1):
+            return True
     if len(item) < ROWS_TO_JUDGE:
         return False
     args = [*batch[:position], batch[-1], *batch[position + 1 : -1]]
@@ -165,15 +173,16 @@ def _seems_swapped(trial: Trial, position: int, parameter: str) -> bool:
     return misfit(swapped.cpu(), item) < 0.6 and misfit(trial.output.cpu(), target) > 0.9
 
 
-def _are_lengths(values: Tensor, sequences: Any) -> bool:
-    """Whether each value is the number of steps of its sequence before the padding of zeros."""
-    if (
-        not isinstance(sequences, Tensor)
-        or sequences.ndim < 2
-        or sequences.is_sparse
-        or values.numel() != len(sequences)
-    ):
-        return False
-    filled = sequences.reshape(*sequences.shape[:2], -1).ne(0).any(2).cpu()
-    lengths = (filled * torch.arange(1, filled.shape[1] + 1, device="cpu")).amax(1)
-    return bool((lengths == values.flatten()).all()) and len(lengths.unique()) > 1
+def _likeness_to_lengths(values: Any, sequences: Any) -> int:
+    """1 if they could be lengths, 2 if the longest also fills the batch, and 3 if each ends where zeros begin."""
+    if not (isinstance(sequences, Tensor) and isinstance(values, Tensor)) or sequences.ndim < 2 or sequences.is_sparse:
+        return 0
+    values, longest = values.flatten().cpu(), sequences.shape[1]
+    if len(values) != len(sequences) or values.is_floating_point() or not 1 <= values.min() <= values.max() <= longest:
+        return 0
+    filled = sequences.reshape(len(values), longest, -1).ne(0).any(2).cpu()
+    ends = (filled * torch.arange(1, longest + 1, device="cpu")).amax(1)
+    if torch.equal(ends, values.long()) and ends.min() < longest:
+        return 3
+    has_steps = longest > 1 and (sequences.ndim == 3 or not sequences.is_floating_point())
+    return has_steps * (1 + int(values.max() == longest))

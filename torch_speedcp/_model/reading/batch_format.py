@@ -62,6 +62,8 @@ class BatchForm:
         if is_graph(batch):
             return BatchForm(node_type=labelled_node_type(batch), batches_graphs=is_batch_of_graphs(batch))
         fields = fields_of(batch)
+        if hasattr(batch, "y") and not _target_keys(fields or {}, signature):  # a property, as a graph's is
+            return BatchForm()
         if fields is not None and not (isinstance(batch, tuple) and _is_in_order(list(fields), signature)):
             keys = _target_keys(fields, signature)
             if not keys and isinstance(batch, Mapping) and {_START, _END} <= fields.keys():

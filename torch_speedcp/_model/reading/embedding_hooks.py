@@ -16,6 +16,7 @@ from torch_speedcp._model.reading.nested_tensors import first_tensor
 from torch_speedcp._model.reading.pooling import BY_GRADIENT, pooled_by_gradient
 
 REMEDY = "name a module with layer=, or pass embed=, a function from (model, batch) to the embedding"
+HOOKS = ("_forward_hooks", "_forward_pre_hooks")
 POSITIONS, FLAT, TIME_FIRST, MEAN = "positions", "flat positions", "positions first", "mean"
 
 #: The "input" and "output" of each layer at its last call, in the order of those calls.
@@ -106,7 +107,7 @@ class Hooks:
                 return None
             args, kwargs, returned = given
             value = args[0] if args and type(args[0]) is Tensor else first_tensor([args, kwargs])
-            output = first_tensor(returned)
+            output = returned if type(returned) is Tensor else first_tensor(returned)
             new = self._listener(name, _plain(value), _plain(output))
             if new is None or output is None or output.is_quantized:
                 return None

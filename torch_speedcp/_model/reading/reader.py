@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -15,11 +16,11 @@ from torch_speedcp._model.framework import Framework, installed
 from torch_speedcp._model.module_utils import plain_name
 from torch_speedcp._model.reading.batch_format import BatchForm
 from torch_speedcp._model.reading.embedding_hooks import Calls, Hooks, Tap, recorder
-from torch_speedcp._model.reading.forward_arguments import Call
+from torch_speedcp._model.reading.forward_arguments import Call, ask
 from torch_speedcp._model.reading.nested_tensors import map_tensors, tensors_in
 from torch_speedcp._model.reading.outputs import OutputKey, select
 from torch_speedcp._model.reading.pooling import BY_GRADIENT
-from torch_speedcp._model.runner import DefaultDtype, Runner
+from torch_speedcp._model.runner import NOTHING, DefaultDtype, Runner
 from torch_speedcp._sets.rows import Predictions
 from torch_speedcp._sets.task_types.pixels_and_tokens import Layout, output_as_embedding
 
@@ -71,6 +72,18 @@ class Plan:
     padding: str | None = None
     columns: list[str] | None = None
 
+    @cached_property
+    def listening(self) -> tuple[list[str], str | None, bool]:
+        """The layers to hook, the one from which gradients are kept, and whether any layer's output is wanted."""
+        taps = [tap for tap in (self.embedding, self.logits) if tap]
+        traced = self.embedding.layer if self.embedding and self.embedding.tokens in BY_GRADIENT else None
+        return [tap.layer for tap in taps], traced, any(tap.side == "output" for tap in taps)
+
+    @cached_property
+    def passes_tensors_on(self) -> bool:
+        """Whether a bare tensor is simply ``forward``'s one argument."""
+        return self.form == BatchForm(2) and not self.named_inputs
+
     @staticmethod
     def from_state(state: dict[str, Any]) -> Plan:
         taps = {
@@ -115,14 +128,13 @@ class Reader:
     def read(self, runner: Runner, batch: Any, origin: Origin) -> tuple[Predictions, Feed]:
         """What the model makes of ``batch``."""
         plan, code, calls = self.plan, self.code, Calls()
-        taps = [tap for tap in (plan.embedding, plan.logits) if tap]
-        traced = plan.embedding.layer if plan.embedding and plan.embedding.tokens in BY_GRADIENT else None
+        names, traced, keeps_outputs = plan.listening
         if traced and runner.sharded:
             raise ValueError("this calibration pools by gradients, which sharded models bar; calibrate it sharded")
-        listener = recorder(calls, traced, any(tap.side == "output" for tap in taps))
         with runner.evaluating(), self.in_stage(runner, origin):
             feed = self.feed(runner, batch, origin)
-            output = self.prediction(self.forward(runner, feed.call, [tap.layer for tap in taps], listener), feed.call)
+            returned = self.forward(runner, feed.call, names, recorder(calls, traced, keeps_outputs))
+            output = self.prediction(returned, feed.call)
             if traced is not None:
                 torch.set_grad_enabled(False)
             n_rows, feed.device = output.shape[0], output.device
@@ -142,6 +154,9 @@ class Reader:
         plan, form, signature = self.plan, self.plan.form, runner.signature
         if not origin.hooked and self.framework.has_hooks(runner.model):
             batch = self.through_hooks(runner, batch, origin)
+        elif type(batch) is Tensor and plan.passes_tensors_on:  # a server's usual call, where each step counts
+            batch = _moved(batch, runner.device)
+            return Feed([batch], ((batch,), {}), None)
         else:
             batch = map_tensors(form.restored(batch), lambda tensor: _moved(tensor, runner.device))
         if self.code.split_batch:
@@ -167,13 +182,16 @@ class Reader:
                 "must first be matched with the true objects, so no set can be given; after matching them yourself, "
                 "calibrate a ConformalLayer on the pairs, with each image as a subject"
             )
-        return Feed(batch, call, None if target is None else as_dense(target, "the target"))
+        try:
+            return Feed(batch, call, None if target is None else as_dense(target, "the target"))
+        except ValueError as error:
+            ask(f"{error}. If it has several parts, stack them into one tensor")
 
     def forward(self, runner: Runner, call: Call, names: Sequence[str], listener: Any) -> Any:
         """What the model returns. It gets copies, since it may write to its inputs."""
-        args, kwargs = own_copy(call, runner.dtype)
+        args, kwargs = [own_copy(each, runner.dtype) for each in call[0]], call[1] and own_copy(call[1], runner.dtype)
         with Hooks(runner.layers, names, listener), self.precision(runner.dtype):
-            return runner.entry(*args, **kwargs)
+            return runner.forward(*args, **kwargs)
 
     def prediction(self, returned: Any, call: Call) -> Tensor:
         """With its axis of rows, which ``squeeze()`` takes from a batch of one."""
@@ -194,7 +212,7 @@ class Reader:
 
     def precision(self, dtype: torch.dtype) -> AbstractContextManager[Any]:
         differs = self.plan.sets_default_dtype and dtype != torch.get_default_dtype()
-        return DefaultDtype(dtype) if differs else nullcontext()
+        return DefaultDtype(dtype) if differs else NOTHING
 
     def through_hooks(self, runner: Runner, batch: Any, origin: Origin) -> Any:
         form, dtype = self.plan.raw_form or self.plan.form, runner.dtype

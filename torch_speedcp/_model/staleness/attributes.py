@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_speedcp._model.reading.embedding_hooks import users_hooks
+from torch_speedcp._model.reading.embedding_hooks import HOOKS, users_hooks
 
 Key = tuple[str, str]
 Values = dict[Key, Any]
@@ -26,7 +26,6 @@ Values = dict[Key, Any]
 #: Attributes of the datamodule and of the Trainer stand under these names, at the root.
 DATAMODULE, TRAINER = "<datamodule>", "<trainer>"
 STANDARD = frozenset(vars(nn.Module())) | {"_compiled_call_impl", "predict_set"}
-HOOKS = ("_forward_hooks", "_forward_pre_hooks")
 _KIND = "__class__"
 _PLAIN = frozenset((bool, int, float, str, type(None)))
 _CONTAINERS = frozenset((list, tuple, dict))

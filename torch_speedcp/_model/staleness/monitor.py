@@ -18,6 +18,7 @@ from torch import Tensor, nn
 
 from torch_speedcp._common.warning import warn
 from torch_speedcp._model.module_utils import own_weights, plain_name, random_state_kept
+from torch_speedcp._model.reading.embedding_hooks import HOOKS
 from torch_speedcp._model.reading.nested_tensors import first_rows, map_tensors, rounding_of, tensors_in
 from torch_speedcp._model.reading.reader import Feed, Origin, Reader
 from torch_speedcp._model.runner import Runner
@@ -47,7 +48,7 @@ _KEPT_ROWS, _KEPT_VALUES, _COMPARED_VALUES = 32, 1 << 21, 4096
 _ROWS_TO_TRUST = 256
 # An attribute that has changed so often to no effect is a counter or a log.
 _CHANGES_TO_TRUST = 8
-_STRUCTURE = (*attributes.HOOKS, "__class__")
+_STRUCTURE = (*HOOKS, "__class__")
 
 
 @dataclass

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_speedcp._model.module_utils import own_weights
-from torch_speedcp._model.reading.embedding_hooks import users_hooks
-from torch_speedcp._model.staleness.attributes import DATAMODULE, HOOKS, STANDARD, Key
+from torch_speedcp._model.reading.embedding_hooks import HOOKS, users_hooks
+from torch_speedcp._model.staleness.attributes import DATAMODULE, STANDARD, Key
 from torch_speedcp._model.staleness.weights import as_array
 
 _SAMPLED_VALUES, _MOST_MEMBERS, _DEEPEST = 64, 256, 3
