@@ -60,7 +60,9 @@ def stream(series: Series) -> Rows:
     windows = values.unfold(0, series.lags + series.horizon, 1)[: N_TRAINING + N_CALIBRATION + N_LATER]
     x, y = windows[:, : series.lags], windows[:, -1:]
     if series.classes:
-        y = torch.bucketize(y[:, 0].contiguous(), y[:N_TRAINING].quantile(torch.linspace(0, 1, series.classes + 1)[1:-1]))
+        y = torch.bucketize(
+            y[:, 0].contiguous(), y[:N_TRAINING].quantile(torch.linspace(0, 1, series.classes + 1)[1:-1])
+        )
     model = train(x[:N_TRAINING], y[:N_TRAINING], steps=300)
     groups = torch.arange(len(x)) % series.period * N_GROUPS // series.period
     return [part[N_TRAINING:] for part in (model[:-1](x), model(x), y.flatten(), groups)]

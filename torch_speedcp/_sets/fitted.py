@@ -63,7 +63,7 @@ class Calibration:
         self.draws, updates = self.draws.on_stream(stream), self.updates
         randomize = self.columns.calibrators[0].randomize if randomize is None else bool(randomize)
         columns = TrackedTargets(self.columns.calibrators, updates.trackers) if updates.trackers else self.columns
-        request = Request(columns, alphas, randomize, self.draws, stream)
+        request = Request(columns, alphas, randomize, self.draws, stream, updates.centre)
         results = self.row_sets(rows, request) if self.layout is None else self._positions(self.layout, rows, request)
         for result in results:
             result.issued_at = updates.n_rows

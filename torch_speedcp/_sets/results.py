@@ -24,7 +24,8 @@ class Intervals:
     ``prediction``, ``lower`` and ``upper`` are shaped like the model's point prediction. ``cutoff`` is (m,), or
     (m, n_targets) where each target is covered by itself; ``tails`` add a last axis for the two sides. ``latent``
     (m, k) is the point that the kernel saw. ``joint`` says that a row's targets are covered all at once.
-    The metrics skip targets of ``ignore_index``. ``issued_at`` counts the rows that ``update`` had seen by then.
+    The metrics skip targets of ``ignore_index``. ``issued_at`` counts the rows that ``update`` had seen by then, and
+    ``offset`` is how far it has moved each interval's centre from the prediction, if at all.
     """
 
     prediction: Tensor
@@ -35,6 +36,7 @@ class Intervals:
     joint: bool = False
     ignore_index: float | None = None
     issued_at: int | None = None
+    offset: Tensor | None = None
 
     @property
     def size(self) -> Tensor:

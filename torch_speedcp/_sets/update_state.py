@@ -17,6 +17,7 @@ from torch_speedcp._calibrators.inputs import Rows, features_of
 from torch_speedcp._calibrators.levels import levels
 from torch_speedcp._calibrators.multi_target.per_target import PerTarget
 from torch_speedcp._calibrators.online import alarm
+from torch_speedcp._calibrators.online.centre import Centre
 from torch_speedcp._calibrators.online.tracker import Tracker, members_of
 from torch_speedcp._calibrators.speedcp import SpeedCP
 
@@ -54,6 +55,7 @@ class Updates:
     """
 
     trackers: list[Tracker] = field(default_factory=list)
+    centre: Centre | None = None
     n_rows: int = 0
     alarm: bool = False
     counts: dict[int | None, list[float]] = field(default_factory=dict)
@@ -125,13 +127,15 @@ class Updates:
             "counts": [[name, each] for name, each in self.counts.items()],
             "bets": [[*key, each] for key, each in self.bets.items()],
         }
-        return state | lists | {"trackers": [each.state_dict() for each in self.trackers]}
+        trackers = [each.state_dict() for each in self.trackers]
+        return state | lists | {"trackers": trackers, "centre": self.centre and self.centre.state_dict()}
 
     @staticmethod
     def from_state_dict(state: dict[str, Any], kernel: Any) -> Updates:
         trackers = [Tracker.from_state_dict(each, kernel) for each in state["trackers"]]
         bets = {(number, name): each for number, name, each in state["bets"]}
-        return Updates(**{**state, "trackers": trackers, "counts": dict(state["counts"]), "bets": bets})
+        own = {"trackers": trackers, "centre": state["centre"] and Centre.from_state_dict(state["centre"])}
+        return Updates(**{**state, **own, "counts": dict(state["counts"]), "bets": bets})
 
 
 class TrackedTargets(PerTarget):

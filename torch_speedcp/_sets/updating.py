@@ -11,6 +11,7 @@ import torch
 from torch_speedcp._calibrators.base import layout_of
 from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import features_of
+from torch_speedcp._calibrators.online.centre import Centre
 from torch_speedcp._calibrators.speedcp import SpeedCP
 from torch_speedcp._sets.fitted import Calibration
 from torch_speedcp._sets.results import Intervals, LabelSets, rows_of_result
@@ -45,7 +46,7 @@ def _updated(
     original = fitted.original = with_own_draws(fitted.columns, updates.n_rows, fitted.original)
     columns = TrackedTargets(original.calibrators, updates.trackers) if updates.trackers else original
     draws = Draws(fitted.draws.seed, UPDATE_STREAM, 2 * updates.n_rows, fitted.draws.knots)
-    request = Request(columns, [fitted.alpha], first.randomize, draws, UPDATE_STREAM)
+    request = Request(columns, [fitted.alpha], first.randomize, draws, UPDATE_STREAM, updates.centre)
     sets = fitted.row_sets(given, request)[0] if sets is None else sets
     if not isinstance(sets, Intervals if isinstance(task, Regression) else LabelSets) or len(sets.cutoff) != n_rows:
         raise ValueError(f"sets must be what was returned for these {n_rows} rows at the calibration's own alpha")
@@ -60,12 +61,19 @@ def _updated(
     sets, known = rows_of_result(sets, kept), ~table.scores.isnan()
     missed, per_target = task.missed(sets, rows.target), 1 + all(getattr(task, "tails", None) or [0])
     covered, judged = ((each.view(len(rows), -1, per_target).all(2)).sum(1) for each in (known & ~missed, known))
-    groups = first.all_groups(first.latent_of(table.z), table.groups)  # type: ignore[attr-defined]
+    latent = first.latent_of(table.z)  # type: ignore[attr-defined]
+    groups = first.all_groups(latent, table.groups)  # type: ignore[attr-defined]
     lag = n_rows + max(0, updates.n_rows - (updates.n_rows if sets.issued_at is None else sets.issued_at))
     sizes = by_row(sets.size).double().mean(1)
     after = updates.counted(n_rows, covered, judged, sizes, groups).tested(original, table)
     if not adapt:
         return after
+    if isinstance(task, Regression) and task.is_symmetric:
+        offset = torch.zeros_like(rows.target) if sets.offset is None else sets.offset.double()
+        centre = updates.centre or Centre.around(first.calibration_rows().z, table.scores.shape[1])  # type: ignore[attr-defined]
+        parts = rows.target - task.point(rows.output.double()), offset, sets.size.double() / 2
+        after = replace(after, centre=centre.updated(latent, *(by_row(each).numpy() for each in parts)))
+        table = task.table(replace(rows, target=rows.target - offset), None)
     if not settings.allow_empty:  # a label that was added to an empty set must not lower the cutoffs without end
         alphas = [[each.alpha for each in original.calibrators]]
         missed |= (

@@ -14,6 +14,7 @@ from torch_speedcp._calibrators.defaults import default_calibrator
 from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import Rows
 from torch_speedcp._calibrators.multi_target.per_target import PerTarget
+from torch_speedcp._calibrators.online.centre import Centre
 from torch_speedcp._sets.results import Result
 from torch_speedcp._sets.rows import Examples, Predictions
 from torch_speedcp._sets.settings import Settings
@@ -21,13 +22,17 @@ from torch_speedcp._sets.settings import Settings
 
 @dataclass(slots=True)
 class Request:
-    """One call for sets at each of ``alphas``. ``draws`` are for a randomised score, and ``stream`` is the rank."""
+    """One call for sets at each of ``alphas``. ``draws`` are for a randomised score, and ``stream`` is the rank.
+
+    ``centre`` moves the intervals of a calibration that has been updated.
+    """
 
     columns: PerTarget
     alphas: list[float]
     randomize: bool
     draws: Draws
     stream: int
+    centre: Centre | None = None
 
 
 class Task(ABC):

@@ -155,8 +155,14 @@ class Regression(Task):
             cutoffs = ((cutoffs + _LOG_ROUNDING).exp() - self.log_units).where(self.log_units > 0, cutoffs)
         centre = self.point(output)
         prediction = rows.output if centre is output else centre.to(rows.output.dtype)
-        shared = latent, self.scales is not None, self.ignore_index
-        return [Intervals(prediction, *self._bounds(values, centre, each), *shared) for each in cutoffs.numpy()]
+        offset = request.centre and torch.from_numpy(request.centre.offsets(latent).reshape(centre.shape))
+        shared = latent, self.scales is not None, self.ignore_index, None, offset
+        return [Intervals(prediction, *self._bounds(values, centre, each, offset), *shared) for each in cutoffs.numpy()]
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether each target has its own interval, with the prediction in its middle."""
+        return type(self.score) in (Absolute, Scaled) and self.tails is None and self.scales is None
 
     def missed(self, result: Any, target: Tensor) -> Tensor:
         sides = [by_row(target < result.lower), by_row(target > result.upper)]
@@ -224,7 +230,9 @@ class Regression(Task):
                 own = own.repeat_interleave(2, 1)
         return joined_features(own, rows.features)
 
-    def _bounds(self, values: Tensor, centre: Tensor, cutoffs: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+    def _bounds(
+        self, values: Tensor, centre: Tensor, cutoffs: np.ndarray, offset: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The result's cutoff, lower and upper, from ``cutoffs`` (m, n_columns)."""
         if self.tails is None:
             lower, upper = self.score.interval(values, self._for_each_target(cutoffs, centre))
@@ -234,6 +242,8 @@ class Regression(Task):
             both[:, :, bounded] = cutoffs.reshape(*both.shape[:2], len(bounded))
             cutoffs = both
             lower, upper = (self.score.interval(values, self._for_each_target(both[..., i], centre))[i] for i in (0, 1))
+        if offset is not None:
+            lower, upper = lower + offset, upper + offset
         low, high = self.bounds
         lower, upper = (
             lower if low == -math.inf else lower.clamp(min=low),
