@@ -174,7 +174,7 @@ class Calibration:
             state["layout"] and Layout(**state["layout"]),
             list(state["notes"]),
             state.get("names", {}),
-            Updates.from_state_dict(updates, getattr(calibrators[0], "kernel", None)) if updates else Updates(),
+            Updates.from_state_dict(updates) if updates else Updates(),
             Distribution.from_state_dict(state["distribution"]) if state.get("distribution") else None,
         )
 

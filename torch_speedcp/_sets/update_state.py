@@ -108,7 +108,7 @@ class Updates:
             if len(rows):
                 alphas = levels(calibrator.alpha, calibrator.group_alpha, rows.groups, len(rows))
                 excess = (missed[known, number].double() - alphas).numpy()
-                trackers[number] = trackers[number].updated(rows, excess, lag, calibrator)
+                trackers[number] = trackers[number].updated(rows, excess, lag)
         return replace(self, trackers=trackers)
 
     def report(self, alpha: float) -> UpdateReport:
@@ -131,8 +131,8 @@ class Updates:
         return state | lists | {"trackers": trackers, "centre": self.centre and self.centre.state_dict()}
 
     @staticmethod
-    def from_state_dict(state: dict[str, Any], kernel: Any) -> Updates:
-        trackers = [Tracker.from_state_dict(each, kernel) for each in state["trackers"]]
+    def from_state_dict(state: dict[str, Any]) -> Updates:
+        trackers = [Tracker.from_state_dict(each) for each in state["trackers"]]
         bets = {(number, name): each for number, name, each in state["bets"]}
         own = {"trackers": trackers, "centre": state["centre"] and Centre.from_state_dict(state["centre"])}
         return Updates(**{**state, **own, "counts": dict(state["counts"]), "bets": bets})

@@ -33,7 +33,7 @@ def update(fitted: Calibration, rows: Examples, sets: Any, adapt: bool, settings
             "calibrate again on recent ones instead"
         )
     if not all(type(each) is SpeedCP for each in fitted.columns.calibrators):
-        raise ValueError("update needs SpeedCP; leave calibrator= out, or pass SpeedCP(kernel=None) for one cutoff")
+        raise ValueError("update needs SpeedCP; leave calibrator= out, or pass a SpeedCP")
     with _UPDATING, torch.inference_mode(False), torch.no_grad():
         fitted.updates = _updated(fitted, fitted.updates, rows, sets, adapt, settings) if len(rows) else fitted.updates
         return fitted.updates.report(fitted.alpha)

@@ -2,7 +2,8 @@
 
 A cutoff is floor + shape(z)·level·quantile·exp(θ), or for log-odds shape(z) + unit·(quantile + θ).
 
-- The shape is SpeedCP's fit to the window of recent rows, with the level taken out. It is refitted now and then.
+- The shape is a quantile regression of the recent scores, with the level taken out, on the features and on a
+  difficulty that is learned from the embedding. It is refitted now and then.
 - The level is a moving average of the scores' size, over a length that the rows choose.
 - The quantile is that of the window's scores in these terms, with an offset for each group.
 - θ = f(D) + Σ f(D_g), over the row's groups. D is the sum of (miss − α) so far, D_g that in group g, and f is odd,
@@ -16,7 +17,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,6 @@ from torch_speedcp._calibrators.base import MIN_TUNING_ROWS, Calibrator
 from torch_speedcp._calibrators.inputs import Rows
 from torch_speedcp._calibrators.speedcp import SpeedCP
 from torch_speedcp._solver.arrays import Floats
-from torch_speedcp._solver.problem import centre_and_scale
 
 WINDOW, _REFIT_EVERY = 1500, 300
 #: f(D) = _STEP·D + (D/_KNEE)³. Where targets come more than _PROMPT rows late, D counts for less, lest θ overshoot.
@@ -64,7 +64,7 @@ class Tracker:
         unit, largest = calibrator.fit_at(calibrator.alpha).regression.scale, float(rows.scores.max())
         rows = _latest(rows)
         first = Tracker(rows, calibrator, torch.ones_like(rows.scores), floor_level, unit, largest, {})
-        return first.refitted(calibrator)
+        return first.refitted()
 
     def cutoffs(
         self, latent: Tensor, groups: Tensor | None, features: Tensor | None, calibrator: SpeedCP, alpha: float
@@ -73,11 +73,9 @@ class Tracker:
         offset, debt = self._quantile(alpha), self._push(self.debts.get(None, 0.0))
         offsets, debts = np.full((1, 1), offset), np.full((1, 1), debt)
         if groups is not None:
-            names, inverse = (
-                (np.arange(groups.shape[1]), None)
-                if groups.dtype == torch.bool
-                else np.unique(groups, return_inverse=True)
-            )
+            names, inverse = np.arange(groups.shape[1]), None
+            if groups.dtype != torch.bool:
+                names, inverse = np.unique(groups.numpy(), return_inverse=True)
             own = np.array([self._push(self.debts.get(name, 0.0)) for name in names.tolist()])
             if inverse is None:
                 debts = debt + groups.numpy() @ own[:, None]
@@ -95,7 +93,7 @@ class Tracker:
         cutoffs = self._floor + np.exp(np.minimum(reach + debts, most))
         return np.where(debts < _EMPTY_BELOW, self._floor - 1e-6 * self.unit, cutoffs)
 
-    def updated(self, rows: Rows, excess: Floats, lag: int, calibrator: SpeedCP) -> Tracker:
+    def updated(self, rows: Rows, excess: Floats, lag: int) -> Tracker:
         """With new ``rows``, whose ``excess`` (m,) is miss − α."""
         debts = dict(self.debts)
         for name, chosen in members_of(rows.groups).items():
@@ -112,25 +110,15 @@ class Tracker:
             lag=max(float(lag), self.lag * math.exp(-len(rows) / (4 * self.lag))),
             since_refit=self.since_refit + len(rows),
         )
-        return tracker.refitted(calibrator) if tracker.since_refit >= _REFIT_EVERY else tracker
+        return tracker.refitted() if tracker.since_refit >= _REFIT_EVERY else tracker
 
-    def refitted(self, calibrator: SpeedCP) -> Tracker:
-        """It keeps the ``calibrator``'s γ, and its λ in the unit of the scores' spread."""
-        scores, lam = self.rows.scores, None
+    def refitted(self) -> Tracker:
+        """On real series a kernel term beside the learned difficulty gave no smaller sets, at twice the time."""
+        scores = self.rows.scores
         if self.floor_level is not None:
-            scores = (scores - self._floor).clamp(min=0) / torch.from_numpy(self._levels[2]).exp()
-        if calibrator.lam_ is not None:
-            old = calibrator.fit_at(calibrator.alpha).regression
-            lam = calibrator.lam_ * old.scale / centre_and_scale(scores, calibrator.alpha, True)[1]
-        shape = SpeedCP(
-            alpha=calibrator.alpha,
-            kernel=None if lam is None or scores.min() == scores.max() else calibrator.kernel,
-            gamma=calibrator.gamma_,
-            lam=lam,
-            tune_fraction=0,
-            seed=calibrator.seed,
-            selection="guided" if len(scores) >= MIN_TUNING_ROWS else "cv",
-        )
+            scores = (scores - self._floor).clamp(min=0) / torch.from_numpy(self._levels_in_hindsight())
+        selection = "guided" if len(scores) >= MIN_TUNING_ROWS else "cv"
+        shape = SpeedCP(alpha=self.shape.alpha, kernel=None, tune_fraction=0, seed=self.shape.seed, selection=selection)
         shape.fit_checked(Rows(self.rows.z, scores, None, _linear(self.rows.groups, self.rows.features)), None)
         tracker = replace(self, shape=shape, since_refit=0)
         return replace(tracker, fitted=shape.fit_at(shape.alpha).fitted_values.clamp(*tracker.limits))
@@ -141,8 +129,8 @@ class Tracker:
         return state | {"rows": dict(vars(self.rows)), "shape": self.shape.state_dict(), "debts": debts}
 
     @staticmethod
-    def from_state_dict(state: dict[str, Any], kernel: Any) -> Tracker:
-        shape = Calibrator.from_state_dict(state["shape"], kernel=kernel)
+    def from_state_dict(state: dict[str, Any]) -> Tracker:
+        shape = Calibrator.from_state_dict(state["shape"])
         return Tracker(**{**state, "rows": Rows(**state["rows"]), "shape": shape, "debts": dict(state["debts"])})
 
     def _shape_at(self, latent: Tensor, groups: Tensor | None, features: Tensor | None) -> Tensor:
@@ -153,7 +141,18 @@ class Tracker:
         return _STEP * debt + (debt / _KNEE) ** 3
 
     def _quantile(self, alpha: float) -> float:
-        return _upper_quantile(self._standardised[-self._stretch :], alpha)
+        return self._quantiles(alpha)[0]
+
+    def _quantiles(self, alpha: float) -> tuple[float, float]:
+        """Of the latest stretch, and of the whole window."""
+        if alpha not in self._known_quantiles:
+            parts = self._standardised[-self._stretch :], self._standardised
+            self._known_quantiles[alpha] = _upper_quantile(parts[0], alpha), _upper_quantile(parts[1], alpha)
+        return self._known_quantiles[alpha]
+
+    @cached_property
+    def _known_quantiles(self) -> dict[float, tuple[float, float]]:
+        return {}
 
     def _group_quantile(self, name: int, alpha: float) -> float:
         """The whole window tells how a group differs, and counts by the group's rows in it."""
@@ -161,7 +160,7 @@ class Tracker:
         own = self._standardised[self.rows.groups.numpy() == name]
         if len(own) == 0:
             return self._quantile(alpha)
-        difference = _upper_quantile(own, alpha) - _upper_quantile(self._standardised, alpha)
+        difference = _upper_quantile(own, alpha) - self._quantiles(alpha)[1]
         return self._quantile(alpha) + difference * len(own) / (len(own) + _ROWS_FOR_AN_OFFSET)
 
     @cached_property
@@ -184,19 +183,23 @@ class Tracker:
         return np.log((np.maximum(self.rows.scores.numpy() - self._floor, 0) + 1e-12 * self.unit) / self.fitted.numpy())
 
     @cached_property
-    def _levels(self) -> tuple[Floats, float, Floats]:
-        """The logarithm of the level: as it stood before each row's target came, as it is now, and in hindsight."""
+    def _levels(self) -> tuple[Floats, float]:
+        """The logarithm of the level: as it stood before each row's target came, and as it is now."""
         roots, n = self._ratios / 2, len(self.rows)
         averages = np.stack([_log_average(roots, length) for length in _LENGTHS])
         candidates = np.concatenate([averages, (averages[:1] + averages[1:]) / 2])
         before = np.maximum(np.arange(n) - round(self.lag / 2 + 0.6), min(n, MIN_TUNING_ROWS) - 1)
         known = candidates[:, before]
         losses = np.exp(np.minimum(roots - known, 3)) + known  # the deviance of a mean, with outliers cut
-        evidence = -2 * losses @ np.exp((np.arange(n) - n) / _MEMORY)
+        evidence = -2 * losses @ _fading(n, _MEMORY)[0]
         weights = np.exp(evidence - evidence.max())
         weights /= weights.sum()
-        around = np.logaddexp(averages[2], _log_average(roots[::-1], _LENGTHS[2])[::-1]) - math.log(2)
-        return 2 * weights @ known, float(2 * weights @ candidates[:, -1]), 2 * (around - around.mean())
+        return 2 * weights @ known, float(2 * weights @ candidates[:, -1])
+
+    def _levels_in_hindsight(self) -> Floats:
+        roots = self._ratios / 2
+        around = np.logaddexp(_log_average(roots, _LENGTHS[2]), _log_average(roots[::-1], _LENGTHS[2])[::-1])
+        return np.exp(2 * (around - around.mean()))
 
     @cached_property
     def _standardised(self) -> Floats:
@@ -245,5 +248,11 @@ def _upper_quantile(values: Floats, alpha: float) -> float:
 
 def _log_average(logs: Floats, length: float) -> Floats:
     """The logarithm of the exponentially weighted mean of exp(``logs``) up to each entry."""
-    weights = np.exp((np.arange(len(logs)) - len(logs)) / length)
-    return np.log(np.cumsum(weights * np.exp(logs - logs.max())) / np.cumsum(weights)) + logs.max()
+    weights, totals = _fading(len(logs), length)
+    return np.log(np.cumsum(weights * np.exp(logs - logs.max())) / totals) + logs.max()
+
+
+@lru_cache(maxsize=32)
+def _fading(n: int, length: float) -> tuple[Floats, Floats]:
+    weights = np.exp((np.arange(n) - n) / length)
+    return weights, weights.cumsum()
