@@ -21,7 +21,7 @@ from torch_speedcp.metrics import Recall
 
 SIZE, N_TRAINING, N_HELD_OUT, N_TEST, N_SHOWN = 48, 300, 100, 200, 6
 CLASSES = ("background", "organ", "lesion")
-COLOURS = {"lesion excluded": "0.92", "unsure": "gold", "surely lesion": "crimson"}
+COLOURS = {"excluded": "0.92", "unsure: lesion is in the set": "gold", "sure: and is the likeliest class": "crimson"}
 
 
 def scans(n: int) -> tuple[Tensor, Tensor]:
@@ -35,7 +35,7 @@ def scans(n: int) -> tuple[Tensor, Tensor]:
     organ = ellipse(0.3 * centre - 0.15, 0.55 + 0.25 * large)
     lesion = ellipse(0.3 * centre + 0.5 * shift - 0.4, 0.07 + 0.09 * small)
     noise = (0.15 + 0.35 * torch.rand(n, 1, 1)) * torch.randn(n, SIZE, SIZE)
-    return (organ + 0.45 * lesion + noise)[:, None], organ.long() + lesion
+    return (organ + 0.3 * lesion + noise)[:, None], organ.long() + lesion
 
 
 def block(n_in: int, n_out: int) -> nn.Sequential:
@@ -63,12 +63,12 @@ class UNet(L.LightningModule):
 
 def picture(images: Tensor, masks: Tensor, sets: LabelSets) -> Figure:
     figure = Figure(figsize=(1.8 * N_SHOWN, 4.2), layout="constrained")
-    may_be = sets.mask[..., CLASSES.index("lesion")]
-    verdicts = may_be.long() + (may_be & (sets.size == 1))
+    lesion = CLASSES.index("lesion")
+    verdicts = sets.mask[..., lesion].long() + (sets.mask[..., lesion] & (sets.prediction == lesion))
     for number, (above, below) in enumerate(figure.subplots(2, N_SHOWN).T):
         above.imshow(images[number, 0], cmap="gray")
         below.imshow(verdicts[number], cmap=ListedColormap(list(COLOURS.values())), vmin=0, vmax=2)
-        below.contour(masks[number] == CLASSES.index("lesion"), [0.5], colors="black", linewidths=0.8)
+        below.contour(masks[number] == lesion, [0.5], colors="black", linewidths=0.8)
         above.set_axis_off()
         below.set_axis_off()
     handles = [Patch(color=colour, label=name) for name, colour in COLOURS.items()]
@@ -84,14 +84,15 @@ def main() -> None:
     training = DataLoader(TensorDataset(*scans(N_TRAINING)), 10, shuffle=True)
     held_out, (images, masks) = DataLoader(TensorDataset(*scans(N_HELD_OUT)), 20), scans(N_TEST)
 
-    model, head = UNet(), ConformalHead(held_out, alpha=0.1, risk="recall")
+    # Where the model is right more often than 90%, exact sets would be empty. They get the likeliest class instead.
+    model, head = UNet(), ConformalHead(held_out, alpha=0.1, risk="recall", allow_empty=False)
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_model_summary", "enable_progress_bar"], False)
     L.Trainer(max_epochs=args.epochs, callbacks=[head], **quiet).fit(model, training)
     print(head.summary(), end="\n\n")
     results = {'risk="recall"': model.predict_set(images)}
 
     with warnings.catch_warnings(action="ignore", category=CalibrationWarning):  # it advises risk="recall"
-        ConformalHead(held_out, alpha=0.1).calibrate(model)
+        ConformalHead(held_out, alpha=0.1, allow_empty=False).calibrate(model)
     results["no option"] = model.predict_set(images)
 
     print(f"{'recall of':14}" + "".join(f"{name:>12}" for name in (*CLASSES, "set size")))

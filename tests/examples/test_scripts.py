@@ -68,6 +68,21 @@ def test_the_quickstart_covers_the_poor_scans(run, capsys, tmp_path):
     assert (tmp_path / "quickstart.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_segmentation_finds_the_lesions(run, capsys, tmp_path):
+    run("segmentation", "--epochs", 2, "--output", tmp_path)
+    with_recall, without = (float(line.split()[-2]) for line in capsys.readouterr().out.splitlines()[-3:-1])
+    # A scan's recall has a standard deviation of up to 0.3. 100 scans calibrate, and 200 test.
+    assert with_recall > max(without, 0.9 - 3 * 0.037)
+    assert (tmp_path / "segmentation.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_forecasts_stay_calibrated(run, capsys, tmp_path):
+    run("forecasting", "--epochs", 2, "--days", 60, "--output", tmp_path)
+    frozen, _, updated = (float(line.split()[-5]) for line in capsys.readouterr().out.splitlines()[-4:-1])
+    assert abs(updated - 0.9) < min(abs(frozen - 0.9), 3 * 0.012)  # of 720 forecasts
+    assert (tmp_path / "forecasting.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_the_rivals_cover():
     rivals, runs = importlib.import_module("rivals"), []
     for seed in range(100):
