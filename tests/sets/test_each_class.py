@@ -72,7 +72,7 @@ def test_a_hundred_classes_cost_a_few_cutoffs_a_row(monkeypatch):
     asked, cutoff = [], SpeedCP.cutoff
     monkeypatch.setattr(SpeedCP, "cutoff", lambda self, z, *a, **k: (asked.append(len(z)), cutoff(self, z, *a, **k))[1])
     layer(z[3000:], output[3000:])
-    assert 0 < sum(asked) / 100 < 8
+    assert sum(asked) / 100 < 2
 
 
 def test_a_class_with_too_few_rows_is_in_every_set():

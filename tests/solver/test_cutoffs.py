@@ -116,7 +116,7 @@ def test_working_sets_and_the_subsample_start_change_nothing(design, monkeypatch
 def test_every_later_attempt_is_exact_by_itself(gamma):
     problem = random_problem(12, n=100, **PLAIN | {"design": "groups and features", "gamma": gamma})
     model = problem.fit()
-    solver, exact = model.fit_at(0.1)._solver, [problem.exact(test) for test in range(N_TEST)]
+    solver, exact = model.fit_at(0.1).solver, [problem.exact(test) for test in range(N_TEST)]
     for attempt in list(solver._attempts):
         solver._attempts = [attempt]
         assert problem.error(problem.cutoffs(model), exact) <= TOLERANCE

@@ -61,7 +61,7 @@ def test_held_out_residuals_of_the_lockstep_paths():
     grams, lams = np.stack([oracle.rbf(z, z, gamma) for gamma in (0.3, 2.0)]), np.array([9.0, 3.0, 1.0])
     design = Design(torch.zeros(66, dtype=torch.long), 1, torch.zeros(66, 0, dtype=torch.float64))
     paths = FoldPaths(torch.tensor(scores), torch.full((66,), 0.2).double(), torch.tensor(fold), [design] * 3)
-    found = paths.residuals(torch.tensor(grams), torch.tensor(lams), 66).numpy()
+    found = paths.residuals(torch.tensor(grams), torch.tensor(lams), 66)[0].numpy()
     assert np.isfinite(found[:, :2]).all()
     for kernel, level in np.argwhere(np.isfinite(found).all(2)):
         for row in range(3):

@@ -62,7 +62,7 @@ def test_keys_that_leave_the_elbow_are_chosen_anew(monkeypatch):
     monkeypatch.setattr(exact_fit, "_SLOTS_BEFORE_NEW_KEYS", 2)
     problem = random_problem(4, n=200, **PLAIN | {"alpha": 0.3, "lam": 0.2})
     problem.groups = np.arange(len(problem.z)) % MANY_GROUPS
-    assert problem.fit().fit_at(0.3)._solver.widened_to.n_keys == MANY_GROUPS
+    assert problem.fit().fit_at(0.3).solver._around.n_keys == MANY_GROUPS
     assert_exact(problem, "in_a_batch")
 
 
@@ -86,7 +86,7 @@ def test_no_point_moves_further_than_its_leverage_allows():
     """The check skips the points that this bound clears, so it must hold for any change of the fit."""
     problem = random_problem(6, n=500, dimension=3, **PLAIN | {"design": "groups and features"})
     fitted = problem.fit().fit_at(0.1)
-    around, inner, rng = fitted._solver.widened_to, fitted.problem, np.random.default_rng(0)
+    around, inner, rng = fitted.solver._around, fitted.problem, np.random.default_rng(0)
     kernel, phi = inner.gram.rows(inner.gram.x).numpy(), inner.design.matrix().numpy()
     anchors, others = around.by_need[: len(around.gauge) - phi.shape[1]], np.isfinite(around.margin)
     for size in (1e-3, 1.0):

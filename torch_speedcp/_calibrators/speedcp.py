@@ -36,6 +36,7 @@ from torch_speedcp._solver.quantile_regression import QuantileFit, QuantileRegre
 _TEST_BLOCK = 16384
 # Past this the rank limits the fit, and not the penalty. A tuned λ then grows as √n, which keeps paths short.
 _ROWS_PER_LANDMARK = 200
+_LABELS_PER_PENALTY = 20
 KEPT_LEVELS = 32
 _FITS_LOCK = threading.Lock()
 
@@ -240,7 +241,10 @@ class SpeedCP(Calibrator, kind="speedcp"):
     def choose_kernel(self, tuning: Tuning) -> None:
         assert self.kernel is not None
         tuner = Tuner(tuning.sample, tuning.alpha, tuning.generator, tuning.subjects)
-        choice = tuner.choose(tuning.sample.z, self.kernel, self.gamma, self.lam, self.selection)
+        # Where every label of a set has a cutoff, the bounds that settle most of them are as wide as 1/λ.
+        by_label = self.selection == "guided" and not self._slopes and tuning.sample.groups is not None
+        least = len(tuning.sample.groups.unique()) / _LABELS_PER_PENALTY if by_label else 0.0  # type: ignore[union-attr]
+        choice = tuner.choose(self.kernel, self.gamma, self.lam, self.selection, least)
         self.gamma_, self.lam_, self.cross_validation_ = choice.gamma, choice.lam, choice.surface
         if self.selection == "guided" and self.difficulty_ is None and not tuner.clearly_helps(choice):
             self.gamma_ = self.lam_ = None

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_speedcp._calibrators.selection.smoother import pull_in_tails
 from torch_speedcp._solver.fitting.cross_validation_paths import FoldPaths, pinball
 from torch_speedcp._solver.fitting.lambda_path import LambdaPath
 from torch_speedcp._solver.kernels import KernelFunction, gram_of
@@ -23,7 +24,10 @@ _PENALTIES = [300 / 1.5**power for power in range(22)]
 _MAX_ELBOW = 120
 _ROWS_FOR_HALVES = 400
 _MAX_COLUMNS = 32
-_MIN_GROUP = 10
+_MAX_GROUPS, _MIN_GROUP = 8, 10
+#: A cutoff's time grows with the elbow. Under the guided rule each point in it must lower the loss by this share over
+#: √n, which is how the loss's own noise shrinks.
+_ELBOW_PRICE = 0.03
 _TIE_BREAK = 1e-3
 #: The guided rule's log-normal prior: its centre in the units above, its deviation, and the weight of a row against it.
 _PRIOR_BANDWIDTH, _PRIOR_PENALTY, _PRIOR_DEVIATION, _ROW_WEIGHT = 0.4, 1.0, 1.5, 0.3
@@ -55,29 +59,32 @@ class Choice:
 class Tuner:
     """Cross-validates kernels on one sample, with levels ``alpha`` (n,). Every call uses the same folds.
 
-    Tuning affects the size of the sets and never their guarantee, so it takes three short cuts: it pools small groups,
-    keeps the leading directions of very many features, and parts tied scores, on which paths are far longer.
+    Tuning affects the size of the sets and never their guarantee, so it takes three short cuts: it pools small or many
+    groups, keeps the leading directions of very many features, and parts tied scores, on which paths are far longer.
     """
 
     def __init__(self, sample: Sample, alpha: Tensor, generator: np.random.Generator, subjects: Tensor | None) -> None:
         n = len(sample.scores)
         self._alpha = alpha
         fold = _folds(n, subjects, generator)
-        groups = _pooled(sample.groups)
-        designs = [_fold_design(sample, groups, fold != number) for number in range(N_FOLDS)]
+        sample = _pooled(sample)
+        designs = [_fold_design(sample, fold != number) for number in range(N_FOLDS)]
         centre, self._scale = centre_and_scale(sample.scores, float(alpha.median()), designs[0].n_groups > 0)
         scores = (sample.scores - centre) / self._scale
         _, value, count = scores.unique(return_inverse=True, return_counts=True)
         scores = scores + _TIE_BREAK * (count[value] > 1) * torch.from_numpy(generator.random(n) - 0.5)
-        self._sample = replace(sample, scores=scores * self._scale + centre, groups=groups)
+        self._sample = replace(sample, scores=scores * self._scale + centre)
         self._paths = FoldPaths(scores, alpha, fold, designs)
         self.without_kernel = Choice(None, None, pinball(self._paths.linear_residuals, alpha) * self._scale, None)
 
     def choose(
-        self, z: Tensor, kernel: KernelFunction, gamma: float | None, lam: float | None, selection: str
+        self, kernel: KernelFunction, gamma: float | None, lam: float | None, selection: str, least_penalty: float
     ) -> Choice:
-        """The best pair for ``kernel`` on ``z`` (n, k). A given ``gamma`` or ``lam`` stays as it is."""
-        n = len(z)
+        """The best pair for ``kernel``. A given ``gamma`` or ``lam`` stays as it is.
+
+        The grid ends where λ times the scores' spread falls below ``least_penalty``.
+        """
+        z, n = self._sample.z, len(self._alpha)
         distance = _median_squared_distance(z)
         gammas = z.new_tensor([gamma] if gamma else [bandwidth / distance for bandwidth in _BANDWIDTHS])
         grams, weights = z.new_empty(len(gammas), n, n), []
@@ -88,19 +95,20 @@ class Tuner:
         # One grid of λ serves all bandwidths, so a user's kernel gets one weight.
         weight = float(np.median(weights))
         grams *= z.new_tensor([weight / each for each in weights])[:, None, None]
-        lams = z.new_tensor([lam] if lam else [penalty / (self._scale * weight) for penalty in _PENALTIES])
+        penalties = [each for each in _PENALTIES if each >= least_penalty]
+        lams = z.new_tensor([lam] if lam else [penalty / (self._scale * weight) for penalty in penalties])
         max_elbow = n if lam else min(_MAX_ELBOW, n // 3)
         # Paths in lockstep all pay for the largest elbow, which a narrow kernel has.
         halves = grams.chunk(2 if n >= _ROWS_FOR_HALVES else 1)
-        residuals = torch.cat(
-            [self._paths.residuals(each, lams * (self._scale * weight), max_elbow) for each in halves]
-        )
+        price = _ELBOW_PRICE / n**0.5 if selection == "guided" else 0.0
+        found = [self._paths.residuals(each, lams * (self._scale * weight), max_elbow, price) for each in halves]
+        residuals, factors = map(torch.cat, zip(*found, strict=True))
         losses = (pinball(residuals, self._alpha) * self._scale).nan_to_num(nan=torch.inf, posinf=torch.inf)
         loss = losses.mean(2)
         surface = CrossValidation(gammas, lams, loss, float(self.without_kernel.losses.mean()))
         if not loss.isfinite().any():
             return replace(self.without_kernel, surface=surface)
-        cost = loss / self._scale
+        cost = loss * factors.nan_to_num(nan=1.0) / self._scale
         if selection == "guided":
             off_centre = (gammas[:, None] * distance / _PRIOR_BANDWIDTH).log().square()
             off_centre = off_centre + (lams * self._scale * weight / _PRIOR_PENALTY).log().square()
@@ -111,7 +119,7 @@ class Tuner:
             return Choice(float(gammas[row]), float(lams[column]), losses[row, column], surface)
         row = int(self._paths.fold_sums(losses).amin(1).sum(1).argmin())
         gamma, lam_min = float(gammas[row]), float(lams[loss[row].isfinite()][-1])
-        path = LambdaPath(QuantileRegression(replace(self._sample, z=z), self._alpha, kernel, gamma, lam_min), lam_min)
+        path = LambdaPath(QuantileRegression(self._sample, self._alpha, kernel, gamma, lam_min), lam_min)
         return Choice(gamma, path.schwarz_choice(), losses[row, loss[row].argmin()], surface)
 
     def clearly_helps(self, choice: Choice) -> bool:
@@ -136,17 +144,20 @@ def _median_squared_distance(z: Tensor) -> float:
     return float(distances.median()) ** 2 if len(distances) else 1.0
 
 
-def _pooled(groups: Tensor | None) -> Tensor | None:
-    if groups is None or groups.ndim == 2:
-        return groups
-    _, label, count = groups.unique(return_inverse=True, return_counts=True)
-    kept = count >= _MIN_GROUP
-    kept[count.argsort(descending=True, stable=True)[_MAX_COLUMNS:]] = False
-    return label.where(kept[label], -1)
+def _pooled(sample: Sample) -> Sample:
+    """Small groups become one. Of many groups each loses its mean, lest the kernel get the credit for their levels."""
+    if sample.groups is None or sample.groups.ndim == 2:
+        return sample
+    _, label, count = sample.groups.unique(return_inverse=True, return_counts=True)
+    if len(count) <= _MAX_GROUPS:
+        return replace(sample, groups=label.where(count[label] >= _MIN_GROUP, -1))
+    tame = pull_in_tails(sample.scores)
+    means = label.bincount(tame - tame.mean()) / (count + 1)
+    return replace(sample, scores=sample.scores - means[label], groups=None, intercept=True)
 
 
-def _fold_design(sample: Sample, groups: Tensor | None, kept: Tensor) -> Design:
-    features = sample.features
+def _fold_design(sample: Sample, kept: Tensor) -> Design:
+    groups, features = sample.groups, sample.features
     basis = Basis(
         int(kept.sum()),
         None if groups is None else groups[kept],

@@ -4,7 +4,8 @@ Let a test point of group y have dual u > 0, and let Δg be the change that it m
 the kernel's part. The group's duals must fall by u in all, and each dual moves against its Δg. So some row j of the
 group whose dual falls has ‖Δf‖² ≤ u·(Δf(z) − Δf(zⱼ)), which gives ‖Δf‖ ≤ u·D for the largest distance D between two
 points in the kernel's space. If the rows with ρ ≤ m could give up more than u, not all of them rise by more than m.
-Hence 0 ≤ Δg(z) ≤ m + u·D². For u < 0 the same holds downwards.
+If those with ρ < m cannot, one that falls has risen by m. Hence max(0, m − u·D²) ≤ Δg(z) ≤ m + u·D² for the least
+such m. For u < 0 the same holds downwards.
 """
 
 from __future__ import annotations
@@ -34,13 +35,16 @@ def cutoff_bounds(fit: QuantileFit, z: Tensor, u: Tensor) -> tuple[Tensor, Tenso
     is_acute = problem.gram.kernel is None or type(problem.gram.kernel) in (RBF, Matern, InverseMultiquadric)
     is_acute = is_acute and not isinstance(problem.gram, LandmarkGram)
     reach = own + largest if is_acute else (own.sqrt() + largest.sqrt()).square()
-    bounds = []
+    moves = []
     for sign, spare in ((-1, 1 - vertex.position), (1, vertex.position)):
         at_hand = spare.new_zeros(n_groups).index_add_(0, group, spare * vertex.in_elbow)
         gaps = vertex.residual.abs().masked_fill(vertex.in_elbow | (spare < 1), torch.inf)
         nearest = spare.new_full((n_groups,), torch.inf).scatter_reduce_(0, group, gaps, "amin")
         load = (sign * u + _MARGIN).clamp(min=0)
-        shift = nearest.where(load >= at_hand, 0.0).where(load > 0, 0.0) + load * reach
-        shift = shift.where(load < at_hand + 1, torch.inf) + _MARGIN * (1 + plug_in.abs())
-        bounds.append((plug_in + sign * shift) / regression.factor + regression.centre)
-    return bounds[0], bounds[1]
+        most = nearest.where(load >= at_hand, 0.0).where(load > 0, 0.0) + load * reach
+        least = (nearest.where(load > at_hand + 2 * _MARGIN, 0.0) - load * reach).clamp(min=0)
+        moves.append((least, most.where(load < at_hand + 1, torch.inf)))
+    (least_fall, most_fall), (least_rise, most_rise) = moves
+    margin = _MARGIN * (1 + plug_in.abs())
+    floor, ceiling = least_rise * (1 - _MARGIN) - most_fall - margin, most_rise - least_fall * (1 - _MARGIN) + margin
+    return tuple((plug_in + each) / regression.factor + regression.centre for each in (floor, ceiling))  # type: ignore[return-value]

@@ -20,6 +20,8 @@ from torch_speedcp._solver.problem import Problem, plain_columns
 _PRECISION = Precision(zero_rate=1e-13, widening=1e-9)
 _REVIEW_EVERY = 8
 _TURNED_UP = 1.03
+# About twice what a whole path usually takes.
+_SPARE_PIVOTS, _PIVOTS_PER_MISS = 500, 4
 
 
 def pinball(residual: Tensor, alpha: Tensor | float) -> Tensor:
@@ -56,10 +58,12 @@ class FoldPaths:
         self.linear_residuals = torch.from_numpy(self._residual[self._fold, np.arange(n)])
 
     @np.errstate(all="ignore")
-    def residuals(self, grams: Tensor, lams: Tensor, max_elbow: int) -> Tensor:
-        """(G, L, n) for the kernel matrices ``grams`` (G, n, n), with NaN past where a kernel's paths stopped.
+    def residuals(self, grams: Tensor, lams: Tensor, max_elbow: int, price: float = 0.0) -> tuple[Tensor, Tensor]:
+        """(G, L, n) for the kernel matrices ``grams`` (G, n, n), and the factors (G, L) that their cost puts on a loss.
 
-        They stop when their loss has clearly turned up, or when an elbow holds more than ``max_elbow`` points.
+        A factor is 1 + ``price`` times the elbow's mean size. Both are NaN past where a kernel's paths stopped: once
+        loss times factor has clearly turned up, an elbow holds more than ``max_elbow`` points, or the pivots are far
+        more than usual. So many rows then lie near the fit that each cutoff's path would be long too.
         """
         n_kernels, n_folds, d = len(grams), len(self._phi), self._d
         self._grams, grid = grams.numpy(), np.append(lams.numpy(), -np.inf)
@@ -78,8 +82,9 @@ class FoldPaths:
         )
 
         found = np.full((n_kernels, len(lams), len(self._fold)), np.nan)
-        reached = np.zeros(len(residual), dtype=np.intp)
+        reached, factors = np.zeros(len(residual), dtype=np.intp), np.ones(found.shape[:2])
         over = (first.status != Status.ARRIVED).reshape(n_kernels, n_folds).any(1)
+        most_pivots = _SPARE_PIVOTS + _PIVOTS_PER_MISS * float((self._alpha * (1 - self._alpha)).sum())
         for step in paths.steps():
             if step == 1 and over.any():
                 paths.stop(over[self._kernel_of])
@@ -91,22 +96,20 @@ class FoldPaths:
                 values = (residual[ids] + paths.moved[live, d:] - back * paths.rate[live, d:-1]) / at
                 path, row = np.nonzero(self._left_out[ids])
                 found[self._kernel_of[ids[path]], reached[ids[path]], row] = values[path, row]
+                np.add.at(factors, (self._kernel_of[ids], reached[ids]), price / n_folds * (slots.held()[live] - d))
                 reached[ids] += 1
             if step % _REVIEW_EVERY == 0:
-                crowded = (slots.indices != d + len(self._fold)).sum(1) > max_elbow + d
-                over[self._kernel_of[paths.ids[crowded]]] = True
-                over |= self._turned_up(found)
-                paths.stop(over[self._kernel_of[paths.ids]])
-        found[np.isnan(found).any(2)] = np.nan
-        return torch.from_numpy(found)
+                over[self._kernel_of[paths.ids[slots.held() > max_elbow + d]]] = True
+                loss = pinball(torch.from_numpy(found), self._alpha).mean(2).numpy() * factors
+                over |= (loss > _TURNED_UP * np.fmin.accumulate(loss, axis=1)).sum(1) >= 2
+                paths.stop(over[self._kernel_of[paths.ids]] | (step > most_pivots))
+        unreached = np.isnan(found).any(2)
+        found[unreached] = factors[unreached] = np.nan
+        return torch.from_numpy(found), torch.from_numpy(factors)
 
     def fold_sums(self, values: Tensor) -> Tensor:
         """(..., n) to (..., n_folds)."""
         return values.new_zeros(*values.shape[:-1], len(self._phi)).index_add_(-1, torch.from_numpy(self._fold), values)
-
-    def _turned_up(self, found: Floats) -> np.ndarray:
-        loss = pinball(torch.from_numpy(found), self._alpha).mean(2).numpy()
-        return ((loss > _TURNED_UP * np.fmin.accumulate(loss, axis=1)).sum(1)) >= 2
 
     def _paths(
         self, position: Floats, in_elbow: np.ndarray, residual: Floats, push: Floats, length: float

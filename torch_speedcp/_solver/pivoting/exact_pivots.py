@@ -56,6 +56,10 @@ class Slots:
         """The most slots that a path has held at once."""
         return self._systems.size
 
+    def held(self) -> Indices:
+        """How many slots each live path holds now."""
+        return (self.indices != self._clock).sum(1)
+
     def rates(self, sign: Floats) -> Floats:
         """Scaled so that their terms sum to 1 in size."""
         count, size = len(sign), self._systems.size
