@@ -9,6 +9,7 @@ from tests.solver.routes import ROUTES, in_a_batch, one_by_one
 from tests.solver.test_cutoffs import PLAIN
 from torch_speedcp import SolverError
 from torch_speedcp._solver.cutoffs import outside_points, s_path, working_set
+from torch_speedcp._solver.cutoffs.lone_path import LonePath
 from torch_speedcp._solver.cutoffs.multi_target import Stack
 from torch_speedcp._solver.fitting import exact_fit
 from torch_speedcp._solver.fitting.multi_target_start import starts_in_lockstep
@@ -41,6 +42,14 @@ def test_kinds_of_scores(route, scores):
 @pytest.mark.parametrize("route", ["on_landmarks", "in_a_stack"])
 def test_kinds_of_designs(route, design):
     assert_exact(random_problem(3, n=70, **PLAIN | {"design": design}), route)
+
+
+@pytest.mark.parametrize("design", ["intercept", "groups and features"])
+def test_a_lone_row_needs_no_batch(design, monkeypatch):
+    problem = random_problem(5, n=400, dimension=3, **PLAIN | {"design": design, "lam": 0.5})
+    usual, _ = in_a_batch(problem)
+    monkeypatch.setattr(s_path.CutoffSolver, "cutoffs", None)
+    assert problem.error(one_by_one(problem)[0], usual) <= 1e-9
 
 
 def test_an_interior_start_keeps_nearly_equal_points_out_of_one_elbow():
@@ -108,6 +117,8 @@ def test_a_wrong_path_raises_alone_and_in_a_stack(monkeypatch):
     model, rates = problem.fit(), Paths._rates
     stack = Stack([model.fit_at(0.1)] * 3)
     monkeypatch.setattr(Paths, "_rates", lambda self: rates(self) * np.linspace(0.5, 1, self._clock + 1))
+    trace = LonePath._trace
+    monkeypatch.setattr(LonePath, "_trace", lambda self, rate, *rest: trace(self, rate * 0.99, *rest))
     with pytest.raises(SolverError, match="optimality conditions"):
         problem.cutoffs(model, [0])
     with pytest.raises(SolverError, match="optimality conditions"):

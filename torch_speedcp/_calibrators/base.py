@@ -342,8 +342,9 @@ class Calibrator(ABC):
 def layout_of(z: Tensor, groups: Tensor | None, features: Tensor | None) -> dict[str, int | None]:
     """The number of columns of each argument: None where it is absent, and −1 for a vector of labels."""
     return {
-        name: None if value is None else value.shape[1] if value.ndim == 2 else -1
-        for name, value in (("z", z), ("groups", groups), ("features", features))
+        "z": z.shape[1],
+        "groups": None if groups is None else groups.shape[1] if groups.ndim == 2 else -1,
+        "features": None if features is None else features.shape[1],
     }
 
 

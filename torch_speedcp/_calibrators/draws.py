@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import bisect
+import math
 import threading
 from functools import cached_property, lru_cache
 from typing import Any
@@ -44,12 +46,7 @@ class Draws:
 
     def numbers(self, rows: Tensor, *shape: int) -> np.ndarray:
         """The same as an array."""
-        with self._lock:
-            if self._skipped:
-                self._generator.bit_generator.advance(self._skipped)  # type: ignore[attr-defined]
-                self._skipped = 0
-            values = self._generator.random((rows.shape[0], *shape))
-            self.position += values.size
+        values = self._next((rows.shape[0], *shape), math.prod(shape) * rows.shape[0])
         if self.knots is not None and values.size:
             keys = _keys(self.seed, rows)
             knots, pieces = self._ranks
@@ -58,6 +55,23 @@ class Draws:
             values += angles.reshape(values.shape)
             values -= np.floor(values)
         return values
+
+    def number(self, row: np.ndarray) -> float:
+        """The same for one ``row`` (p,), on floats, whose arithmetic costs a tenth of an array's."""
+        value = self._next(None, 1)
+        if self.knots is None:
+            return value
+        key, (knots, pieces) = float(row.dot(_direction(self.seed, len(row)))), self._ranks
+        start, slope, rank = pieces[:, bisect.bisect_left(knots, key)].tolist()
+        return (value + ((key - start) * slope + rank) * _turns(self.seed, 1).item()) % 1
+
+    def _next(self, shape: tuple[int, ...] | None, count: int) -> Any:
+        with self._lock:
+            if self._skipped:
+                self._generator.bit_generator.advance(self._skipped)  # type: ignore[attr-defined]
+                self._skipped = 0
+            self.position += count
+            return self._generator.random(shape)
 
     def skip(self, count: int) -> None:
         """Pass over numbers that another ``Draws`` of the same seed and position has just given."""

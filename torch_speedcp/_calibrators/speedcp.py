@@ -314,18 +314,29 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self.warn_of_infinity(alpha, z, groups, cutoffs)
         return torch.from_numpy(cutoffs)
 
+    def lone_cutoff(
+        self, z: Tensor, groups: Tensor | None, features: Tensor | None, alpha: float, randomize: bool
+    ) -> tuple[Floats, Tensor]:
+        """The cutoff (1,) and latent point of one checked row without ``group_alpha``, in as few calls as possible."""
+        latent = self.latent_of(z)
+        point = latent.numpy()
+        u = np.array([(self.draws_.number(point[0]) if randomize else 1) - alpha])
+        linear = self._all_features(point, as_array(features))
+        cutoff = self.fit_at(alpha).cutoffs(point, as_array(self.all_groups(latent, groups)), linear, u)
+        if math.isinf(cutoff.item()):
+            self.warn_of_infinity(alpha, z, groups, cutoff)
+        return cutoff, latent
+
     def cutoffs_at(
         self, alpha: float, latent: Tensor, groups: Tensor | None, features: Floats | None, u: Floats
     ) -> Floats:
         fit, points, all_groups = self.fit_at(alpha), latent.numpy(), as_array(self.all_groups(latent, groups))
-        if len(u) <= _TEST_BLOCK:
-            return fit.cutoffs_of_arrays(points, all_groups, self._all_features(points, features), u)
         cutoffs = np.empty(len(u))
         for start in range(0, len(u), _TEST_BLOCK):
             rows = slice(start, start + _TEST_BLOCK)
             linear = self._all_features(points[rows], None if features is None else features[rows])
             labels = None if all_groups is None else all_groups[rows]
-            cutoffs[rows] = fit.cutoffs_of_arrays(points[rows], labels, linear, u[rows])
+            cutoffs[rows] = fit.cutoffs(points[rows], labels, linear, u[rows])
         return cutoffs
 
     def warn_of_infinity(self, overall: float, z: Tensor, groups: Tensor | None, cutoffs: Floats) -> None:

@@ -1,8 +1,4 @@
-"""Operations on NumPy arrays. Small ones stay in NumPy, whose calls cost less; large ones use torch and its threads.
-
-A leading axis B counts paths. A lone S-path has none, so that what is one number for each path is a NumPy scalar,
-whose arithmetic costs a tenth of an array's. The functions here take both forms.
-"""
+"""Operations on NumPy arrays. Small ones stay in NumPy, whose calls cost less; large ones use torch and its threads."""
 
 from __future__ import annotations
 
@@ -28,7 +24,7 @@ def as_array(tensor: torch.Tensor | None) -> np.ndarray | None:
 def product(a: Floats, b: Floats) -> Floats:
     """``a @ b`` for (..., m, k) or (k,), and (..., k, n)."""
     if b.ndim == 2 and a.ndim <= 2 and a.size * b.shape[1] <= _SMALL_PRODUCT:
-        return a.dot(b) if a.ndim == 1 and b.flags.c_contiguous else a @ b
+        return a.dot(b) if b.flags.c_contiguous else a @ b
     if a.ndim > 1 and a.shape[-2] * a.shape[-1] * b.shape[-1] <= _SMALL_PRODUCT:
         return a @ b
     return (torch.from_numpy(a) @ torch.from_numpy(b)).numpy()
@@ -36,8 +32,6 @@ def product(a: Floats, b: Floats) -> Floats:
 
 def combine(weights: Floats, rows: Floats) -> Floats:
     """Σₛ weights[b, s] · rows[b, s, :], of shape (B, W)."""
-    if weights.ndim == 1:
-        return weights.dot(rows)
     if len(weights) == 1:
         return product(weights, rows[0])
     return product(weights[:, None], rows)[:, 0]
@@ -45,30 +39,11 @@ def combine(weights: Floats, rows: Floats) -> Floats:
 
 def dots(a: Floats, b: Floats) -> Floats:
     """Row by row: (B, W) and (B, W) to (B,)."""
-    return a.dot(b) if a.ndim == 1 else (a[:, None] @ b[:, :, None]).ravel()
+    return (a[:, None] @ b[:, :, None]).ravel()
 
 
 def exp2_in_place(values: Floats) -> Floats:
     return np.exp2(values, out=values) if values.size <= _FEW_ENTRIES else torch.from_numpy(values).exp2_().numpy()
-
-
-def upright(values: Floats) -> Floats:
-    """(B,) to (B, 1)."""
-    return values[:, None] if values.ndim else values
-
-
-def count(mask: Mask) -> int:
-    return int(np.count_nonzero(mask)) if mask.ndim else int(bool(mask))
-
-
-def count_in_rows(values: np.ndarray) -> Indices:
-    """The entries that are not zero: (B, W) to (B,)."""
-    return np.intp(np.count_nonzero(values)) if values.ndim == 1 else (values != 0).sum(1)  # type: ignore[return-value]
-
-
-def all_in_rows(mask: Mask) -> Mask:
-    """(B, W) to (B,)."""
-    return np.bool_(np.count_nonzero(mask) == len(mask)) if mask.ndim == 1 else mask.all(1)  # type: ignore[return-value]
 
 
 def packed(array: np.ndarray, holes: Indices, tail: Indices, count: int) -> np.ndarray:

@@ -181,6 +181,8 @@ class Gram:
         """(m, k) to (m, ·). For a smooth radial kernel that is (x, ‖x‖², 1)."""
         if self._radial is None:
             return points
+        if len(points) == 1:
+            return np.array([[*points[0].tolist(), points[0].dot(points[0]), 1.0]])
         lifted = np.empty((len(points), points.shape[1] + 2))
         lifted[:, :-2], lifted[:, -2], lifted[:, -1] = points, dots(points, points), 1
         return lifted
@@ -195,14 +197,14 @@ class Gram:
         if kernel is None:
             return self._plain_rows(torch.from_numpy(lifted)).numpy()
         rows = kernel.profile_of_array(product(lifted, self._expansion))
-        far = lifted[:, -2] > _EXPANSION_LIMIT
-        if np.count_nonzero(far):
+        if len(lifted) and lifted.item(lifted[:, -2].argmax(), -2) > _EXPANSION_LIMIT:
+            far = lifted[:, -2] > _EXPANSION_LIMIT
             rows[far] = self._plain_rows(torch.from_numpy(lifted[far, :-2]))
         return rows
 
     def own(self, lifted: Floats) -> Floats | float:
         """k(z, z) for each of the ``lifted`` points."""
-        if self.kernel is None or isinstance(self.kernel, RadialKernel):
+        if self._radial or self.kernel is None or isinstance(self.kernel, RadialKernel):
             return float(self.kernel is not None)
         parts = torch.from_numpy(lifted).split(64)
         return torch.cat([Gram(self.kernel, part, self.weight).rows(part).diagonal() for part in parts]).numpy()

@@ -107,7 +107,6 @@ class Problem:
     def rise(self, change: Floats, source: Problem) -> Floats:
         """Φ·dη + K·dv here, (m, n), for each ``change`` (m, d + w) in η and in the duals of the points ``source``."""
         d, n_groups, dense = self.design.width, self.design.n_groups, self.design.dense.numpy()
-        change = np.atleast_2d(change)
         rise = product(change[:, n_groups:d], dense.T)
         if n_groups:
             rise += change.take(self.design.group.numpy(), 1)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._common.progress import stage
-from torch_speedcp._solver.arrays import Floats, as_array
+from torch_speedcp._solver.arrays import Floats
 from torch_speedcp._solver.cutoffs.s_path import CutoffSolver
 from torch_speedcp._solver.fitting.exact_fit import solve
 from torch_speedcp._solver.kernels import Gram, KernelFunction, gram_of
@@ -100,22 +100,19 @@ class QuantileFit:
         """g at the calibration rows, (n,)."""
         return self.regression.sample.scores - self.vertex.residual / self.regression.factor
 
-    def cutoffs(self, z: Tensor, groups: Tensor | None, features: Tensor | None, u: Tensor) -> Tensor:
+    @np.errstate(all="ignore")
+    def cutoffs(self, z: Floats, groups: np.ndarray | None, features: Floats | None, u: Floats) -> Floats:
         """sup{S : v_test(S) < u} for each row, (m,)."""
-        return torch.from_numpy(self.cutoffs_of_arrays(z.numpy(), as_array(groups), as_array(features), u.numpy()))
-
-    def cutoffs_of_arrays(self, z: Floats, groups: np.ndarray | None, features: Floats | None, u: Floats) -> Floats:
         regression = self.regression
-        with np.errstate(all="ignore"):
-            group, dense, outside = regression.basis.coordinates(len(z), groups, features)
-            points = Points(self.problem.gram.lift(regression.chart.of_array(z)), group, dense)
-            if np.count_nonzero(outside):
-                scaled, inside = np.copysign(np.inf, u), np.flatnonzero(~outside)
-                if len(inside):
-                    scaled[inside] = self.solver.cutoffs(points.take(inside), u[inside])
-            else:
-                scaled = self.solver.cutoffs(points, u)
-            return onto_ties(scaled / regression.factor + regression.centre, self.slack, self.nearest_below)
+        group, dense, outside = regression.basis.coordinates(len(z), groups, features)
+        points = Points(self.problem.gram.lift(regression.chart.of_array(z)), group, dense)
+        if len(u) == 1 and not outside[0] and (lone := self.solver.alone(points, u.item())) is not None:
+            cutoff, scores, slack = lone / regression.factor + regression.centre, self.sorted_scores, self.slack
+            below = scores.item(max(int(scores.searchsorted(cutoff + slack, "right")) - 1, 0))
+            return np.array([below if abs(cutoff - below) <= slack else cutoff + slack])
+        scaled, inside = np.copysign(np.inf, u), np.flatnonzero(~outside)
+        scaled[inside] = self.solver.cutoffs(points.take(inside), u[inside])
+        return onto_ties(scaled / regression.factor + regression.centre, self.slack, self.nearest_below)
 
     def nearest_below(self, values: Floats) -> Floats:
         """The largest calibration score that is at most each of ``values``, or else the least."""

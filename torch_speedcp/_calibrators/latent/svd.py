@@ -26,7 +26,7 @@ def project(x: Tensor, centre: Tensor, directions: Tensor) -> Tensor:
     if x.is_sparse:
         return torch.sparse.mm(x.double(), directions) - centre @ directions
     if x.numel() <= _BLOCK_ENTRIES:
-        return torch.from_numpy(product(x.numpy() - centre.numpy(), directions.numpy()))
+        return torch.from_numpy(product(x.numpy().astype(float) - centre.numpy(), directions.numpy()))
     return torch.cat([(block.double() - centre) @ directions for block in row_blocks(x)])
 
 

@@ -70,6 +70,13 @@ class PerTarget:
         """
         for calibrator in self.calibrators:
             calibrator.use_stream(stream)
+        first = self.calibrators[0]
+        if z.shape[0] == len(alphas) == len(self.calibrators) == 1 and type(first) is SpeedCP and not first.group_alpha:
+            own, alpha = features_of(features, 0), alphas[0][0]
+            first.require_layout(layout_of(z, groups, own))
+            drawn = randomize and first.n_calibration_ >= rows_needed(alpha)
+            cutoff, points = first.lone_cutoff(z, groups, own, alpha, drawn)
+            return torch.from_numpy(cutoff.reshape(1, 1, 1)), points
         shared, others = self._by_projection() if z.shape[0] else ([], list(range(len(self.calibrators))))
         cutoffs, latent = np.empty((len(alphas), z.shape[0], len(self.calibrators))), None
         for members, together in shared:

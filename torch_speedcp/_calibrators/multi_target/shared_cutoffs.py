@@ -91,8 +91,6 @@ class SharedCutoffs:
 
     def _shares(self, keys: Tensor) -> Floats:
         """Each calibrator's draws, (t, m). Those that stand where the first does would draw the same."""
-        if len(self.calibrators) == 1:
-            return self.calibrators[0].draws_.numbers(keys)[None]
         first, *others = (each.draws_ for each in self.calibrators)
         place, n_rows = _place(first), keys.shape[0]
         shares = first.numbers(keys)[None].repeat(len(self.calibrators), 0)

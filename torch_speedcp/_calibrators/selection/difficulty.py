@@ -91,6 +91,13 @@ class Difficulty:
 
     def of(self, latent: Floats, features: Floats | None) -> Floats:
         """(m, 1), in blocks that fit the cache."""
+        if len(latent) == 1:  # the formula again, with vectors and floats for speed
+            centre, to_covariates, origin, weights, offsets, heights, *_ = self.formula
+            inputs = latent[0] if features is None else np.concatenate([latent[0], features[0, :_RANK]])
+            x = (inputs - centre[0]).dot(to_covariates) - origin[0]
+            terms = x.dot(weights) + offsets[0]
+            value = terms.item(0) + np.exp2((terms[1:] - 0.5 * float(x.dot(x))) * _LOG2_E).dot(heights).item()
+            return np.array([[min(max(value, self.low), self.high)]])
         if len(latent) <= _BLOCK_ROWS:
             return self.formula(latent, features)
         blocks = (slice(start, start + _BLOCK_ROWS) for start in range(0, len(latent), _BLOCK_ROWS))

@@ -94,23 +94,21 @@ class Stack:
         )
         self._coupling = _padded([each.tableau.coupling for each in sets], e, width)
 
-        rings = [each.outside.ring(0) for each in sets if each.outside.nearest]
-        r = max((len(ring.index) for ring in rings), default=0)
-        self._ring_saddle = _padded([ring.saddle for ring in rings], width - 1, r) if rings else None  # type: ignore[misc]
+        rings = [each.outside.ring(0) for each in sets]
+        r = max(1, *(len(ring.index) for ring in rings))
+        self._ring_saddle = _padded([ring.saddle for ring in rings], width - 1, r)  # type: ignore[misc]
         self._side, self._margin = (
             _padded([getattr(ring, n)[None] for ring in rings], 1, r) for n in ("side", "margin")
         )
-        self._beyond = np.array([[*each.outside.nearest, np.inf, np.inf][1] for each in sets])
+        self._beyond = np.array([each.outside.nearest[1] for each in sets])
 
         self._scores = np.concatenate([number + 1j * fit.sorted_scores for number, fit in enumerate(fits)])
         self._first_score = self._scores.real.searchsorted(np.arange(len(fits)))[:, None]
 
         self._families, self._family_of = _families(fits)
         starts = np.cumsum([0, *(len(fits[members[0]].problem) for members, _ in self._families)])
-        self._needed = starts[self._family_of, None] + np.stack([each.index for each in sets])
-        if rings:
-            in_rings = np.stack([np.resize(ring.index, r) for ring in rings])
-            self._needed = np.hstack([self._needed, starts[self._family_of, None] + in_rings])
+        needed = [np.append(each.index, np.resize(ring.index, r)) for each, ring in zip(sets, rings, strict=True)]
+        self._needed = starts[self._family_of, None] + np.stack(needed)
 
     def cutoffs(self, z: Floats, groups: np.ndarray | None, features: Floats | None, u: Floats) -> Floats:
         """(t, m), for ``z`` (m, k), and each fit's own ``features`` (t, m, f) and duals ``u`` (t, m)."""
@@ -123,7 +121,7 @@ class Stack:
         for number in np.flatnonzero(~exact.all(1)).tolist():
             left = np.flatnonzero(~exact[number])
             own = None if groups is None else groups[left], None if features is None else features[number, left]
-            cutoffs[number, left] = self._fits[number].cutoffs_of_arrays(z[left], *own, u[number, left])
+            cutoffs[number, left] = self._fits[number].cutoffs(z[left], *own, u[number, left])
         return cutoffs
 
     def _attempt(self, z: Floats, groups: np.ndarray | None, features: Floats | None, u: Floats) -> tuple[Floats, Mask]:
@@ -145,12 +143,10 @@ class Stack:
         paths = Paths(updates, self._room.repeat(m, 0), np.abs(u), d).run(MAX_UPDATES)
 
         def keeps_sides(change: Floats, reach: Floats, tolerance: Floats) -> Mask:
-            if self._ring_saddle is None:
-                return np.ones(t * m, dtype=bool)
             rise = product(change.reshape(t, m, -1), self._ring_saddle) + in_ring * u.reshape(t, m, 1)
             kept = (rise * self._side - self._margin).max(2).ravel() <= tolerance
             for number in np.flatnonzero((reach.reshape(t, m) >= self._beyond[:, None]).any(1)).tolist():
-                rows, rest = number if m == 1 else slice(number * m, (number + 1) * m), self._sets[number].outside
+                rows, rest = slice(number * m, (number + 1) * m), self._sets[number].outside
                 points = lifted[self._family_of[number]]
                 kept[rows] &= rest.keep_sides(points, u[rows], None, change[rows], reach[rows], tolerance[rows])
             return kept

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torch_speedcp._solver.arrays import Floats, Indices, Mask, all_in_rows, count, product, upright
+from torch_speedcp._solver.arrays import Floats, Indices, Mask, product
 from torch_speedcp._solver.cutoffs.movement_bounds import leverages
 from torch_speedcp._solver.linear_features import rank_within
 from torch_speedcp._solver.pivoting.tableau import choose_keys
@@ -80,11 +80,10 @@ class Ring:
     def holds(self, inside: Problem, kernel: Floats, u: Floats, change: Floats, tolerance: Floats) -> Mask:
         """Whether no point crosses the fit, for test points whose ``kernel`` rows here are given."""
         rise = self.part.rise(change, inside) if self.saddle is None else product(change, self.saddle)
-        rise = rise.reshape(kernel.shape)
-        rise += kernel * upright(u)
+        rise += kernel * u[:, None]
         rise *= self.side
         rise -= self.margin
-        return all_in_rows(rise <= upright(tolerance))
+        return rise.max(1, initial=-np.inf) <= tolerance
 
 
 class Outside:
@@ -95,12 +94,13 @@ class Outside:
         held[index] = True
         self.around, self._inside, self._dense = around, inside, dense
         self._order = around.by_clearance[~held[around.by_clearance]]
-        self._edges, size = [0], _FIRST_RING
+        self._edges, size = [0, _FIRST_RING], 2 * _FIRST_RING
         while self._edges[-1] < len(self._order):
             self._edges.append(self._edges[-1] + size)
             size = min(2 * size, _LAST_RING)
-        #: The least clearance in each ring.
-        self.nearest: list[float] = around.clearance[self._order[self._edges[:-1]]].tolist()
+        clearances = np.append(around.clearance[self._order], np.inf)
+        #: The least clearance in each ring, and then infinity.
+        self.nearest: list[float] = clearances.take(self._edges, mode="clip").tolist()
         self._rings: dict[int, Ring] = {}
         #: The points that most paths have to look at.
         self.first_ring = self._order[:_FIRST_RING]
@@ -120,18 +120,13 @@ class Outside:
         their kernel rows in the first ring, or is None to skip that. Rings beyond a path's ``reach`` need no look.
         """
         kept = reach >= 0
-        for number in range(first_kernel is None, len(self.nearest)):
-            near = reach >= self.nearest[number]
-            n_near = count(near)
-            if n_near == 0:
+        for number in range(first_kernel is None, len(self.nearest) - 1):
+            near = np.flatnonzero(reach >= self.nearest[number])
+            if len(near) == 0:
                 break
-            ring, known = self.ring(number), None if number else first_kernel
-            if n_near == near.size:
-                kernel = ring.part.gram.block(lifted).reshape(*u.shape, -1) if known is None else known
-                kept &= ring.holds(self._inside, kernel, u, change, tolerance)
-            else:
-                kernel = ring.part.gram.block(lifted[near]) if known is None else known[near]
-                kept[near] &= ring.holds(self._inside, kernel, u[near], change[near], tolerance[near])
+            ring, rows = self.ring(number), slice(None) if len(near) == len(u) else near
+            kernel = ring.part.gram.block(lifted[rows]) if number or first_kernel is None else first_kernel[rows]
+            kept[rows] &= ring.holds(self._inside, kernel, u[rows], change[rows], tolerance[rows])
         return kept
 
     def ring(self, number: int) -> Ring:

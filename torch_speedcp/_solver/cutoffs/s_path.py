@@ -12,7 +12,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from torch_speedcp._solver.arrays import Floats, Indices, Mask, upright
+from torch_speedcp._solver.arrays import Floats, Indices, Mask
+from torch_speedcp._solver.cutoffs.lone_path import LonePath
 from torch_speedcp._solver.cutoffs.outside_points import Surroundings
 from torch_speedcp._solver.cutoffs.verification import LEFT_LIMIT
 from torch_speedcp._solver.cutoffs.working_set import Method, WorkingSet
@@ -48,6 +49,7 @@ class CutoffSolver:
         while self.sizes[-1] < len(problem):
             self.sizes.append(n_elbow + _WIDENING * (self.sizes[-1] - n_elbow))
         self._working_sets: dict[int, WorkingSet] = {}
+        self._lone_paths: dict[int, LonePath | None] = {}
         self._attempts = [(Method.UPDATED, PRECISIONS[0]), (Method.ELIMINATED, PRECISIONS[0])]
         self._attempts += [(Method.DIRECT, each) for each in PRECISIONS]
 
@@ -57,8 +59,6 @@ class CutoffSolver:
         possible = (
             (u <= self._most[points.group]) & (u >= self._least[points.group]) if self._has_small_groups else None
         )
-        if len(u) == 1 and (possible is None or possible[0]) and (found := self._alone(points, u[0])) is not None:
-            return self._linear_part(points) + found
         # Paths of like length share a block, where the first to end are the last in it.
         change, pending = np.copysign(np.inf, u), np.argsort(-np.abs(u), kind="stable")
         pending = pending if possible is None else pending[possible[pending]]
@@ -88,16 +88,20 @@ class CutoffSolver:
         slopes = points.dense.dot(self._slopes)
         return slopes + self._levels[points.group] if len(self._levels) else slopes
 
-    def _alone(self, points: Points, u: Floats) -> Floats | None:
-        """The first method for one test point, without the batch axis. None if it takes another."""
+    def alone(self, point: Points, u: float) -> float | None:
+        """λ times the cutoff of one test point. None if it takes more than a ``LonePath``, and so ``cutoffs``."""
         for size in self.sizes:
+            path = self.lone_path(size)
+            sound, cutoff = path.cutoff(point, u - self._left_limit) if path else (False, None)
+            if cutoff is not None or not sound:
+                return cutoff
+        return None
+
+    def lone_path(self, size: int) -> LonePath | None:
+        if size not in self._lone_paths:
             working = self.working_set(size)
-            kernel_part, couplings, in_ring = (part[0] for part in working.meet(points))
-            paths = working.trace(couplings if u > 0 else -couplings, abs(u), Method.UPDATED, PRECISIONS[0])
-            sound, exact, change, _ = working.verify(paths, points.lifted, u, couplings, in_ring)
-            if exact or not sound:
-                break
-        return kernel_part + change if exact else None
+            self._lone_paths[size] = None if working.saddle is None else LonePath(working)
+        return self._lone_paths[size]
 
     def _attempt(
         self,
@@ -128,7 +132,7 @@ class CutoffSolver:
     ) -> tuple[Floats, Mask, Mask]:
         """λ times the cutoffs less φᵀη, and whether they hold on the working set and on all points."""
         (kernel_part, couplings, in_ring), d = working.meet(points), working.n_linear
-        paths = working.trace(couplings * upright(np.sign(u)), np.abs(u), method, precision)
+        paths = working.trace(couplings * np.sign(u)[:, None], np.abs(u), method, precision)
         sound, exact, change, conditions = working.verify(paths, points.lifted, u, couplings, in_ring)
         if np.count_nonzero(sound) == len(u):
             return kernel_part + change, sound, exact
@@ -144,7 +148,7 @@ class CutoffSolver:
             before, after = (
                 read_rooms(room[..., d:-1])[1] for room in (paths.final_room[drifted], repaired.final_room)
             )
-            repaired.final_rate = paths.final_rate[drifted] * upright((before == after).all(1))
+            repaired.final_rate = paths.final_rate[drifted] * (before == after).all(1)[:, None]
             second = working.verify(repaired, *(part[drifted] for part in (points.lifted, u, couplings, in_ring)))
             sound[drifted], exact[drifted], change[drifted], _ = second
         return kernel_part + change, sound, exact

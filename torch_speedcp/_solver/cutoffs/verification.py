@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from torch_speedcp._solver.arrays import Floats, Mask, all_in_rows, count, count_in_rows, dots, upright
+from torch_speedcp._solver.arrays import Floats, Mask, dots
 from torch_speedcp._solver.pivoting.engine import Paths, read_rooms
 from torch_speedcp._solver.problem import TOLERANCE, optimal
 
@@ -59,17 +59,15 @@ def verify(
     dv = position - start.position
     change = np.concatenate([d_eta, dv], -1)
     effect = start.effect(change)
-    effect += couplings * upright(u)
+    effect += couplings * u[:, None]
     conditions, imbalance = effect + start.conditions, effect[..., :d]
     at_test = dots(couplings[..., :-1], change) + u * own
 
-    drift = _DRIFT_PER_POINT * count_in_rows(dv)
+    drift = _DRIFT_PER_POINT * (dv != 0).sum(1)
     linear_size = np.maximum.reduce(np.abs(d_eta) * start.column_sizes, -1, initial=0.0)
     tolerance = TOLERANCE * (start.unit + linear_size + drift)
-    sound = paths.arrived & all_in_rows(optimal(position, -conditions[..., d:-1], upright(tolerance)))
-    sound &= all_in_rows(
-        np.abs(imbalance) <= TOLERANCE * (upright(start.rounding + drift) + np.abs(couplings[..., :d]))
-    )
+    sound = paths.arrived & optimal(position, -conditions[:, d:-1], tolerance[:, None]).all(1)
+    sound &= (np.abs(imbalance) <= TOLERANCE * ((start.rounding + drift)[:, None] + np.abs(couplings[:, :d]))).all(1)
     squared_norm = abs(dots(change, effect[..., :-1]) + u * at_test - 2 * dots(d_eta, imbalance)) + tolerance
     effect[..., :d] = d_eta
     reach = (squared_norm + dots(effect * start.gauge, effect)) ** 0.5
@@ -79,6 +77,5 @@ def verify(
     rate, left = paths.final_rate, LEFT_LIMIT * start.rounding
     rate[..., d:-1] *= in_elbow  # elsewhere it is the rate of ρ
     refinement = (dots(rate, conditions) + left * dots(rate, couplings)) / (rate.T[-1] * np.sign(u)) + left * own
-    if count(abs(refinement) < np.inf) < refinement.size:
-        refinement = np.nan_to_num(refinement, posinf=0.0, neginf=0.0)
+    refinement[~np.isfinite(refinement)] = 0
     return Verdict(sound, exact, at_test + refinement, conditions)

@@ -60,21 +60,20 @@ class WorkingSet:
         self.saddle = self.part.saddle_columns(everything) if self.width <= _DENSE_UP_TO else None
         self.outside = Outside(around, self.part, index, dense=self.saddle is not None)
         needed = np.concatenate([index, self.outside.first_ring])
-        self._kernel_part = problem.gram.function(vertex.position - problem.alpha, needed)
+        self.eta = vertex.eta.numpy()
+        self.kernel_part = problem.gram.function(vertex.position - problem.alpha, needed)
 
     def meet(self, points: Points) -> tuple[Floats, Floats, Floats]:
         """From one kernel row of each test point: kᵀv (m,), its couplings (m, W), and its kernel in the first ring."""
-        kernel_part, kernel = self._kernel_part(points.lifted)
+        kernel_part, kernel = self.kernel_part(points.lifted)
         size = len(self.index)
         return kernel_part, self.part.couplings(points, kernel[:, :size]), kernel[:, size:]
 
     def trace(self, push: Floats, length: Floats, method: Method, precision: Precision) -> Paths:
         """Take ``push`` (m, W) times the clock from every equation, until it reads ``length`` (m,)."""
         if method is Method.UPDATED:
-            room = self.room.copy() if push.ndim == 1 else self.room[None].repeat(len(push), 0)
-            return Paths(Updates(self._columns, self.tableau.response(push)), room, length, self.n_linear).run(
-                MAX_UPDATES
-            )
+            updates = Updates(self._columns, self.tableau.response(push))
+            return Paths(updates, self.room[None].repeat(len(push), 0), length, self.n_linear).run(MAX_UPDATES)
         count = len(push)
         if method is Method.ELIMINATED:
             slots = Slots(self._columns, self.tableau.response(push), np.empty((count, 0), np.intp), precision)
@@ -103,16 +102,14 @@ class WorkingSet:
         """[[0, Φᵀ], [Φ, K]] times each ``change`` (m, W − 1) in (η, v), from the kernel itself: (m, W)."""
         if self.saddle is not None:
             return product(change, self.saddle)
-        rows, d = np.atleast_2d(change), self.n_linear
-        effect = np.zeros((len(rows), self.width))
-        effect[:, :d] = self.part.design.transposed_times(torch.from_numpy(rows[:, d:]))
-        effect[:, d:-1] = self.part.rise(rows, self.part)
-        return effect.reshape(*change.shape[:-1], -1)
+        d, effect = self.n_linear, np.zeros((len(change), self.width))
+        effect[:, :d] = self.part.design.transposed_times(torch.from_numpy(change[:, d:]))
+        effect[:, d:-1] = self.part.rise(change, self.part)
+        return effect
 
     def verify(self, paths: Paths, lifted: Floats, u: Floats, couplings: Floats, in_ring: Floats) -> Verdict:
-        """For test points as ``meet`` describes them. ``lifted`` keeps its first axis even for a lone path."""
+        """For test points as ``meet`` describes them."""
         own = self.part.gram.own(lifted)
-        own = own if u.ndim or isinstance(own, float) else own[0]
         return verify(self, paths, u, couplings, own, partial(self.outside.keep_sides, lifted, u, in_ring))
 
     @cached_property
@@ -123,6 +120,4 @@ class WorkingSet:
         return rooms(self.position, self._residual, self._in_elbow, self.n_linear, precision, self.rounding)
 
     def _columns(self, ids: Indices, index: Indices) -> Floats:
-        if self.stored is None:
-            return self.tableau.columns(ids, np.atleast_1d(index)).reshape(*index.shape, -1)
-        return self.stored.take(index, 0)
+        return self.tableau.columns(ids, index) if self.stored is None else self.stored.take(index, 0)

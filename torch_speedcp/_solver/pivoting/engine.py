@@ -23,14 +23,14 @@ from typing import Protocol
 
 import numpy as np
 
-from torch_speedcp._solver.arrays import Floats, Indices, Mask, count, packed, upright
+from torch_speedcp._solver.arrays import Floats, Indices, Mask, packed
 
 #: Takes path numbers (k,) and indices (k,) to those columns of T, (k, W), whose entry for the clock is zero.
 Columns = Callable[[Indices, Indices], Floats]
 
 # A step stops this much short of its bound, so that no room ever reaches zero or changes sign.
-_SHORT = 1 - 2.0**-50
-_NO_ROOM = 1e-40
+SHORT = 1 - 2.0**-50
+NO_ROOM = 1e-40
 _CYCLE_CHECK_EVERY = 32
 
 
@@ -107,11 +107,6 @@ def _bounds(width: int) -> tuple[Indices, Floats, Indices]:
     return index, 1.0 - 2 * side, width * (1 - 2 * side)
 
 
-def path_numbers(shape: tuple[int, ...]) -> Indices:
-    """For the shape (B,), or for () if the path is alone."""
-    return np.arange(*shape) if shape else np.intp(0)  # type: ignore[return-value]
-
-
 class Paths:
     """B paths over W indices, of which the last is the clock.
 
@@ -123,19 +118,18 @@ class Paths:
 
     While ``steps`` runs, ``ids``, ``time``, ``room``, ``moved`` and ``rate`` describe the live paths. Afterwards
     ``status``, ``arrived``, ``final_room``, ``final_moved`` and ``final_rate`` describe all B, in their first order.
-    Infinities are ordinary numbers here, so callers switch NumPy's warnings off. With ``Updates``, a lone path needs no
-    axis B.
+    Infinities are ordinary numbers here, so callers switch NumPy's warnings off.
     """
 
     def __init__(self, pivots: Pivots, room: Floats, length: Floats, n_watched: int) -> None:
         width = room.shape[-1]
         self._pivots, self._clock = pivots, width - 1
-        room[..., 0, -1], room[..., 1, -1] = length + _NO_ROOM, -1
-        self.room, self._flat_room, self.moved = room, room.reshape(-1), np.zeros((*room.shape[:-2], n_watched))
+        room[..., 0, -1], room[..., 1, -1] = length + NO_ROOM, -1
+        self.room, self._flat_room, self.moved = room, room.reshape(-1), np.zeros((len(room), n_watched))
         self._index_of, self._sign_of, self._opposite = _bounds(width)
-        self.ids = path_numbers(room.shape[:-2])
+        self.ids = np.arange(len(room))
         self._starts = self.ids * (2 * width)
-        self._sign: Floats = self.ids * 0 + 1.0  # type: ignore[assignment]
+        self._sign = np.ones(len(room))
         self._bound: Indices
         self._stopped: Mask | None = None
         self._checkpoint: np.ndarray | None = None
@@ -168,7 +162,7 @@ class Paths:
             going &= self._index != self._clock
             if self._stopped is not None:
                 going &= ~self._stopped
-            n_going = count(going)
+            n_going = int(np.count_nonzero(going))
             if n_going == 0:
                 self._finish((self.ids, self._bound, urgency, self.room, self.moved, self.rate))
                 return
@@ -187,10 +181,10 @@ class Paths:
         """Move each path to its next event. Returns the reciprocal of the step, and whether there is an event."""
         rate = self.rate
         shares = rate[..., None, :] / self.room
-        self._bound = (shares.ravel() if rate.ndim == 1 else shares.reshape(len(rate), -1)).argmax(-1)
+        self._bound = shares.reshape(len(rate), -1).argmax(1)
         urgency = shares.ravel()[self._bound + self._starts]
         blocked = urgency > self._pivots.least_urgency
-        change = rate * upright(_SHORT / (abs(urgency) + 1e-300) * blocked)
+        change = rate * (SHORT / (abs(urgency) + 1e-300) * blocked)[:, None]
         self.room -= change[..., None, :]
         self.moved += change[..., : self.moved.shape[-1]]
         return urgency, blocked
@@ -202,7 +196,7 @@ class Paths:
         # The partner sets off in the direction in which the blocker moved: ρ without limit, v across its box.
         self._sign = sign = self._sign_of[bound]
         room[reached] = sign / (abs(room[behind]) == np.inf)
-        room[behind] = sign * -_NO_ROOM
+        room[behind] = sign * -NO_ROOM
         self._pivots.pivot(self.ids, self._index)
 
     def _retire(self, going: Mask, n_going: int, urgency: Floats) -> None:
@@ -230,7 +224,7 @@ class Paths:
         blocked = urgency > self._pivots.least_urgency
         self.arrived = arrived = blocked & (bound == self._clock)
         self.status = np.zeros(bound.shape, dtype=np.int8)
-        if count(arrived) < arrived.size:
+        if not arrived.all():
             self.status[~arrived] = Status.STOPPED.value
             self.status[bound == 2 * self._clock + 1] = Status.LOST.value
             self.status[~blocked] = Status.RAY.value
@@ -240,7 +234,7 @@ class Paths:
         """Brent's test: which paths are back at the vertex that they had at the last power of two."""
         vertex = np.isinf(self.room[..., 0, :]).view(np.int8) - np.isinf(self.room[..., 1, :]).view(np.int8)
         vertex.reshape(-1)[self._starts // 2 + self._index_of[self._bound]] += 3
-        repeated = np.asarray(self.ids < 0 if self._checkpoint is None else (vertex == self._checkpoint).all(-1))
+        repeated = self.ids < 0 if self._checkpoint is None else (vertex == self._checkpoint).all(1)
         if check & (check - 1) == 0:
             self._checkpoint = vertex
         return repeated

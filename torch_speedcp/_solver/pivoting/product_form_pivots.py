@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from torch_speedcp._solver.arrays import Floats, Indices, combine, count, packed, upright
-from torch_speedcp._solver.pivoting.engine import Columns, path_numbers
+from torch_speedcp._solver.arrays import Floats, Indices, combine, packed
+from torch_speedcp._solver.pivoting.engine import Columns
 
 _FIRST_CAPACITY = 8
 
@@ -21,22 +21,22 @@ class Updates:
     least_urgency = 1e-9
 
     def __init__(self, columns: Columns, drive: Floats) -> None:
-        batch, self._width = drive.shape[:-1], drive.shape[-1]
+        count, self._width = drive.shape
         self._columns_of, self._size = columns, 0
-        self._starts = path_numbers(batch) * self._width
+        self._starts = np.arange(count) * self._width
         self._rates = np.empty((_FIRST_CAPACITY, *drive.shape))
         self._rates[0] = drive
         self._rates[0, ..., -1] = 1
         self._flat_rates = self._rates.reshape(_FIRST_CAPACITY, -1)
-        self._inverse = np.zeros((*batch, _FIRST_CAPACITY, _FIRST_CAPACITY))
+        self._inverse = np.zeros((count, _FIRST_CAPACITY, _FIRST_CAPACITY))
         # These two index the paths' rates as one flat array.
-        self._blockers = np.empty((*batch, _FIRST_CAPACITY), dtype=np.intp)
+        self._blockers = np.empty((count, _FIRST_CAPACITY), dtype=np.intp)
         self._flipped = np.zeros(drive.size, dtype=bool)
 
     def rates(self, sign: Floats) -> Floats:
         rate = self._rates[self._size]
         if self._size:
-            np.multiply(self._direction, upright(sign), out=rate)
+            np.multiply(self._direction, sign[:, None], out=rate)
         return rate
 
     def pivot(self, ids: Indices, index: Indices) -> None:
@@ -46,8 +46,8 @@ class Updates:
             self._grow()
         at = index + self._starts
         column, flipped = self._columns_of(ids, index), self._flipped[at]
-        flat_column, self._flipped[at] = column.reshape(-1), flipped ^ np.True_
-        if count(flipped):
+        flat_column, self._flipped[at] = column.reshape(-1), ~flipped
+        if np.count_nonzero(flipped):
             # The variable that was free at the start is free again, and acts on its own equation alone.
             column[flipped] = 0
             flat_column[at[flipped]] = -1
@@ -55,7 +55,7 @@ class Updates:
         row, inverse = self._flat_rates[:size].take(at, 1), self._inverse[..., :size, :size]
         pivot = -row[last]
         row[last] = inverse[..., last, last] = 1
-        inverse[..., last, :] = combine(row.T, inverse) / upright(pivot)
+        inverse[..., last, :] = combine(row.T, inverse) / pivot[:, None]
         self._blockers[..., last] = at
         weights = combine(flat_column[self._blockers[..., :size]], inverse.swapaxes(-1, -2))
         column += combine(weights, self._rates[:size].swapaxes(0, -2))
@@ -66,7 +66,7 @@ class Updates:
         size = self._size
         self._rates[: size + 1, holes] = self._rates[: size + 1, tail]
         self._inverse[holes, :size, :size] = self._inverse[tail, :size, :size]
-        self._blockers[holes] = self._blockers[tail] + upright((holes - tail) * self._width)
+        self._blockers[holes] = self._blockers[tail] + ((holes - tail) * self._width)[:, None]
         packed(self._flipped.reshape(-1, self._width), holes, tail, count)
         self._rates, self._inverse = self._rates[:, :count], self._inverse[:count]
         self._blockers, self._starts = self._blockers[:count], self._starts[:count]
@@ -74,7 +74,7 @@ class Updates:
     def _grow(self) -> None:
         size = self._size
         rates = np.empty((2 * size, *self._rates.shape[1:]))
-        inverse = np.zeros((*self._inverse.shape[:-2], 2 * size, 2 * size))
+        inverse = np.zeros((len(self._inverse), 2 * size, 2 * size))
         rates[:size], inverse[..., :size, :size] = self._rates, self._inverse
         self._rates, self._flat_rates, self._inverse = rates, rates.reshape(2 * size, -1), inverse
         self._blockers = np.concatenate([self._blockers, self._blockers], -1)
