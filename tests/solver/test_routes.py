@@ -85,7 +85,6 @@ def test_narrow_working_sets_and_rings_change_nothing(n_groups, stored, monkeypa
     monkeypatch.setattr(s_path, "_FIRST_WIDTH", 1)
     monkeypatch.setattr(outside_points, "_FIRST_RING", 2)
     if not stored:
-        monkeypatch.setattr(working_set, "_STORED_TABLEAU_UP_TO", 0)
         monkeypatch.setattr(working_set, "_DENSE_UP_TO", 0)
     for route in (in_a_batch, one_by_one):
         assert problem.error(route(problem)[0], usual) <= 1e-8

@@ -35,7 +35,9 @@ class CutoffSolver:
     def __init__(self, problem: Problem, vertex: Vertex) -> None:
         self._problem, self._vertex, design = problem, vertex, problem.design
         n_elbow = int(vertex.in_elbow.sum())
-        others = 2 * design.n_groups + max(_FIRST_WIDTH, 6 * design.dense.shape[1], n_elbow - design.n_groups)
+        n_slopes = design.dense.shape[1]
+        least = min(_FIRST_WIDTH, 8 + 8 * n_slopes) if problem.gram.kernel is None else _FIRST_WIDTH
+        others = 2 * design.n_groups + max(least, 6 * n_slopes, n_elbow - design.n_groups)
         self._around = Surroundings(problem, vertex, others)
         self.unit, self._left_limit = self._around.unit, LEFT_LIMIT * problem.rounding
         self._levels, self._slopes = np.split(vertex.eta.numpy(), [design.n_groups])

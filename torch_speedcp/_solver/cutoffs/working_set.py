@@ -17,8 +17,7 @@ from torch_speedcp._solver.pivoting.product_form_pivots import Updates
 from torch_speedcp._solver.pivoting.tableau import Tableau
 from torch_speedcp._solver.problem import PRECISIONS, Points, Vertex
 
-_STORED_TABLEAU_UP_TO = 1600
-_DENSE_UP_TO = 500
+_DENSE_UP_TO = 1600
 #: A longer path is traced again with slots, whose steps by then cost less.
 MAX_UPDATES = 255
 
@@ -56,8 +55,12 @@ class WorkingSet:
             np.pad(around.gauge, (0, self.width - len(around.gauge))),
         )
         everything = np.arange(self.width - 1)
-        self.stored = self.tableau.columns(everything, everything) if self.width <= _STORED_TABLEAU_UP_TO else None
-        self.saddle = self.part.saddle_columns(everything) if self.width <= _DENSE_UP_TO else None
+        self.stored = self.saddle = None
+        if self.width <= _DENSE_UP_TO:
+            self.stored, self.saddle = (
+                self.tableau.columns(everything, everything),
+                self.part.saddle_columns(everything),
+            )
         self.outside = Outside(around, self.part, index, dense=self.saddle is not None)
         needed = np.concatenate([index, self.outside.first_ring])
         self.eta = vertex.eta.numpy()

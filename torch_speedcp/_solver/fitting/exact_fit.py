@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._common.progress import Advance, part_of, unwatched
-from torch_speedcp._solver.fitting.interior_point_start import approach, linear_slopes
+from torch_speedcp._solver.arrays import product
+from torch_speedcp._solver.fitting.interior_point_start import approach
 from torch_speedcp._solver.kernels import Gram
 from torch_speedcp._solver.landmarks import LandmarkGram
 from torch_speedcp._solver.linear_features import Design
@@ -22,8 +23,9 @@ _WHOLE_UP_TO = 2500
 _SUBSAMPLE = 4
 _ROWS_PER_COLUMN = 50
 _MANY_GROUPS = 64
-# With fewer rows, a path finds the slopes sooner than an interior-point method does.
+# With fewer rows, a path finds the slopes sooner than least squares do.
 _ROWS_FOR_SLOPES = 100
+_REWEIGHTINGS = 20
 # A key that leaves the elbow takes up slots, so after this many more the path goes on with fresh keys.
 _SLOTS_BEFORE_NEW_KEYS = 48
 _CLEAR_RATE = 1e-6
@@ -165,8 +167,20 @@ def first_vertex(problem: Problem, advance: Advance = unwatched) -> Vertex:
         pooled = solve(replace(problem, design=one_level, q=problem.q - medians[design.group]))
         slopes, kernel_part = pooled.eta[1:], problem.gram.times(problem.gram.x, pooled.position - problem.alpha)
     elif len(slopes) and n >= _ROWS_FOR_SLOPES:
-        slopes = linear_slopes(problem)
+        slopes = _rough_slopes(problem)
     return _group_quantiles(problem, slopes, kernel_part)
+
+
+def _rough_slopes(problem: Problem) -> Tensor:
+    """Near those of the fit without the kernel: least squares, with each row weighed by 1/|ρ|."""
+    phi, q, tilt = problem.design.matrix().numpy(), problem.q.numpy(), 1 - 2 * problem.alpha.numpy()
+    distance = np.full(len(q), np.abs(q).mean() + 1e-9)
+    for _ in range(_REWEIGHTINGS):
+        system, right = torch.from_numpy(product(phi.T / distance, phi)), product(q / distance + tilt, phi)
+        eta = torch.linalg.solve_ex(system, torch.from_numpy(right)).result
+        distance = np.abs(q - product(eta.numpy(), phi.T))
+        distance += 0.01 * distance.mean() + 1e-9
+    return eta[problem.design.n_groups :]
 
 
 def _group_quantiles(problem: Problem, slopes: Tensor, kernel_part: Tensor) -> Vertex:

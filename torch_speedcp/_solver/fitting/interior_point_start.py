@@ -1,4 +1,4 @@
-"""Starts near a fit whose kernel is absent or of low rank, by an interior-point method.
+"""A start near a fit whose kernel is of low rank, by an interior-point method.
 
 With K = FFᵀ and X = [Φ, F], the residuals are ρ = q − Xθ for θ = (η, Fᵀv). Let p = v + α, and let a and b be the prices
 of its lower and upper bounds. Mehrotra's method (1992) follows ρ = b − a and p·a = (1 − p)·b = μ down to μ = 0, with
@@ -22,7 +22,7 @@ from torch_speedcp._solver.landmarks import LandmarkGram
 from torch_speedcp._solver.linear_features import Design
 from torch_speedcp._solver.problem import Problem, Vertex
 
-_LAST_GAP, _ROUGH_GAP = 1e-12, 1e-3
+_LAST_GAP = 1e-12
 _TO_THE_BOUNDARY = 0.995
 # Steps in which the gap must halve, or else rounding has the upper hand.
 _PATIENCE = 25
@@ -33,12 +33,6 @@ _INDEPENDENT = 1e-5
 # A path mends this many points on the wrong side sooner than another round would.
 _LEFT_TO_THE_PATH = 24
 _BLOCK_ROWS = 2048
-
-
-def linear_slopes(problem: Problem) -> Tensor:
-    """Near those of the fit without the kernel."""
-    zeros = problem.q.new_zeros(problem.design.width)
-    return _central_path(problem, problem.design, zeros, zeros, _ROUGH_GAP)[0][problem.design.n_groups :]
 
 
 def approach(problem: Problem, gram: LandmarkGram, rough: Vertex, advance: Advance) -> Vertex:
@@ -53,7 +47,7 @@ def approach(problem: Problem, gram: LandmarkGram, rough: Vertex, advance: Advan
         index = band.nonzero()[:, 0]
         part = problem.take(index)
         x = Design(part.design.group, design.n_groups, torch.cat([part.design.dense, gram.features(part.gram.x)], 1))
-        theta, position, weight = _central_path(part, x, load - x.transposed_times(v[index]), rough.eta, _LAST_GAP)
+        theta, position, weight = _central_path(part, x, load - x.transposed_times(v[index]), rough.eta)
         eta = theta[: design.width]
         residual = problem.q - design.times(eta) - gram.values(gram.x, theta[design.width :])
         wrong = ~band & ((residual > 0) != (rough.position > 0.5))
@@ -72,9 +66,7 @@ def approach(problem: Problem, gram: LandmarkGram, rough: Vertex, advance: Advan
     return Vertex(rough.position.index_put((index,), rounded), in_elbow, eta, residual)
 
 
-def _central_path(
-    part: Problem, x: Design, load: Tensor, eta: Tensor, last_gap: float
-) -> tuple[Tensor, Tensor, Tensor]:
+def _central_path(part: Problem, x: Design, load: Tensor, eta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """θ (d + r,), the positions (m,), and weights (m,) that are large in the elbow. ``load`` is the others' Xᵀv."""
     d, sign = part.design.width, part.q.new_tensor([[1.0], [-1.0]])
     penalty = torch.cat([part.q.new_full((d,), _ANCHOR), part.q.new_ones(x.width - d)])
@@ -87,7 +79,7 @@ def _central_path(
         weight = 1 / (price / room).sum(0)
         factor, failed = torch.linalg.cholesky_ex(_weighted_square(x, weight) + penalty.diag())
         gap = gaps[-1]
-        if failed or gap < last_gap * unit or (len(gaps) > _PATIENCE and gap > gaps[-_PATIENCE] / 2):
+        if failed or gap < _LAST_GAP * unit or (len(gaps) > _PATIENCE and gap > gaps[-_PATIENCE] / 2):
             return theta, room[0], weight * unit
         residual = part.q - x.times(theta)
         unmet = load + x.transposed_times(room[0] - part.alpha) - penalty * (theta - centre)

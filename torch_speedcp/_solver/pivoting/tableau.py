@@ -12,6 +12,8 @@ from torch_speedcp._solver.problem import Problem
 MANY_GROUPS = 16
 # Past this condition number, one refinement no longer makes a product with the inverse as good as a factorisation.
 _ILL_CONDITIONED = 1e9
+# A refined product with the inverse saves calls, and costs three times the arithmetic.
+_INVERTED_UP_TO = 256
 
 
 def choose_keys(problem: Problem, position: Floats, in_elbow: Mask) -> Indices:
@@ -38,21 +40,20 @@ class Tableau:
         self.eliminated[: len(keys)] = self.eliminated[self._keys] = self.eliminated[basic] = True
         self.coupling = self._keyed(problem.saddle_columns(np.arange(len(self.eliminated))[basic]))
         self.system = self.coupling[:, basic].copy()
-        self.inverse = torch.linalg.inv_ex(torch.from_numpy(-self.system)).inverse.contiguous().numpy()
-        condition = np.abs(self.system).sum(1).max(initial=0) * np.abs(self.inverse).sum(1).max(initial=0)
-        self._factors = None
-        if condition > _ILL_CONDITIONED:
+        self._factors, is_large = None, len(self.system) > _INVERTED_UP_TO
+        if not is_large:
+            self.inverse = torch.linalg.inv_ex(torch.from_numpy(-self.system)).inverse.contiguous().numpy()
+        if is_large or _norm(self.system) * _norm(self.inverse) > _ILL_CONDITIONED:
             self._factors = torch.linalg.lu_factor_ex(torch.from_numpy(-self.system.T))[:2]
 
     def response(self, push: Floats) -> Floats:
         """The change in every y when ``push`` (m, W) is taken from every equation."""
         response = self._keyed(push)
         if self._factors is not None:
-            left = np.atleast_2d(response)[:, self._basic]
-            solution = torch.linalg.lu_solve(*self._factors, torch.from_numpy(left.T)).numpy().T
-            solution = solution.reshape(*push.shape[:-1], -1)
-            response += product(solution, self.coupling)
-            response[..., self._basic] = solution
+            rows, basic = np.atleast_2d(response), self._basic
+            rows[:, basic] = torch.linalg.lu_solve(*self._factors, torch.from_numpy(rows[:, basic].T)).numpy().T
+            for others in (slice(basic.start), slice(basic.stop, None)):
+                rows[:, others] += product(rows[:, basic], self.coupling[:, others])
         elif self.system.size:
             response[..., self._basic] = eliminate(response, self._basic, self.system, self.inverse, self.coupling)
         return response
@@ -77,6 +78,10 @@ class Tableau:
         response[:, design.width : -1] -= levels.take(design.group.numpy(), 1)
         response[:, : len(keys)], response[:, keys] = levels, -loads
         return response.reshape(push.shape)
+
+
+def _norm(matrix: Floats) -> float:
+    return float(np.abs(matrix).sum(1).max(initial=0))
 
 
 def eliminate(response: Floats, basic: slice, system: Floats, inverse: Floats, coupling: Floats) -> Floats:
