@@ -9,6 +9,7 @@ from tests.solver.routes import ROUTES, in_a_batch, one_by_one
 from tests.solver.test_cutoffs import PLAIN
 from torch_speedcp import SolverError
 from torch_speedcp._solver.cutoffs import outside_points, s_path, working_set
+from torch_speedcp._solver.cutoffs.lone_path import LonePath
 from torch_speedcp._solver.cutoffs.multi_target import Stack
 from torch_speedcp._solver.fitting import exact_fit
 from torch_speedcp._solver.fitting.multi_target_start import starts_in_lockstep
@@ -43,6 +44,14 @@ def test_kinds_of_designs(route, design):
     assert_exact(random_problem(3, n=70, **PLAIN | {"design": design}), route)
 
 
+@pytest.mark.parametrize("design", ["intercept", "groups and features"])
+def test_a_lone_row_needs_no_batch(design, monkeypatch):
+    problem = random_problem(5, n=400, dimension=3, **PLAIN | {"design": design, "lam": 0.5})
+    usual, _ = in_a_batch(problem)
+    monkeypatch.setattr(s_path.CutoffSolver, "cutoffs", None)
+    assert problem.error(one_by_one(problem)[0], usual) <= 1e-9
+
+
 def test_an_interior_start_keeps_nearly_equal_points_out_of_one_elbow():
     assert_exact(random_problem(10458), "on_landmarks")
 
@@ -62,7 +71,7 @@ def test_keys_that_leave_the_elbow_are_chosen_anew(monkeypatch):
     monkeypatch.setattr(exact_fit, "_SLOTS_BEFORE_NEW_KEYS", 2)
     problem = random_problem(4, n=200, **PLAIN | {"alpha": 0.3, "lam": 0.2})
     problem.groups = np.arange(len(problem.z)) % MANY_GROUPS
-    assert problem.fit().fit_at(0.3)._solver.widened_to.n_keys == MANY_GROUPS
+    assert problem.fit().fit_at(0.3).solver._around.n_keys == MANY_GROUPS
     assert_exact(problem, "in_a_batch")
 
 
@@ -76,7 +85,6 @@ def test_narrow_working_sets_and_rings_change_nothing(n_groups, stored, monkeypa
     monkeypatch.setattr(s_path, "_FIRST_WIDTH", 1)
     monkeypatch.setattr(outside_points, "_FIRST_RING", 2)
     if not stored:
-        monkeypatch.setattr(working_set, "_STORED_TABLEAU_UP_TO", 0)
         monkeypatch.setattr(working_set, "_DENSE_UP_TO", 0)
     for route in (in_a_batch, one_by_one):
         assert problem.error(route(problem)[0], usual) <= 1e-8
@@ -86,7 +94,7 @@ def test_no_point_moves_further_than_its_leverage_allows():
     """The check skips the points that this bound clears, so it must hold for any change of the fit."""
     problem = random_problem(6, n=500, dimension=3, **PLAIN | {"design": "groups and features"})
     fitted = problem.fit().fit_at(0.1)
-    around, inner, rng = fitted._solver.widened_to, fitted.problem, np.random.default_rng(0)
+    around, inner, rng = fitted.solver._around, fitted.problem, np.random.default_rng(0)
     kernel, phi = inner.gram.rows(inner.gram.x).numpy(), inner.design.matrix().numpy()
     anchors, others = around.by_need[: len(around.gauge) - phi.shape[1]], np.isfinite(around.margin)
     for size in (1e-3, 1.0):
@@ -108,6 +116,8 @@ def test_a_wrong_path_raises_alone_and_in_a_stack(monkeypatch):
     model, rates = problem.fit(), Paths._rates
     stack = Stack([model.fit_at(0.1)] * 3)
     monkeypatch.setattr(Paths, "_rates", lambda self: rates(self) * np.linspace(0.5, 1, self._clock + 1))
+    trace = LonePath._trace
+    monkeypatch.setattr(LonePath, "_trace", lambda self, rate, *rest: trace(self, rate * 0.99, *rest))
     with pytest.raises(SolverError, match="optimality conditions"):
         problem.cutoffs(model, [0])
     with pytest.raises(SolverError, match="optimality conditions"):

@@ -36,6 +36,7 @@ from torch_speedcp._solver.quantile_regression import QuantileFit, QuantileRegre
 _TEST_BLOCK = 16384
 # Past this the rank limits the fit, and not the penalty. A tuned λ then grows as √n, which keeps paths short.
 _ROWS_PER_LANDMARK = 200
+_LABELS_PER_PENALTY = 20
 KEPT_LEVELS = 32
 _FITS_LOCK = threading.Lock()
 
@@ -240,7 +241,10 @@ class SpeedCP(Calibrator, kind="speedcp"):
     def choose_kernel(self, tuning: Tuning) -> None:
         assert self.kernel is not None
         tuner = Tuner(tuning.sample, tuning.alpha, tuning.generator, tuning.subjects)
-        choice = tuner.choose(tuning.sample.z, self.kernel, self.gamma, self.lam, self.selection)
+        # Where every label of a set has a cutoff, the bounds that settle most of them are as wide as 1/λ.
+        by_label = self.selection == "guided" and not self._slopes and tuning.sample.groups is not None
+        least = len(tuning.sample.groups.unique()) / _LABELS_PER_PENALTY if by_label else 0.0  # type: ignore[union-attr]
+        choice = tuner.choose(self.kernel, self.gamma, self.lam, self.selection, least)
         self.gamma_, self.lam_, self.cross_validation_ = choice.gamma, choice.lam, choice.surface
         if self.selection == "guided" and self.difficulty_ is None and not tuner.clearly_helps(choice):
             self.gamma_ = self.lam_ = None
@@ -310,18 +314,29 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self.warn_of_infinity(alpha, z, groups, cutoffs)
         return torch.from_numpy(cutoffs)
 
+    def lone_cutoff(
+        self, z: Tensor, groups: Tensor | None, features: Tensor | None, alpha: float, randomize: bool
+    ) -> tuple[Floats, Tensor]:
+        """The cutoff (1,) and latent point of one checked row without ``group_alpha``, in as few calls as possible."""
+        latent = self.latent_of(z)
+        point = latent.numpy()
+        u = np.array([(self.draws_.number(point[0]) if randomize else 1) - alpha])
+        linear = self._all_features(point, as_array(features))
+        cutoff = self.fit_at(alpha).cutoffs(point, as_array(self.all_groups(latent, groups)), linear, u)
+        if math.isinf(cutoff.item()):
+            self.warn_of_infinity(alpha, z, groups, cutoff)
+        return cutoff, latent
+
     def cutoffs_at(
         self, alpha: float, latent: Tensor, groups: Tensor | None, features: Floats | None, u: Floats
     ) -> Floats:
         fit, points, all_groups = self.fit_at(alpha), latent.numpy(), as_array(self.all_groups(latent, groups))
-        if len(u) <= _TEST_BLOCK:
-            return fit.cutoffs_of_arrays(points, all_groups, self._all_features(points, features), u)
         cutoffs = np.empty(len(u))
         for start in range(0, len(u), _TEST_BLOCK):
             rows = slice(start, start + _TEST_BLOCK)
             linear = self._all_features(points[rows], None if features is None else features[rows])
             labels = None if all_groups is None else all_groups[rows]
-            cutoffs[rows] = fit.cutoffs_of_arrays(points[rows], labels, linear, u[rows])
+            cutoffs[rows] = fit.cutoffs(points[rows], labels, linear, u[rows])
         return cutoffs
 
     def warn_of_infinity(self, overall: float, z: Tensor, groups: Tensor | None, cutoffs: Floats) -> None:
