@@ -1,7 +1,7 @@
 """Train a small CNN on clean digits, then use it where a third of the images come from a poor scanner.
 
 The 1,797 images of 8x8 pixels come with scikit-learn (Alpaydin and Kaynak, UCI Machine Learning Repository). The poor
-scanner is simulated by noise. The model is often sure and wrong on its images, and no method is told which they are.
+scanner is off by one pixel. The model is often sure and wrong on its images, and no method is told which they are.
 """
 
 import argparse
@@ -14,16 +14,17 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_speedcp import ConformalHead
+from torch_speedcp import ConformalHead, SpeedCP
 from torch_speedcp.baselines import SplitCP
 
 try:
+    from matplotlib.figure import Figure
     from sklearn.datasets import load_digits
 except ImportError:
-    raise SystemExit("This example needs scikit-learn: run `pip install '.[quickstart]'` in the checkout.") from None
+    raise SystemExit("This needs scikit-learn and matplotlib: run `pip install '.[quickstart]'`.") from None
 
 N_TRAINING, N_HELD_OUT = 400, 900
-POOR_SHARE, NOISE = 1 / 3, 0.5
+POOR_SHARE = 1 / 3
 TEST_COPIES = 10
 COLUMNS = ("coverage", "good scans", "poor scans", "size, good", "size, poor")
 
@@ -31,7 +32,7 @@ COLUMNS = ("coverage", "good scans", "poor scans", "size, good", "size, poor")
 def scanned(images: Tensor) -> tuple[Tensor, Tensor]:
     """The images as they arrive in use, and which of them came from the poor scanner."""
     is_poor = torch.rand(len(images)) < POOR_SHARE
-    return images + NOISE * is_poor[:, None, None, None] * torch.randn_like(images), is_poor
+    return images.roll(1, -1).where(is_poor[:, None, None, None], images), is_poor
 
 
 class CNN(L.LightningModule):
@@ -61,18 +62,11 @@ def measure(model: CNN, images: Tensor, labels: Tensor, is_poor: Tensor) -> list
 
 
 def draw(table: dict[str, list[float]], path: Path) -> None:
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        print("Install matplotlib for a picture of this table.")
-        return
     figure = Figure(figsize=(9, 3), layout="constrained")
     left, right = figure.subplots(1, 2)
     for number, (name, row) in enumerate(table.items()):
         places = [source + 0.22 * (number - 1.5) for source in (0, 1)]
-        left.bar_label(
-            left.bar(places, row[1:3], 0.2, label=name.strip()), fmt="%.2f", label_type="center", color="white"
-        )
+        left.bar_label(left.bar(places, row[1:3], 0.2, label=name), fmt="%.2f", label_type="center", color="white")
         right.bar_label(right.bar(places, row[3:], 0.2), fmt="%.1f", label_type="center", color="white")
     left.axhline(0.9, color="0.2", linestyle="--", linewidth=1, label="target")
     for axes, title in ((left, "share of sets that hold the true digit"), (right, "digits in a set")):
@@ -104,7 +98,7 @@ def main() -> None:
 
     # To cover exactly 90% where a model is right more often than that, some sets would have to be empty.
     # allow_empty=False puts the likeliest label into those, which can only raise the coverage.
-    model, head = CNN(), ConformalHead(held_out_loader, alpha=0.1, score="learned", allow_empty=False)
+    model, head = CNN(), ConformalHead(held_out_loader, alpha=0.1, allow_empty=False)
     quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_model_summary", "enable_progress_bar"], False)
     L.Trainer(max_epochs=40, callbacks=[head], **quiet).fit(model, train_loader)
     print(head.summary())
@@ -112,17 +106,24 @@ def main() -> None:
     test = test.repeat(TEST_COPIES)  # each copy is scanned anew
     test_images, is_poor = scanned(images[test])
     print(f"\n{model.predict_set(test_images[:100])}\n")
-    table = {"SpeedCP, learned": measure(model, test_images, labels[test], is_poor)}
-    others = {
-        "  empty allowed": {"score": "learned", "training_loader": train_loader},
-        "split APS": {"score": "aps", "calibrator": SplitCP(), "allow_empty": False},
-        "split conformal": {"score": "lac", "calibrator": SplitCP(), "allow_empty": False},
-    }
-    for name, options in others.items():
-        ConformalHead(held_out_loader, alpha=0.1, **options).calibrate(model)
-        table[name] = measure(model, test_images, labels[test], is_poor)
+    default = measure(model, test_images, labels[test], is_poor)
 
-    print("The target is a coverage of 0.9. Split conformal reaches it on average, at the cost of the poor scans.")
+    def with_options(**options: object) -> list[float]:
+        ConformalHead(held_out_loader, alpha=0.1, allow_empty=False, **options).calibrate(model)
+        return measure(model, test_images, labels[test], is_poor)
+
+    table = {
+        "SpeedCP, learned": with_options(score="learned", training_loader=train_loader),
+        "SpeedCP": default,
+        "without a kernel": with_options(calibrator=SpeedCP(kernel=None)),
+        "split conformal": with_options(calibrator=SplitCP()),
+    }
+    learned, _, linear, split = table.values()
+    print(f"The target is a coverage of 0.9. On the poor scans split conformal has {split[2]:.2f}, and a cutoff that")
+    print(f"follows the model's confidence {linear[2]:.2f}. The kernel finds them in the embedding: {default[2]:.2f}.")
+    print(
+        f'score="learned" also corrects the probabilities: {learned[2]:.2f}, with {learned[4]:.1f} digits in a set.\n'
+    )
     print(" " * 16 + "".join(f"{column:>12}" for column in COLUMNS))
     for name, row in table.items():
         print(f"{name:16}" + "".join(f"{value:12.2f}" for value in row))

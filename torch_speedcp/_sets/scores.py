@@ -226,6 +226,18 @@ def as_score(value: Any) -> Score | None:
     )
 
 
+def in_words(score: Score) -> str:
+    """For a summary."""
+    words: dict[Any, str] = {
+        Absolute: "the absolute error",
+        Scaled: "the error over the model's own spread",
+        CQR: "the distance outside the model's quantiles (CQR)",
+        LAC: "how improbable a label is (LAC)",
+        APS: "the probability of the likelier labels (APS)",
+    }
+    return f"scored by {words.get(type(score)) or repr(score)}"
+
+
 def score_state(score: Score) -> dict[str, Any]:
     for name, kind in _BY_NAME.items():
         if type(score) is kind:

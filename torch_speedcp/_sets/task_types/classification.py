@@ -21,7 +21,7 @@ from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.data_warnings import warn_of_a_skipped_class, warn_of_one_class
 from torch_speedcp._sets.results import LabelSets, Result
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
-from torch_speedcp._sets.scores import LAC, ClassificationScore, score_from_state, score_state
+from torch_speedcp._sets.scores import LAC, ClassificationScore, in_words, score_from_state, score_state
 from torch_speedcp._sets.settings import Settings, warn_of_no_effect
 from torch_speedcp._sets.task_types.base import Request, Task, joined_features
 from torch_speedcp._sets.task_types.labels import infer_first_label, labels_of, require_labels
@@ -226,7 +226,7 @@ class Classification(Task):
         grouped = {"label": ", each true class is a group", "predicted_label": ", each predicted label is a group"}
         skipped = "" if self.ignore_index == -100 else f", labels of {self.ignore_index:g} are skipped"
         labels = f"labels from {self.first_label}{grouped.get(self.grouped_by or '', '')}{skipped}"
-        return f"classification, {self.score!r}, {labels}"
+        return f"classification, {in_words(self.score)}, {labels}"
 
     def state_dict(self) -> dict[str, Any]:
         return {**vars(self), "score": score_state(self.score)}

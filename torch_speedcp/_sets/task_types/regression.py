@@ -15,7 +15,15 @@ from torch_speedcp._calibrators.inputs import Rows, require_finite, squeezed
 from torch_speedcp._sets.data_warnings import warn_of_a_sentinel, warn_of_other_units
 from torch_speedcp._sets.results import Intervals, Result
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
-from torch_speedcp._sets.scores import Absolute, RegressionScore, Scaled, has_sides, score_from_state, score_state
+from torch_speedcp._sets.scores import (
+    Absolute,
+    RegressionScore,
+    Scaled,
+    has_sides,
+    in_words,
+    score_from_state,
+    score_state,
+)
 from torch_speedcp._sets.settings import Settings, warn_of_no_effect
 from torch_speedcp._sets.task_types.base import Request, Task, joined_features
 
@@ -187,7 +195,7 @@ class Regression(Task):
         return {name: ((side & counted).sum(), counted.sum()) for name, side in sides.items()}
 
     def describe(self) -> str:
-        parts = [f"regression, {self.score!r}"] + ["all targets jointly"] * (self.scales is not None)
+        parts = [f"regression, {in_words(self.score)}"] + ["all targets jointly"] * (self.scales is not None)
         if self.tails is not None:
             parts.append(f"misses of {self.tails[0]:g} below and {self.tails[1]:g} above")
         parts += ["calibrated on the scores' logarithms"] * (self.log_units is not None)
