@@ -15,7 +15,15 @@ from torch_speedcp._calibrators.inputs import Rows, require_finite, squeezed
 from torch_speedcp._sets.data_warnings import warn_of_a_sentinel, warn_of_other_units
 from torch_speedcp._sets.results import Intervals, Result
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
-from torch_speedcp._sets.scores import Absolute, RegressionScore, Scaled, has_sides, score_from_state, score_state
+from torch_speedcp._sets.scores import (
+    Absolute,
+    RegressionScore,
+    Scaled,
+    has_sides,
+    in_words,
+    score_from_state,
+    score_state,
+)
 from torch_speedcp._sets.settings import Settings, warn_of_no_effect
 from torch_speedcp._sets.task_types.base import Request, Task, joined_features
 
@@ -155,8 +163,14 @@ class Regression(Task):
             cutoffs = ((cutoffs + _LOG_ROUNDING).exp() - self.log_units).where(self.log_units > 0, cutoffs)
         centre = self.point(output)
         prediction = rows.output if centre is output else centre.to(rows.output.dtype)
-        shared = latent, self.scales is not None, self.ignore_index
-        return [Intervals(prediction, *self._bounds(values, centre, each), *shared) for each in cutoffs.numpy()]
+        offset = request.centre and torch.from_numpy(request.centre.offsets(latent).reshape(centre.shape))
+        shared = latent, self.scales is not None, self.ignore_index, None, offset
+        return [Intervals(prediction, *self._bounds(values, centre, each, offset), *shared) for each in cutoffs.numpy()]
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether each target has its own interval, with the prediction in its middle."""
+        return type(self.score) in (Absolute, Scaled) and self.tails is None and self.scales is None
 
     def missed(self, result: Any, target: Tensor) -> Tensor:
         sides = [by_row(target < result.lower), by_row(target > result.upper)]
@@ -181,7 +195,7 @@ class Regression(Task):
         return {name: ((side & counted).sum(), counted.sum()) for name, side in sides.items()}
 
     def describe(self) -> str:
-        parts = [f"regression, {self.score!r}"] + ["all targets jointly"] * (self.scales is not None)
+        parts = [f"regression, {in_words(self.score)}"] + ["all targets jointly"] * (self.scales is not None)
         if self.tails is not None:
             parts.append(f"misses of {self.tails[0]:g} below and {self.tails[1]:g} above")
         parts += ["calibrated on the scores' logarithms"] * (self.log_units is not None)
@@ -224,7 +238,9 @@ class Regression(Task):
                 own = own.repeat_interleave(2, 1)
         return joined_features(own, rows.features)
 
-    def _bounds(self, values: Tensor, centre: Tensor, cutoffs: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+    def _bounds(
+        self, values: Tensor, centre: Tensor, cutoffs: np.ndarray, offset: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The result's cutoff, lower and upper, from ``cutoffs`` (m, n_columns)."""
         if self.tails is None:
             lower, upper = self.score.interval(values, self._for_each_target(cutoffs, centre))
@@ -234,6 +250,8 @@ class Regression(Task):
             both[:, :, bounded] = cutoffs.reshape(*both.shape[:2], len(bounded))
             cutoffs = both
             lower, upper = (self.score.interval(values, self._for_each_target(both[..., i], centre))[i] for i in (0, 1))
+        if offset is not None:
+            lower, upper = lower + offset, upper + offset
         low, high = self.bounds
         lower, upper = (
             lower if low == -math.inf else lower.clamp(min=low),
