@@ -17,3 +17,8 @@ def assert_mean(runs, expected, *, resolution):
     tolerance = STANDARD_ERRORS * runs.std(0, ddof=1) / np.sqrt(len(runs))
     assert (tolerance <= resolution).all(), tolerance
     assert (np.abs(runs.mean(0) - expected) <= tolerance).all(), (runs.mean(0), tolerance)
+
+
+def assert_mean_between(runs, least, most, *, resolution):
+    """As ``assert_mean``, for a guarantee of at ``least`` some value that overshoots to at ``most`` another."""
+    assert_mean(runs, np.clip(np.mean(runs, 0), least, most), resolution=resolution)

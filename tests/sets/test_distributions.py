@@ -8,7 +8,7 @@ from torch import nn
 
 from tests.model.toys import loader
 from tests.sets import made
-from tests.simulation import STANDARD_ERRORS, assert_mean
+from tests.simulation import STANDARD_ERRORS, assert_mean, assert_mean_between
 from torch_speedcp import CalibrationWarning, ConformalHead, ConformalLayer, metrics, plots
 
 LEVELS = [0.1, 0.3, 0.5, 0.7, 0.9]
@@ -128,6 +128,19 @@ def test_a_labels_p_value_agrees_with_the_sets(options):
         assert (p > alpha)[sets.mask].all()
         assert made.share((p > alpha) == sets.mask) > 0.97
     assert torch.equal(layer.p_values(z, logits, target, randomize=False), p.gather(1, target[:, None])[:, 0])
+
+
+def test_flagged_outliers_keep_the_false_discovery_rate():
+    def run(seed):
+        z, output, target = made.numbers(150)
+        target[:30] += 12
+        p = ConformalLayer(calibrator=made.fixed(seed=seed)).fit(*made.numbers(200)).p_values(z, output, target)[:, 0]
+        passing = p.sort().values <= 0.2 * torch.arange(1, 151) / 150
+        flagged = p <= p.sort().values[passing].max()
+        assert flagged[:30].sum() > 25
+        return float(flagged[30:].sum() / flagged.sum())
+
+    assert_mean_between([run(seed) for seed in range(16)], 0, 0.2 * 120 / 150, resolution=0.08)
 
 
 def test_a_missing_target_has_no_p_value():

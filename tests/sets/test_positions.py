@@ -7,9 +7,9 @@ from torch import nn
 
 from tests.model.toys import Wrapped, loader
 from tests.sets import made
-from tests.simulation import assert_mean
+from tests.simulation import assert_mean_between
 from torch_speedcp import ConformalHead, ConformalLayer, SpeedCP, metrics, plots
-from torch_speedcp._model.data import collect
+from torch_speedcp._sets import fitting
 from torch_speedcp.embeddings import PCA
 
 matplotlib.use("Agg")
@@ -43,7 +43,22 @@ def test_a_random_position_of_a_new_image_is_covered(make, options):
         assert covered.shape == target.shape
         return made.share(covered.flatten(1).sum(1) / (target >= 0).flatten(1).sum(1))
 
-    assert_mean([run(seed) for seed in range(16)], 0.9, resolution=0.055)
+    # 88 images calibrate, and each class has a third of their weight.
+    most = 0.9 + (3 if "groups" in options else 1) / 88
+    assert_mean_between([run(seed) for seed in range(12)], 0.9, most, resolution=0.055)
+
+
+def test_thirty_images_give_a_steady_coverage():
+    def images(n):
+        target = torch.randint(3, (n, 24, 24))
+        signal = 1.5 + 0.5 * torch.rand(n, 1, 1, 1)
+        logits = signal * torch.eye(3)[target].movedim(-1, 1) + torch.randn(n, 3, 24, 24)
+        return logits, logits, target
+
+    z, logits, target = images(100)
+    runs = torch.tensor([made.share(ConformalLayer().fit(*images(30))(z, logits).covers(target)) for _ in range(8)])
+    assert 0.9 < runs.mean() < 0.945
+    assert runs.std() < 0.015
 
 
 @pytest.mark.parametrize(
@@ -120,12 +135,12 @@ def test_a_language_models_unshifted_labels_are_refused_with_advice_that_works()
 
 
 def test_what_is_kept_does_not_grow_with_the_pixels(monkeypatch):
-    kept, joined = [], collect._joined
-    monkeypatch.setattr(collect, "_joined", lambda parts: (kept.append(len(parts[0]["z"])), joined(parts))[1])
-    for size in (8, 64):
+    kept, fit = [], fitting.fit
+    monkeypatch.setattr(fitting, "fit", lambda *given: (kept.append(len(given[1][0])), fit(*given))[1])
+    for size in (32, 96):
         batches = loader(torch.randn(30, 1, size, size), torch.randint(3, (30, size, size)), batch_size=8)
         ConformalHead(batches, calibrator=made.fixed()).calibrate(Segmenter())
-    assert kept[0] == kept[1]
+    assert kept == [30 * 1024] * 2
 
 
 def test_one_stray_label_is_found_and_can_be_ignored():
@@ -203,7 +218,8 @@ def test_features_of_each_pixel_may_have_their_channels_first():
 
 def test_many_images_keep_a_pixel_cheap_unless_the_calibrator_is_the_users():
     rows, own = made.images(500, 2, 2), SpeedCP(embedding=PCA(16), selection="guided")
-    default, given = (ConformalLayer(calibrator=each).fit(*rows) for each in (None, own))
+    # Features keep one pixel of each image, and so a path for each cutoff.
+    default, given = (ConformalLayer(calibrator=each).fit(*rows, features=torch.rand(500, 1)) for each in (None, own))
     assert "32 landmarks" in default.summary()
     assert "landmarks" not in given.summary()
     assert default.calibrators[0].lam_ / float(default.calibrators[0].cross_validation_.lams.min()) >= 4

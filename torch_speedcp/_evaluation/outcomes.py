@@ -34,7 +34,7 @@ def judge(result: Result, target: Any, ignore_index: float | None, joint: bool |
     size = sizes(result)
     if isinstance(result, Intervals):
         target, counted = read_target(result, target, ignore_index)
-        covered = by_row(result.covers(target)).cpu() & counted
+        covered = by_row(result.covers(target.reshape(result.lower.shape))).cpu() & counted
         joint = result.joint or result.cutoff.ndim == 1 if joint is None else joint
     else:
         target, ignore_index = as_dense(target, "target"), ignored_by(result, ignore_index)

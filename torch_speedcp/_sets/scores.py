@@ -7,10 +7,13 @@ from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import check_count, check_number
+
+_LEAST_EXACT_SUM = 1e-290
 
 
 class RegressionScore(ABC):
@@ -160,10 +163,12 @@ class LAC(ClassificationScore):
     def scores(self, log_probabilities: Tensor, uniform: Tensor) -> Tensor:
         if not self.log_odds:
             return -log_probabilities.expm1()
-        # 1 − p rounds to zero for a confident top label, so there it is summed from the others.
-        top = log_probabilities.argmax(1, keepdim=True)
-        others = log_probabilities.scatter(1, top, -math.inf).logsumexp(1, keepdim=True)
-        return log_probabilities.exp().neg_().log1p_().scatter_(1, top, others).sub_(log_probabilities)
+        if log_probabilities.requires_grad or log_probabilities.dtype != torch.float64 or not log_probabilities.is_cpu:
+            return _in_order(self.of_masses, log_probabilities, uniform)
+        top, chances, log_odds = top_and_others(log_probabilities)
+        scores = chances.neg_().log1p_().sub_(log_probabilities)
+        scores.numpy()[top] = -log_odds
+        return scores
 
     def of_masses(self, masses: Masses, uniform: Tensor, n_classes: int) -> Tensor:
         return masses.before.logaddexp(masses.after) - masses.own if self.log_odds else -masses.own.expm1()
@@ -200,6 +205,21 @@ class RAPS(ClassificationScore):
         spare = (self.penalty * max(0, n_classes - self.free_ranks) - penalty).clamp(min=0)
         score = masses.before.logaddexp(masses.own + uniform.log()).logaddexp(penalty.log())
         return score - masses.after.logaddexp(masses.own + (1 - uniform).log()).logaddexp(spare.log())
+
+
+def top_and_others(log_probabilities: Tensor) -> tuple[tuple[np.ndarray, np.ndarray], Tensor, np.ndarray]:
+    """The index of each row's top label, the probabilities with 0 in its place, and its log-odds (m,).
+
+    1 − p rounds to zero for a confident label, so it is summed from the others. For one row NumPy's calls cost least.
+    """
+    logs, chances = log_probabilities.numpy(), log_probabilities.exp()
+    top, others = (np.arange(len(logs)), logs.argmax(1)), chances.numpy()
+    others[top] = 0
+    rest = others.sum(1)
+    if len(rest) and rest.min() > _LEAST_EXACT_SUM:
+        return top, chances, logs[top] - np.log(rest)
+    rest = log_probabilities.scatter(1, torch.from_numpy(top[1])[:, None], -math.inf).logsumexp(1).numpy()
+    return top, chances, logs[top] - rest
 
 
 def _in_order(of_masses: Any, log_probabilities: Tensor, uniform: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.data_warnings import warn_of_a_skipped_class, warn_of_one_class
 from torch_speedcp._sets.results import LabelSets, Result
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
-from torch_speedcp._sets.scores import LAC, ClassificationScore, in_words, score_from_state, score_state
+from torch_speedcp._sets.scores import LAC, ClassificationScore, in_words, score_from_state, score_state, top_and_others
 from torch_speedcp._sets.settings import Settings, warn_of_no_effect
 from torch_speedcp._sets.task_types.base import Request, Task, joined_features
 from torch_speedcp._sets.task_types.labels import infer_first_label, labels_of, require_labels
@@ -132,7 +132,7 @@ class Classification(Task):
         if values.shape[1] == 1:
             values = torch.nn.functional.logsigmoid(torch.cat([-values, values], 1))
         values = values.log_softmax(1)
-        if not math.isfinite(values.sum()):
+        if not math.isfinite(values.numpy().sum()):
             impossible = values.isneginf()
             values = values.where(~impossible, values.masked_fill(impossible, 0).amin(1, keepdim=True) + LOG_OF_ZERO)
             require_finite(values, "the model's output")
@@ -170,8 +170,8 @@ class Classification(Task):
         if self.grouped_by and rows.groups is not None and not self.recall:
             raise ValueError(f'this calibration has groups="{self.grouped_by}", so it takes no groups of your own')
         values, features = self.evaluate(rows, own)
-        top, features = torch.from_numpy(own.numpy().argmax(1)), joined_features(features, rows.features)
-        predicted, scores = top + self.first_label, self._scores(values, self.uniform(own, request))
+        top, features = own.numpy().argmax(1), joined_features(features, rows.features)
+        predicted, scores = torch.from_numpy(top + self.first_label), self._scores(values, self.uniform(own, request))
         if self.label_counts is None:
             groups, levels = predicted if self.grouped_by else rows.groups, [[alpha] for alpha in request.alphas]
             cutoffs, latent = request.columns.cutoffs(
@@ -183,16 +183,16 @@ class Classification(Task):
                 rows.z, features, scores, labels, self.label_counts, request.alphas, request.randomize, request.stream
             )
         if self.scattered:
-            self.unscatter(cutoffs, scores.gather(1, top[:, None]))
+            self.unscatter(cutoffs.numpy(), scores.numpy()[np.arange(len(top)), top, None])
         results: list[Result] = []
-        for cutoff in cutoffs:
-            mask = scores <= cutoff
+        for cutoff in cutoffs.numpy():
+            mask = scores.numpy() <= cutoff
             if not self.allow_empty:
                 # A learned score may rank another label first, and adding that one keeps the sets nested.
-                best = top if values is own else values.argmax(1)
-                mask.numpy()[np.arange(len(mask)), best.numpy()] |= ~mask.numpy().any(1)
-            cutoff = cutoff[:, 0] if self.label_counts is None else cutoff
-            results.append(LabelSets(predicted, cutoff, mask, latent, scores, self.first_label))
+                best = top if values is own else values.numpy().argmax(1)
+                mask[np.arange(len(mask)), best] |= ~mask.any(1)
+            cutoff = torch.from_numpy(cutoff[:, 0] if self.label_counts is None else cutoff)
+            results.append(LabelSets(predicted, cutoff, torch.from_numpy(mask), latent, scores, self.first_label))
         return results
 
     def uniform(self, keys: Tensor, request: Request) -> Tensor:
@@ -202,13 +202,13 @@ class Classification(Task):
         if drawn and type(self.score) is not LAC:
             return request.draws.uniform(keys, 1)
         # Scores that were calibrated with draws are at their least without one, which can only widen the set.
-        return keys.new_full((len(keys), 1), 0.0 if first.randomize else 0.5)
+        return torch.from_numpy(np.full((keys.shape[0], 1), 0.0 if first.randomize else 0.5))
 
     @staticmethod
-    def unscatter(cutoffs: Tensor, top_scores: Tensor) -> None:
-        """In terms of the plain scores, a cutoff that admits the top label is at least that label's."""
-        least, found = top_scores.numpy(), cutoffs.numpy()
-        np.copyto(found, least, where=(scatter(least) <= found) & (found < least))
+    def unscatter(cutoffs: np.ndarray, least: np.ndarray) -> None:
+        """In terms of the plain scores, a cutoff that admits the top label is at least that label's, ``least``."""
+        if (lower := cutoffs < least).any():
+            np.copyto(cutoffs, least, where=lower & (scatter(least) <= cutoffs))
 
     def details(self, result: Any, target: Tensor, covered: Tensor, counted: Tensor) -> dict[str, tuple[Any, Any]]:
         if self.grouped_by != "label" or self.recall:
@@ -240,11 +240,13 @@ class Classification(Task):
 
     def _scores(self, log_probabilities: Tensor, uniform: Tensor) -> Tensor:
         scores = self.score.scores(log_probabilities, uniform)
-        if scores.shape != log_probabilities.shape or (math.isnan(scores.sum()) and scores.isnan().any()):
+        if type(self.score) is LAC:
+            return scores
+        if scores.shape != log_probabilities.shape or scores.isnan().any():
             raise ValueError(
                 f"score must give shape {tuple(log_probabilities.shape)} and no NaN, not {tuple(scores.shape)}"
             )
-        return scores.double()
+        return scores.detach().double()
 
 
 def grouping(settings: Settings, rows: Examples) -> str | None:
@@ -263,9 +265,7 @@ def confidence_of(log_probabilities: Tensor) -> Tensor:
     The log-odds themselves would equal the score of every correct prediction, so that most cutoffs tie. The log of
     the probability is nearly 0 for a good model, and its few large values then make cutoffs erratic.
     """
-    largest, top = log_probabilities.max(1, keepdim=True)
-    others = log_probabilities.scatter(1, top, -math.inf).logsumexp(1, keepdim=True)
-    return (largest - others).asinh()
+    return torch.from_numpy(np.arcsinh(top_and_others(log_probabilities)[2])[:, None])
 
 
 def scatter(scores: np.ndarray) -> np.ndarray:

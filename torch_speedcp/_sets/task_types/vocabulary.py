@@ -98,7 +98,7 @@ class Vocabulary(Classification):
         features = joined_features(confidence if self.confidence else None, rows.features)
         cutoffs, latent = request.columns.cutoffs(rows.z, groups, features, levels, request.randomize, request.stream)
         if self.scattered:
-            self.unscatter(cutoffs, others.log())
+            self.unscatter(cutoffs.numpy(), others.log().numpy())
         if type(self.score) is LAC:
             depths = self._depths_of_lac(cutoffs, others)
         else:
