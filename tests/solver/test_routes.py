@@ -108,7 +108,7 @@ def test_fits_in_lockstep_are_the_fits_alone():
     problems = [random_problem(7, n=150, **PLAIN | {"design": "features", "scores": name}) for name in SCORES]
     fits = [problem.fit().fit_at(0.1) for problem in problems[:2] + problems[-2:]]
     for number, start in starts_in_lockstep([each.problem for each in fits]):
-        assert torch.allclose(start.position, fits[number].vertex.position, atol=1e-8)
+        assert torch.allclose(start.vertex.position, fits[number].vertex.position, atol=1e-8)
 
 
 def test_a_wrong_path_raises_alone_and_in_a_stack(monkeypatch):

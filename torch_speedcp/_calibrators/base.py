@@ -81,6 +81,7 @@ class Calibrator(ABC):
         parts = [in_order(part, names.get(name), name) for name, part in zip(_ARGUMENTS, tuning or (), strict=False)]
         self.fit_checked(rows, check_rows(*parts, prefix="tuning ") if parts else None)
         self._columns = names
+        self.prepare()
         return self
 
     def fit_checked(self, rows: Rows, tuning: Rows | None) -> Self:
@@ -271,6 +272,7 @@ class Calibrator(ABC):
         self.layout_, self._columns = dict(state["layout"]), state.get("columns", {})
         self.draws_ = Draws(**state["draws"])
         self._restore(state["fit"])
+        self.prepare()
 
     def _draw_keys(self, z: Tensor) -> Tensor:
         """The content of each row that its draws depend on: the latent points, where those are cheaper."""
@@ -287,6 +289,9 @@ class Calibrator(ABC):
         if unknown := sorted(changes.keys() - names):
             raise ValueError(f"{type(self).__name__} has no setting {unknown[0]}; leave it out, or use SpeedCP")
         return self._from_settings(settings | changes, getattr(self, "kernel", None))
+
+    def prepare(self) -> None:  # noqa: B027
+        """Build now what the first request would have to."""
 
     def _describe(self) -> list[str]:
         return []

@@ -44,6 +44,9 @@ class PooledSpeedCP(SpeedCP, kind="pooled"):
     def replaced(self, changes: dict[str, Any]) -> Self:
         return self._from_settings(self._settings() | {"embedding": self.embedding} | changes, self.kernel)
 
+    def prepare(self) -> None:
+        """A cutoff takes no path."""
+
     def needs_tuning_rows(self) -> bool:
         return self._learns()
 

@@ -29,6 +29,7 @@ from torch_speedcp._calibrators.selection.cross_validation import MAX_TUNING_ROW
 from torch_speedcp._calibrators.selection.difficulty import Difficulty, learn_difficulty
 from torch_speedcp._common.warning import warn
 from torch_speedcp._solver.arrays import Floats, as_array
+from torch_speedcp._solver.fitting.exact_fit import Start
 from torch_speedcp._solver.kernels import KernelFunction, RadialKernel, as_kernel, kernel_from_state, kernel_state
 from torch_speedcp._solver.problem import Vertex, centre_and_scale
 from torch_speedcp._solver.quantile_regression import QuantileFit, QuantileRegression, Sample
@@ -238,13 +239,14 @@ class SpeedCP(Calibrator, kind="speedcp"):
         sample = Sample(latent, rows.scores, self.all_groups(latent, rows.groups), rows.features, self.intercept)
         return Tuning(sample, levels(self.alpha, self.group_alpha, rows.groups, len(rows)), rows.subjects, generator)
 
-    def choose_kernel(self, tuning: Tuning) -> None:
+    def choose_kernel(self, tuning: Tuning, price: float = 1.0) -> None:
+        """``price`` multiplies what the guided rule asks of each point in the elbow."""
         assert self.kernel is not None
         tuner = Tuner(tuning.sample, tuning.alpha, tuning.generator, tuning.subjects)
         # Where every label of a set has a cutoff, the bounds that settle most of them are as wide as 1/λ.
         by_label = self.selection == "guided" and not self._slopes and tuning.sample.groups is not None
         least = len(tuning.sample.groups.unique()) / _LABELS_PER_PENALTY if by_label else 0.0  # type: ignore[union-attr]
-        choice = tuner.choose(self.kernel, self.gamma, self.lam, self.selection, least)
+        choice = tuner.choose(self.kernel, self.gamma, self.lam, self.selection, least, price)
         self.gamma_, self.lam_, self.cross_validation_ = choice.gamma, choice.lam, choice.surface
         if self.selection == "guided" and self.difficulty_ is None and not tuner.clearly_helps(choice):
             self.gamma_ = self.lam_ = None
@@ -285,11 +287,15 @@ class SpeedCP(Calibrator, kind="speedcp"):
         kernel = None if self.gamma_ is None else self.kernel
         return QuantileRegression(sample, alpha, kernel, self.gamma_, self.lam_, self._landmark_points)
 
-    def solve(self, regression: QuantileRegression, vertex: Vertex | None = None) -> None:
-        """Adopt the exact fit, starting from ``vertex`` if one is known."""
+    def solve(self, regression: QuantileRegression, start: Start | None = None) -> None:
+        """Adopt the exact fit."""
         self._regression = regression
-        self._fits = {self.alpha: QuantileFit(regression, regression.problem.alpha, vertex)}
+        self._fits = {self.alpha: QuantileFit(regression, regression.problem.alpha, start)}
         self._warned: set[float] = set()
+
+    def prepare(self) -> None:
+        self.fit_at(self.alpha).prepare()
+        _ = self.difficulty_ and self.difficulty_.formula
 
     def fit_at(self, alpha: float) -> QuantileFit:
         """The fit at another α has the same γ and λ, and is kept for later calls."""
@@ -405,4 +411,4 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self.difficulty_ = state["difficulty"] and Difficulty.from_state_dict(state["difficulty"])
         self.cross_validation_ = state["cross_validation"] and CrossValidation(**state["cross_validation"])
         self._landmark_points = state.get("landmarks")
-        self.solve(self._regression_of(Sample(**state["sample"])), Vertex(**state["vertex"]))
+        self.solve(self._regression_of(Sample(**state["sample"])), Start(Vertex(**state["vertex"])))

@@ -167,7 +167,7 @@ class Calibration:
         updates = state.get("updates")
         return Calibration(
             task_from_state(state["task"], score),
-            PerTarget(calibrators),
+            PerTarget(calibrators).prepared(),
             state["alpha"],
             Draws(**state["draws"]),
             state["n_outputs"],

@@ -13,11 +13,11 @@ from torch import Tensor
 from torch_speedcp._common.progress import stage
 from torch_speedcp._solver.arrays import Floats
 from torch_speedcp._solver.cutoffs.s_path import CutoffSolver
-from torch_speedcp._solver.fitting.exact_fit import solve
+from torch_speedcp._solver.fitting.exact_fit import Start, solve
 from torch_speedcp._solver.kernels import Gram, KernelFunction, gram_of
 from torch_speedcp._solver.landmarks import LandmarkGram
 from torch_speedcp._solver.linear_features import Basis
-from torch_speedcp._solver.problem import Points, Problem, Vertex, centre_and_scale
+from torch_speedcp._solver.problem import Points, Problem, centre_and_scale
 
 _TIE_TOLERANCE = 2e-12
 _ROWS_FOR_A_STAGE = 1000
@@ -68,7 +68,7 @@ class QuantileFit:
     ``start`` is the vertex of a nearby fit, or of this one as it was stored; it is verified either way.
     """
 
-    def __init__(self, regression: QuantileRegression, alpha: Tensor, start: Vertex | None = None) -> None:
+    def __init__(self, regression: QuantileRegression, alpha: Tensor, start: Start | None = None) -> None:
         self.regression = regression
         self.problem = replace(regression.problem, alpha=alpha)
         with stage(f"Fitting {len(alpha):,} rows", float(len(alpha) >= _ROWS_FOR_A_STAGE)) as advance:
@@ -113,6 +113,14 @@ class QuantileFit:
         scaled, inside = np.copysign(np.inf, u), np.flatnonzero(~outside)
         scaled[inside] = self.solver.cutoffs(points.take(inside), u[inside])
         return onto_ties(scaled / regression.factor + regression.centre, self.slack, self.nearest_below)
+
+    def prepare(self) -> None:
+        """Build what nearly every request needs, so that the first takes no longer than the next."""
+        _ = self.slack, self.sorted_scores
+        for size in self.solver.sizes[:2]:
+            self.solver.lone_path(size)
+        for number in (1, 2):
+            self.solver.working_set(self.solver.sizes[0]).outside.ring(number)
 
     def nearest_below(self, values: Floats) -> Floats:
         """The largest calibration score that is at most each of ``values``, or else the least."""

@@ -53,7 +53,16 @@ class PerTarget:
                     calibrator.alpha = alphas[number]
                     fitted[number] = calibrator.fit_checked(rows, None if tuning is None else tuning.column(number))
                     advance(1)
-        return PerTarget([fitted[number] for number in range(len(alphas))])
+        return PerTarget([fitted[number] for number in range(len(alphas))]).prepared()
+
+    def prepared(self) -> PerTarget:
+        """With all that the first request at the calibrators' own levels would have to build."""
+        shared, others = self._by_projection()
+        for number in others:
+            self.calibrators[number].prepare()
+        for _, together in shared:
+            together.prepare()
+        return self
 
     def cutoffs(
         self,
@@ -69,7 +78,8 @@ class PerTarget:
         The arguments are as ``check_points`` returns them. A row has one draw for all of its levels.
         """
         for calibrator in self.calibrators:
-            calibrator.use_stream(stream)
+            if calibrator.draws_.stream != stream:
+                calibrator.use_stream(stream)
         first = self.calibrators[0]
         if z.shape[0] == len(alphas) == len(self.calibrators) == 1 and type(first) is SpeedCP and not first.group_alpha:
             own, alpha = features_of(features, 0), alphas[0][0]

@@ -46,6 +46,10 @@ class SharedCutoffs:
         self.calibrators, self._plans = calibrators, dict[tuple[float, ...], _Plan]()
         self._by_group = [number for number, each in enumerate(calibrators) if each.group_alpha]
 
+    def prepare(self) -> None:
+        for number in self._plan(tuple(each.alpha for each in self.calibrators)).alone:
+            self.calibrators[number].prepare()
+
     def cutoffs(
         self, z: Tensor, groups: Tensor | None, features: Tensor | None, alphas: Sequence[Sequence[float]], drawn: bool
     ) -> tuple[Floats, Tensor]:

@@ -19,6 +19,8 @@ from torch_speedcp._solver.fitting.multi_target_start import starts_in_lockstep
 # Fewer targets are tuned one by one.
 _LEAST_TARGETS = 8
 _N_PILOTS = 3
+# One target's request is mostly calls, but that of many is arithmetic, which grows as the square of the elbow.
+_ELBOW_PRICE = 2.0
 
 
 def fit_together(
@@ -82,7 +84,7 @@ def _share_a_kernel(members: list[tuple[SpeedCP, Tuning]]) -> None:
     places = (np.arange(_N_PILOTS) + 0.5) * len(members) / _N_PILOTS
     pilots = [members[place] for place in sorted(set(places.astype(int).tolist()))]
     for calibrator, tuning in pilots:
-        calibrator.choose_kernel(tuning)
+        calibrator.choose_kernel(tuning, _ELBOW_PRICE)
     chosen = [(each, each.gamma_, each.lam_ * tuning.spread) for each, tuning in pilots if each.gamma_ and each.lam_]
     typical, gamma, penalty = None, None, 0.0
     if 2 * len(chosen) > len(pilots):

@@ -78,7 +78,13 @@ class Tuner:
         self.without_kernel = Choice(None, None, pinball(self._paths.linear_residuals, alpha) * self._scale, None)
 
     def choose(
-        self, kernel: KernelFunction, gamma: float | None, lam: float | None, selection: str, least_penalty: float
+        self,
+        kernel: KernelFunction,
+        gamma: float | None,
+        lam: float | None,
+        selection: str,
+        least_penalty: float,
+        price: float,
     ) -> Choice:
         """The best pair for ``kernel``. A given ``gamma`` or ``lam`` stays as it is.
 
@@ -100,7 +106,7 @@ class Tuner:
         max_elbow = n if lam else min(_MAX_ELBOW, n // 3)
         # Paths in lockstep all pay for the largest elbow, which a narrow kernel has.
         halves = grams.chunk(2 if n >= _ROWS_FOR_HALVES else 1)
-        price = _ELBOW_PRICE / n**0.5 if selection == "guided" else 0.0
+        price *= _ELBOW_PRICE / n**0.5 if selection == "guided" else 0.0
         found = [self._paths.residuals(each, lams * (self._scale * weight), max_elbow, price) for each in halves]
         residuals, factors = map(torch.cat, zip(*found, strict=True))
         losses = (pinball(residuals, self._alpha) * self._scale).nan_to_num(nan=torch.inf, posinf=torch.inf)

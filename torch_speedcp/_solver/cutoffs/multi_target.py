@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch.nn.functional import embedding_bag
 
 from torch_speedcp._solver.arrays import Floats, Indices, Mask, product
 from torch_speedcp._solver.cutoffs.verification import LEFT_LIMIT, verify
@@ -24,6 +25,7 @@ _WIDEST = 256
 _SIZE_RATIO = 1.6
 _MAX_ROWS = 20_000
 _PATHS_AT_ONCE = 1500
+_SPARSE_UP_TO = 3
 
 
 def stack_form(fit: QuantileFit) -> tuple[object, ...] | None:
@@ -50,7 +52,10 @@ def _size(fit: QuantileFit) -> int:
 
 @dataclass
 class _Start:
-    """The verification's ``Start`` for ``count`` paths of each fit."""
+    """The verification's ``Start`` for m paths of each fit, whose ``saddle`` (t, W − 1, W + r) includes the first ring.
+
+    ``effect`` leaves the rise in that ring in ``rise``.
+    """
 
     n_linear: int
     saddle: Floats
@@ -62,7 +67,17 @@ class _Start:
     rounding: Floats
 
     def effect(self, change: Floats) -> Floats:
-        return product(change.reshape(len(self.saddle), -1, change.shape[1]), self.saddle).reshape(len(change), -1)
+        (t, size, _), m = self.saddle.shape, len(change) // len(self.saddle)
+        if m > _SPARSE_UP_TO:
+            effect = product(change.reshape(t, m, size), self.saddle).reshape(t * m, -1)
+        else:
+            # Reading the matrices is what takes the time, and few of their rows are needed.
+            path, index = change.nonzero()
+            parts = path // m * size + index, self.saddle.reshape(t * size, -1), path.searchsorted(np.arange(t * m))
+            weights = torch.from_numpy(change[path, index])
+            effect = embedding_bag(*map(torch.from_numpy, parts), mode="sum", per_sample_weights=weights).numpy()
+        self.rise = effect[:, size + 1 :]
+        return effect[:, : size + 1]
 
 
 class Stack:
@@ -80,8 +95,8 @@ class Stack:
         self._factor, self._centre, self._slack = np.array(
             [[fit.regression.factor, fit.regression.centre, fit.slack] for fit in fits]
         ).T[:, :, None]
-        names = "position", "conditions", "column_sizes", "gauge", "unit", "rounding", "room", "saddle", "stored"
-        *self._constants, self._room, self._saddle, self._columns = (
+        names = "position", "conditions", "column_sizes", "gauge", "unit", "rounding", "room", "stored"
+        *self._constants, self._room, self._columns = (
             np.stack([getattr(each, name) for each in sets]) for name in names
         )
         # Zeros pad the elbows' systems to one size, and leave the indices past an elbow's end as they are.
@@ -96,7 +111,8 @@ class Stack:
 
         rings = [each.outside.ring(0) for each in sets]
         r = max(1, *(len(ring.index) for ring in rings))
-        self._ring_saddle = _padded([ring.saddle for ring in rings], width - 1, r)  # type: ignore[misc]
+        saddles = [np.hstack([each.saddle, ring.saddle]) for each, ring in zip(sets, rings, strict=True)]  # type: ignore[list-item]
+        self._saddle = _padded(saddles, width - 1, width + r)
         self._side, self._margin = (
             _padded([getattr(ring, n)[None] for ring in rings], 1, r) for n in ("side", "margin")
         )
@@ -143,7 +159,7 @@ class Stack:
         paths = Paths(updates, self._room.repeat(m, 0), np.abs(u), d).run(MAX_UPDATES)
 
         def keeps_sides(change: Floats, reach: Floats, tolerance: Floats) -> Mask:
-            rise = product(change.reshape(t, m, -1), self._ring_saddle) + in_ring * u.reshape(t, m, 1)
+            rise = start.rise.reshape(t, m, -1) + in_ring * u.reshape(t, m, 1)
             kept = (rise * self._side - self._margin).max(2).ravel() <= tolerance
             for number in np.flatnonzero((reach.reshape(t, m) >= self._beyond[:, None]).any(1)).tolist():
                 rows, rest = slice(number * m, (number + 1) * m), self._sets[number].outside

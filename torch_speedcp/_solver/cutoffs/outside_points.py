@@ -131,8 +131,12 @@ class Outside:
 
     def ring(self, number: int) -> Ring:
         if number not in self._rings:
-            around, inside, stop = self.around, self._inside, self._edges[number + 1]
-            index = self._order[self._edges[number] : stop]
+            around, inside, (start, stop) = (
+                self.around,
+                self._inside,
+                np.take(self._edges, [number, number + 1], mode="clip"),
+            )
+            index = self._order[start:stop]
             part, saddle = around.problem.take(torch.from_numpy(index)), None
             if self._dense and stop * len(inside) <= _STORED_ENTRIES:
                 saddle = np.vstack([part.design.matrix().numpy().T, part.gram.block(inside.points.lifted)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -34,18 +35,26 @@ _SHARES, _SHARES_ON_LANDMARKS = (0.3, 0.45, 0.25), (0.88, 0.1, 0.02)
 _ROWS_BETWEEN_REPORTS = 4096
 
 
-def solve(problem: Problem, start: Vertex | None = None, advance: Advance = unwatched) -> Vertex:
+class Start(NamedTuple):
+    """A ``vertex`` near the answer, and its Kv if that has just been computed from the kernel."""
+
+    vertex: Vertex
+    kernel_part: Tensor | None = None
+
+
+def solve(problem: Problem, start: Start | None = None, advance: Advance = unwatched) -> Vertex:
     """The optimal vertex of ``problem``, checked against the optimality conditions of all n points.
 
     Any vertex is optimal for some other q and some other value of Φᵀv. The engine moves both linearly to their true
     values, on a working set of points with small |ρ|. The residuals of all points are then computed anew, and those
-    that fail join the working set of a further path. ``start`` is a vertex near the answer, if one is known.
-    ``advance`` counts the work up to 1.
+    that fail join the working set of a further path. ``advance`` counts the work up to 1.
     """
     n, design, gram = len(problem), problem.design, problem.gram
     for_start, for_kernel, for_paths = _SHARES_ON_LANDMARKS if isinstance(gram, LandmarkGram) else _SHARES
-    vertex = first_vertex(problem, part_of(advance, for_start)) if start is None else start
-    kernel_part = _kernel_part(gram, gram.x, vertex.position - problem.alpha, part_of(advance, for_kernel))
+    first, kernel_part = start or Start(first_vertex(problem, part_of(advance, for_start)))
+    if kernel_part is None:
+        kernel_part = _kernel_part(gram, gram.x, first.position - problem.alpha, part_of(advance, for_kernel))
+    vertex = first
     guide, working = vertex.residual, vertex.in_elbow
     width = n if n <= _WHOLE_UP_TO else max(_WHOLE_UP_TO, int(2 * n ** (2 / 3)), 6 * design.width)
     precisions = iter(PRECISIONS * 2)
@@ -59,8 +68,8 @@ def solve(problem: Problem, start: Vertex | None = None, advance: Advance = unwa
         wrong = _wrong_points(vertex, TOLERANCE * unit / 2)
         if not wrong.any() and (imbalance.abs() <= TOLERANCE * problem.rounding).all():
             # A stored optimum comes back bit for bit, and so gives the very same cutoffs.
-            unchanged = start is not None and not has_run and (start.residual - residual).abs().max() <= 1e-12 * unit
-            return start if start is not None and unchanged else vertex
+            unchanged = start and not has_run and (first.residual - residual).abs().max() <= 1e-12 * unit
+            return first if unchanged else vertex
         if has_run and not (wrong & ~working).any():
             precision = next(precisions, None) or _give_up(vertex, wrong, imbalance)
         guide = right_signed(vertex, residual if has_run else guide, precision)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from torch_speedcp._solver.arrays import Floats, Indices, product
-from torch_speedcp._solver.fitting.exact_fit import first_vertex, right_signed
-from torch_speedcp._solver.pivoting.engine import Paths, Status, read_rooms, rooms
+from torch_speedcp._solver.fitting.exact_fit import Start, first_vertex, right_signed
+from torch_speedcp._solver.pivoting.engine import Paths, read_rooms, rooms
 from torch_speedcp._solver.pivoting.exact_pivots import Slots, padded_indices
 from torch_speedcp._solver.pivoting.tableau import MANY_GROUPS
 from torch_speedcp._solver.problem import PRECISIONS, Problem, Vertex, plain_columns
@@ -19,7 +19,7 @@ _MAX_ROWS = 2500
 _PATHS_AT_ONCE = 32
 
 
-def starts_in_lockstep(problems: Sequence[Problem]) -> Iterator[tuple[int, Vertex | None]]:
+def starts_in_lockstep(problems: Sequence[Problem]) -> Iterator[tuple[int, Start | None]]:
     """Each problem's number with a start for ``solve``, which verifies it, or with None where it is best left alone."""
     families: dict[object, list[int]] = {}
     for number, problem in enumerate(problems):
@@ -38,7 +38,7 @@ def starts_in_lockstep(problems: Sequence[Problem]) -> Iterator[tuple[int, Verte
 
 
 @np.errstate(all="ignore")
-def _ends(problems: list[Problem], kernel: Floats) -> list[Vertex | None]:
+def _ends(problems: list[Problem], kernel: Floats) -> list[Start | None]:
     """Of the paths of ``solve`` from each problem's first vertex, on all points."""
     precision, starts, count = PRECISIONS[0], [first_vertex(problem) for problem in problems], len(problems)
     phi = np.stack([problem.design.matrix().numpy() for problem in problems])
@@ -46,7 +46,8 @@ def _ends(problems: list[Problem], kernel: Floats) -> list[Vertex | None]:
         np.stack([getattr(start, name).numpy() for start in starts]) for name in ("position", "in_elbow", "residual")
     )
     guide = np.stack([right_signed(start, start.residual, precision).numpy() for start in starts])
-    v, d = position - np.stack([problem.alpha.numpy() for problem in problems]), phi.shape[2]
+    alpha = np.stack([problem.alpha.numpy() for problem in problems])
+    v, d = position - alpha, phi.shape[2]
     drive = np.hstack([-(v[:, None] @ phi)[:, 0], residual - product(v, kernel) - guide, np.zeros((count, 1))])
 
     def columns(ids: Indices, index: Indices) -> Floats:
@@ -55,10 +56,11 @@ def _ends(problems: list[Problem], kernel: Floats) -> list[Vertex | None]:
     flipped = padded_indices(np.hstack([np.ones((count, d), dtype=bool), in_elbow]))
     room = rooms(position, guide, in_elbow, d, precision, problems[0].rounding)
     paths = Paths(Slots(columns, drive, flipped, precision, drive_size=1.0), room, np.ones(count), d).run()
-    ends = zip(*map(torch.from_numpy, (*read_rooms(paths.final_room[:, :, d:-1]), paths.final_moved)), strict=True)
+    position, in_elbow = read_rooms(paths.final_room[:, :, d:-1])
+    ends = position, in_elbow, paths.final_moved, product(position - alpha, kernel)
     return [
-        Vertex(position.clone(), in_elbow.clone(), start.eta + moved, start.residual) if arrived else None
-        for start, arrived, (position, in_elbow, moved) in zip(
-            starts, paths.status == Status.ARRIVED, ends, strict=True
+        Start(Vertex(at.clone(), elbow.clone(), start.eta + moved, start.residual), kernel_part) if arrived else None
+        for start, arrived, at, elbow, moved, kernel_part in zip(
+            starts, paths.arrived, *map(torch.from_numpy, ends), strict=True
         )
     ]
