@@ -49,7 +49,7 @@ def test_the_interior_start_shortens_the_path_and_changes_nothing(monkeypatch):
     steps, rates = [], Paths._rates
     monkeypatch.setattr(Paths, "_rates", lambda self: steps.append(1) or rates(self))
     quick, n_steps = on_landmarks(8000), len(steps)
-    monkeypatch.setattr(exact_fit, "approach", lambda problem, gram, rough, advance: rough)
+    monkeypatch.setattr(exact_fit, "approach", lambda problem, gram, rough, *_: rough)
     plain = on_landmarks(8000)
     assert n_steps < 0.75 * (len(steps) - n_steps)
     assert torch.allclose(quick.cutoff(POINTS, u=U), plain.cutoff(POINTS, u=U), atol=1e-8)

@@ -6,7 +6,7 @@ import copy
 import math
 import threading
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -38,6 +38,7 @@ _TEST_BLOCK = 16384
 # Past this the rank limits the fit, and not the penalty. A tuned λ then grows as √n, which keeps paths short.
 _ROWS_PER_LANDMARK = 200
 _LABELS_PER_PENALTY = 20
+_ROWS_FOR_DETAIL = 32_000
 KEPT_LEVELS = 32
 _FITS_LOCK = threading.Lock()
 
@@ -220,9 +221,13 @@ class SpeedCP(Calibrator, kind="speedcp"):
         if rows is None:
             return None
         generator = fitting_generator(self.seed, "tuning")
+        # A kernel of low rank misses detail that so many rows would show, so there the difficulty learns from more.
+        most = _ROWS_FOR_DETAIL if self.landmarks and self.selection == "guided" else MAX_TUNING_ROWS
         if len(rows) > MAX_TUNING_ROWS:
-            rows = rows.take(torch.from_numpy(generator.permutation(len(rows))[:MAX_TUNING_ROWS]))
-        latent = rows.z if is_latent else self.latent_of(rows.z)
+            rows = rows.take(torch.from_numpy(generator.permutation(len(rows))[:most]))
+        many = replace(rows, z=rows.z if is_latent else self.latent_of(rows.z))
+        rows = many.take(torch.arange(min(len(many), MAX_TUNING_ROWS), device="cpu"))
+        latent = rows.z
         if isinstance(self.latent_groups, int):
             self._centres = kmeans(latent, self.latent_groups, generator)
         if self.landmarks:
@@ -231,7 +236,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
             radial = isinstance(self.kernel, RadialKernel)
             self._landmark_points = centres if radial else latent[nearest(centres, latent).unique()]
         if self.selection == "guided" and self._slopes and supports_a_slope(self.n_calibration_, self.alpha):
-            self.difficulty_ = learn_difficulty(latent, rows.features, rows.scores, generator)
+            self.difficulty_ = learn_difficulty(many.z, many.features, many.scores, generator)
         # Equal scores leave a kernel nothing to fit, and would put every point into the elbow.
         if not self._tunes_kernel or rows.scores.min() == rows.scores.max():
             return None

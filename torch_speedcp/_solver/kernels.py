@@ -209,8 +209,12 @@ class Gram:
         parts = torch.from_numpy(lifted).split(64)
         return torch.cat([Gram(self.kernel, part, self.weight).rows(part).diagonal() for part in parts]).numpy()
 
+    def weights(self, v: Tensor) -> Tensor:
+        """Σᵢ vᵢk(·, xᵢ) in the form that ``function`` and ``values`` take, for ``v`` (n,) or (n, c)."""
+        return v
+
     def function(self, v: Tensor, columns: Indices = NO_INDICES) -> Function:
-        """For the weights ``v`` (n,) or (n, c), and the fixed points at ``columns``."""
+        """For the ``weights`` v, and the fixed points at ``columns``."""
         size, weights = max(8, _BLOCK_ENTRIES // max(1, len(v))), (v if v.ndim == 2 else v[:, None]).numpy()
         shape = tuple(v.shape[1:])
 
@@ -234,7 +238,10 @@ class Gram:
 
     def times(self, points: Tensor, v: Tensor) -> Tensor:
         """``rows(points) @ v``."""
-        return torch.from_numpy(self.function(v)(self.lift(points.numpy()))[0])
+        return self.values(points, self.weights(v))
+
+    def values(self, points: Tensor, weights: Tensor) -> Tensor:
+        return torch.from_numpy(self.function(weights)(self.lift(points.numpy()))[0])
 
     def diagonal(self, points: Tensor) -> Tensor:
         """k(z, z) for each of ``points``."""

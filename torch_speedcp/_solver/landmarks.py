@@ -44,11 +44,8 @@ class LandmarkGram(Gram):
         return (lifted * lifted).sum(1)
 
     def function(self, v: Tensor, columns: Indices = NO_INDICES) -> Function:
-        weights, kept = self.weights(v).numpy(), self.take(torch.from_numpy(columns))
+        weights, kept = v.numpy(), self.take(torch.from_numpy(columns))
         return lambda lifted: (lifted @ weights, kept.block(lifted))
-
-    def times(self, points: Tensor, v: Tensor) -> Tensor:
-        return self.values(points, self.weights(v))
 
     @property
     def rank(self) -> int:

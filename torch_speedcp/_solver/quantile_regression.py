@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -85,15 +85,12 @@ class QuantileFit:
         n_levels = regression.basis.n_groups
         values = torch.from_numpy(dense) @ eta[n_levels:] + eta[:n_levels].sum()
         if self.problem.gram.kernel is not None:
-            values += self._kernel_part(regression.chart(z))
+            values += self.problem.gram.values(regression.chart(z), self.weights)
         return values / regression.factor + regression.centre
 
     @cached_property
-    def _kernel_part(self) -> Callable[[Tensor], Tensor]:
-        gram = self.problem.gram
-        if isinstance(gram, LandmarkGram):
-            return partial(gram.values, weights=gram.weights(self.duals))
-        return partial(gram.times, v=self.duals)
+    def weights(self) -> Tensor:
+        return self.problem.gram.weights(self.duals)
 
     @property
     def fitted_values(self) -> Tensor:
@@ -137,7 +134,7 @@ class QuantileFit:
 
     @cached_property
     def solver(self) -> CutoffSolver:
-        return CutoffSolver(self.problem, self.vertex)
+        return CutoffSolver(self.problem, self.vertex, self.weights)
 
 
 def onto_ties(cutoffs: Floats, slack: Floats | float, nearest_below: Callable[[Floats], Floats]) -> Floats:

@@ -125,7 +125,7 @@ class SharedCutoffs:
         )
         for number, (calibrator, fit) in enumerate(zip(self.calibrators, fits, strict=True)):
             if not calibrator.latent_groups and (form := stack_form(fit)):
-                difficulty = calibrator.difficulty_ and calibrator.difficulty_.formula.to_covariates.shape
+                difficulty = calibrator.difficulty_ and calibrator.difficulty_.formula.weights.shape
                 forms.setdefault((form, difficulty), []).append(number)
         stacks = []
         alike = (members for each in forms.values() for members in of_like_size(each, fits))

@@ -18,6 +18,7 @@ from torch_speedcp._solver.arrays import Floats, exp2_in_place, product
 
 _RANK = 16
 _BLOCK_ROWS = 512
+_ROWS_PER_BUMP = 100
 _LOG2_E = math.log2(math.e)
 #: The features' joint spread, where the first principal component of the latent points has 1.
 _FEATURE_WEIGHT = 3.0
@@ -75,7 +76,7 @@ class Difficulty:
         smoother, rank = self.smoother, self.projection.shape[1]
         origin, scale = smoother.origin.numpy(), smoother.units.numpy() * smoother.width
         slopes, heights = np.split(smoother.coefficients.numpy(), [len(origin)])
-        unused = ((0, N_BUMPS - len(heights)), (0, 0))
+        unused = ((0, max(0, N_BUMPS - len(heights))), (0, 0))
         bumps = np.pad(smoother.bumps.numpy() / smoother.width, unused)
         to_covariates = torch.block_diag(self.projection, torch.from_numpy(np.eye(len(origin) - rank))).numpy()
         return Formula(
@@ -124,7 +125,8 @@ def learn_difficulty(
     covariates = _covariates(pca.transform(latent), features)
     units = (covariates - covariates[0]).std(0) * (covariates.shape[1] - pca.rank_) ** 0.5 / _FEATURE_WEIGHT
     units[: pca.rank_] = 1
-    smoother, residuals = fit_smoother(covariates, units.where(units > 0, 1.0), targets, generator)
+    n_bumps = max(N_BUMPS, n // _ROWS_PER_BUMP)
+    smoother, residuals = fit_smoother(covariates, units.where(units > 0, 1.0), targets, generator, n_bumps)
     if n * (targets.var() * n / (n - 1) / residuals.square().mean()).log() < _EVIDENCE:
         return None
     fitted = smoother(covariates)

@@ -38,12 +38,12 @@ class Smoother:
 
 
 def fit_smoother(
-    covariates: Tensor, units: Tensor, targets: Tensor, generator: np.random.Generator
+    covariates: Tensor, units: Tensor, targets: Tensor, generator: np.random.Generator, n_bumps: int = N_BUMPS
 ) -> tuple[Smoother, Tensor]:
     """The smoother of ``targets`` (n, t) with the least leave-one-out error, and its leave-one-out residuals."""
     origin = covariates.mean(0)
     x = (covariates - origin) / units
-    bumps = x[generator.permutation(len(x))[:N_BUMPS].tolist()]
+    bumps = x[generator.permutation(len(x))[:n_bumps].tolist()]
     gaps = torch.pdist(bumps)
     spacing = float(gaps[gaps > 0].median()) if gaps.any() else 1.0
     fits = []
@@ -59,7 +59,7 @@ def pull_in_tails(values: Tensor) -> Tensor:
 
 
 def _design(x: Tensor, bumps: Tensor, width: float) -> Tensor:
-    return torch.cat([x, (-0.5 * (distances(x, bumps) / width).square()).exp()], 1)
+    return torch.cat([x, distances(x, bumps).square_().mul_(-0.5 / width**2).exp_()], 1)
 
 
 def _ridge(design: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:

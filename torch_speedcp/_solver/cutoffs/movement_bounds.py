@@ -16,6 +16,7 @@ import numpy as np
 import torch
 
 from torch_speedcp._solver.arrays import Floats, Indices, product
+from torch_speedcp._solver.landmarks import LandmarkGram
 from torch_speedcp._solver.problem import Problem
 
 _MAX_ANCHORS = 256
@@ -46,12 +47,17 @@ def leverages(problem: Problem, index: Indices, keys: Indices, move: float, of: 
     factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(covariance + noise * np.eye(len(phi))))
     if failed:
         raise ValueError("kernel is not positive semi-definite on z; pass a kernel that is")
-    whitening = torch.linalg.solve_triangular(factor, torch.from_numpy(np.eye(len(phi))), upper=False).numpy().T
+    # A point's covariances with the anchors are its kernel row, or its fewer features, and its φ, times ``loads``.
+    is_low_rank = isinstance(problem.gram, LandmarkGram)
+    loads = np.hstack([anchors.points.lifted if is_low_rank else np.eye(len(phi)), spread * phi])
+    whitening = torch.linalg.solve_triangular(factor, torch.from_numpy(loads), upper=False)
+    whitening = torch.linalg.qr(whitening, mode="r").R if is_low_rank else whitening
     variances = []
     for part in of.blocks(_BLOCK_ENTRIES // len(phi)):
         own_phi, lifted = part.design.matrix().numpy(), part.points.lifted
         prior = part.gram.own(lifted) + spread * np.square(own_phi).sum(1)
-        explained = product(anchors.gram.block(lifted) + product(own_phi, spread * phi.T), whitening)
+        known = np.hstack([lifted if is_low_rank else anchors.gram.block(lifted), own_phi])
+        explained = product(known, whitening.numpy().T)
         variances.append(np.maximum(prior - np.einsum("ij,ij->i", explained, explained), 0) + _SAFETY * prior)
     gauge = np.concatenate([np.full(d, 1 / spread), np.full(len(phi), 1 / noise)])
     return np.sqrt(np.concatenate(variances)), gauge

@@ -29,7 +29,7 @@ def cutoff_bounds(fit: QuantileFit, z: Tensor, u: Tensor) -> tuple[Tensor, Tenso
     """Floors and ceilings (m, G) on the cutoffs of latent points ``z`` (m, k) in each group, at duals ``u`` (m, G)."""
     problem, vertex, regression = fit.problem, fit.vertex, fit.regression
     x, group, n_groups = regression.chart(z), problem.design.group, problem.design.n_groups
-    plug_in = problem.gram.times(x, fit.duals)[:, None] + vertex.eta
+    plug_in = problem.gram.values(x, fit.weights)[:, None] + vertex.eta
     # No distance exceeds the sum of two norms, and a kernel with no negative value has right or acute angles.
     own, largest = problem.gram.diagonal(x)[:, None], problem.gram.diagonal(problem.gram.x).max()
     is_acute = problem.gram.kernel is None or type(problem.gram.kernel) in (RBF, Matern, InverseMultiquadric)

@@ -11,6 +11,7 @@ cannot be met, and the cutoff is then infinite.
 from __future__ import annotations
 
 import numpy as np
+from torch import Tensor
 
 from torch_speedcp._solver.arrays import Floats, Indices, Mask
 from torch_speedcp._solver.cutoffs.lone_path import LonePath
@@ -29,11 +30,12 @@ _STATE_ENTRIES = 1 << 24
 class CutoffSolver:
     """Traces S-paths from ``vertex``, the optimum of ``problem``, on ever wider working sets until each verifies.
 
+    ``weights`` are the kernel's for the vertex's duals.
     Calls share only what is complete before it is stored, so several threads may make them at once.
     """
 
-    def __init__(self, problem: Problem, vertex: Vertex) -> None:
-        self._problem, self._vertex, design = problem, vertex, problem.design
+    def __init__(self, problem: Problem, vertex: Vertex, weights: Tensor) -> None:
+        self._vertex, self._weights, design = vertex, weights, problem.design
         n_elbow = int(vertex.in_elbow.sum())
         n_slopes = design.dense.shape[1]
         least = min(_FIRST_WIDTH, 8 + 8 * n_slopes) if problem.gram.kernel is None else _FIRST_WIDTH
@@ -83,7 +85,7 @@ class CutoffSolver:
     def working_set(self, size: int) -> WorkingSet:
         """The ``size`` points that paths need most."""
         if size not in self._working_sets:
-            self._working_sets[size] = WorkingSet(self._around, self._vertex, size)
+            self._working_sets[size] = WorkingSet(self._around, self._vertex, self._weights, size)
         return self._working_sets[size]
 
     def _linear_part(self, points: Points) -> Floats:

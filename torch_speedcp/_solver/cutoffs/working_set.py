@@ -35,7 +35,7 @@ class WorkingSet:
     only what it changes. W = d + size + 1.
     """
 
-    def __init__(self, around: Surroundings, vertex: Vertex, size: int) -> None:
+    def __init__(self, around: Surroundings, vertex: Vertex, weights: torch.Tensor, size: int) -> None:
         problem, index, n_keys = around.problem, around.by_need[:size], around.n_keys
         self.index, self.part, self.n_linear = index, problem.take(torch.from_numpy(index)), problem.design.width
         self.width, self.rounding, self.unit = self.n_linear + len(index) + 1, problem.rounding, around.unit
@@ -64,7 +64,7 @@ class WorkingSet:
         self.outside = Outside(around, self.part, index, dense=self.saddle is not None)
         needed = np.concatenate([index, self.outside.first_ring])
         self.eta = vertex.eta.numpy()
-        self.kernel_part = problem.gram.function(vertex.position - problem.alpha, needed)
+        self.kernel_part = problem.gram.function(weights, needed)
 
     def meet(self, points: Points) -> tuple[Floats, Floats, Floats]:
         """From one kernel row of each test point: kᵀv (m,), its couplings (m, W), and its kernel in the first ring."""

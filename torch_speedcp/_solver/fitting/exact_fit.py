@@ -158,16 +158,16 @@ def _follow(
     )
 
 
-def first_vertex(problem: Problem, advance: Advance = unwatched) -> Vertex:
-    """A start: the nearer it is to the answer, the shorter the path."""
+def first_vertex(problem: Problem, advance: Advance = unwatched, is_last: bool = True) -> Vertex:
+    """A start: the nearer it is to the answer, the shorter the path. Unless ``is_last``, no path will follow."""
     n, design = len(problem), problem.design
     slopes, kernel_part = problem.q.new_zeros(design.dense.shape[1]), torch.zeros_like(problem.q)
-    if n > max(_WHOLE_UP_TO, _SUBSAMPLE * _ROWS_PER_COLUMN * design.width):
+    if _is_large(problem):
         rough = _group_quantiles(problem, slopes, kernel_part)
         if not isinstance(problem.gram, LandmarkGram):
             return _from_a_subsample(problem, rough, advance)
         rough = _from_a_subsample(problem, rough, part_of(advance, 0.45))
-        return approach(problem, problem.gram, rough, part_of(advance, 0.55))
+        return approach(problem, problem.gram, rough, part_of(advance, 0.55), is_last)
     if design.n_groups >= _MANY_GROUPS:
         # One level for all groups, after each has lost its median, is a far smaller problem with much the same rest.
         rank, size = design.rank_in_group(problem.q)
@@ -178,6 +178,10 @@ def first_vertex(problem: Problem, advance: Advance = unwatched) -> Vertex:
     elif len(slopes) and n >= _ROWS_FOR_SLOPES:
         slopes = _rough_slopes(problem)
     return _group_quantiles(problem, slopes, kernel_part)
+
+
+def _is_large(problem: Problem) -> bool:
+    return len(problem) > max(_WHOLE_UP_TO, _SUBSAMPLE * _ROWS_PER_COLUMN * problem.design.width)
 
 
 def _rough_slopes(problem: Problem) -> Tensor:
@@ -210,12 +214,15 @@ def _group_quantiles(problem: Problem, slopes: Tensor, kernel_part: Tensor) -> V
 
 
 def _from_a_subsample(problem: Problem, rough: Vertex, advance: Advance) -> Vertex:
-    """The exact fit of a random part of the points, with the elbow of ``rough`` so that Φ keeps its rank."""
+    """The fit of a random part of the points, with the elbow of ``rough`` so that Φ keeps its rank."""
     n = len(problem)
     index = (torch.from_numpy(np.random.default_rng(0).random(n) < 1 / _SUBSAMPLE) | rough.in_elbow).nonzero()[:, 0]
     # λ in proportion to n gives about the same function.
     share, sample = len(index) / n, problem.take(index)
-    small = solve(sample.scaled(share), advance=part_of(advance, 0.6))
+    if isinstance(sample.gram, LandmarkGram) and _is_large(sample):
+        small = first_vertex(sample.scaled(share), part_of(advance, 0.6), is_last=False)
+    else:
+        small = solve(sample.scaled(share), advance=part_of(advance, 0.6))
     kernel_part = _kernel_part(sample.gram, problem.gram.x, small.position - sample.alpha, part_of(advance, 0.4))
     kernel_part, eta = kernel_part / share, small.eta / share
     residual = problem.q - kernel_part - problem.design.times(eta)

@@ -35,7 +35,7 @@ _LEFT_TO_THE_PATH = 24
 _BLOCK_ROWS = 2048
 
 
-def approach(problem: Problem, gram: LandmarkGram, rough: Vertex, advance: Advance) -> Vertex:
+def approach(problem: Problem, gram: LandmarkGram, rough: Vertex, advance: Advance, is_last: bool) -> Vertex:
     """A vertex near the optimum of ``problem``, whose kernel is ``gram``. ``rough`` has estimated residuals."""
     n, design = len(problem), problem.design
     rank, size = design.rank_in_group(rough.residual.abs())
@@ -52,7 +52,7 @@ def approach(problem: Problem, gram: LandmarkGram, rough: Vertex, advance: Advan
         residual = problem.q - design.times(eta) - gram.values(gram.x, theta[design.width :])
         wrong = ~band & ((residual > 0) != (rough.position > 0.5))
         advance(0.5**done)
-        if wrong.sum() <= _LEFT_TO_THE_PATH:
+        if wrong.sum() <= (_LEFT_TO_THE_PATH if is_last else width / 50):
             advance(0.5**done)
             break
         if wrong.sum() < width / 2:
