@@ -104,8 +104,8 @@ def test_each_pixel_of_a_map_has_an_interval():
         return z, output, target.masked_fill(torch.rand_like(target) < 0.2, torch.nan)
 
     runs = []
-    for seed in range(8):
-        z, output, target = maps(40)
+    for seed in range(12):
+        z, output, target = maps(80)
         sets = ConformalLayer(seed=seed).fit(*maps(50))(z, output)
         runs.append(float(metrics.Coverage()(sets, target)))
     assert_mean_between(runs, 0.9, 0.9 + 1 / 40, resolution=0.02)
