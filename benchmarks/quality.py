@@ -24,6 +24,9 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 from comparison import ALPHA, Rows, Trial, leading, measure_all
 from report import cell_coverage
 
+from torch_speedcp import SpeedCP
+from torch_speedcp.embeddings import PCA
+
 N_BANDS, MAX_TRAINING, MAX_HELD_OUT, MAX_TEST = 5, 4000, 6000, 2500
 NOISY_SHARE = 0.25
 
@@ -118,7 +121,9 @@ def trials(problem: Problem, n_held_out: int, n_splits: int) -> list[Trial]:
 def figures(splits: list[Trial]) -> dict[str, np.ndarray]:
     """Each method's coverage, worst band, gap, size and cost, the last two relative to split conformal's."""
     table = {}
-    for name, runs in measure_all(splits, leading(splits[0].test.is_classification)).items():
+    linear = {"calibrator": SpeedCP(kernel=None, embedding=PCA(16), selection="guided")}
+    without = {"no kernel": linear, "learned, no kernel": linear | {"score": "learned"}}
+    for name, runs in measure_all(splits, leading(splits[0].test.is_classification) | without).items():
         pooled = cell_coverage(runs, np.ones((1, len(runs))))
         gap = np.abs(cell_coverage(runs, np.eye(len(runs))) - (1 - ALPHA)).mean()
         coverage, size, cost = np.mean([(r.covered.mean(), r.size, r.interval_score or r.size) for r in runs], 0)

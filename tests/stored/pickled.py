@@ -14,6 +14,8 @@ from torch_speedcp import ConformalHead, SpeedCP, lambda_path, metrics
 from torch_speedcp.embeddings import PCA
 from torch_speedcp.scores import Absolute
 
+OF_OTHERS = ("CRPS", "Recall")  # these take no intervals
+
 
 class Shifted(L.LightningDataModule):
     def on_after_batch_transfer(self, batch, dataloader_idx):
@@ -21,12 +23,12 @@ class Shifted(L.LightningDataModule):
 
 
 class Judged(L.LightningModule):
-    """Holds every metric, and its own callback."""
+    """Holds the metrics, and its own callback."""
 
     def __init__(self, net):
         super().__init__()
         self.net = net
-        self.metrics = MetricCollection([getattr(metrics, name)() for name in metrics.__all__])
+        self.metrics = MetricCollection([getattr(metrics, name)() for name in metrics.__all__ if name not in OF_OTHERS])
 
     def forward(self, x):
         return self.net(x)
@@ -61,7 +63,7 @@ def write(path, model, x, **more):
 
 
 def main(folder):
-    for name in CASES:
+    for name in CASES.keys() - {"vocabulary"}:  # whose sets hold a function, which cannot be compared
         write(folder / f"{name}.pickle", *calibrated(name))
 
     net, x, y = problem(1, "regression", {})

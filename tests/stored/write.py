@@ -34,7 +34,16 @@ CASES = {
     "missing": (2, "regression", {"ignore_index": torch.nan, "embedding": PCA(2)}),
     "landmarks": (1, "regression", {"calibrator": SpeedCP(gamma=0.5, lam=2.0, landmarks=8, embedding=PCA(2))}),
     "tokens": (3, "classification", {"embedding": PCA(2)}),
+    "token_recall": (3, "classification", {"risk": "recall", "embedding": PCA(2)}),
+    "label_recall": (3, "multilabel", {"risk": "recall", "groups": "label", "embedding": PCA(2)}),
+    "map": (1, "regression", {"embedding": PCA(2)}),
+    "vocabulary": (2049, "classification", {"embedding": PCA(2)}),
+    "distribution": (2, "regression", {"distribution": True, "embedding": PCA(2)}),
+    "updated": (1, "regression", {"groups": "latent_cluster", "embedding": PCA(2)}),
+    "updated_labels": (3, "classification", {"embedding": PCA(2)}),
 }
+POSITIONS = {"tokens": [5], "token_recall": [5], "map": [17, 17], "vocabulary": [2]}
+LEVELS = [0.1, 0.5, 0.9]
 
 
 def problem(n_outputs, task, options, positions=()):
@@ -50,12 +59,16 @@ def problem(n_outputs, task, options, positions=()):
 
 def calibrated(name):
     n_outputs, task, options = CASES[name]
-    model, x, y = problem(n_outputs, task, options, [5] * (name == "tokens"))
+    model, x, y = problem(n_outputs, task, options, POSITIONS.get(name, ()))
     if options.get("score") == "learned" and task != "multilabel":
         # Near copies of the held-out rows are sure to help, so that what is learned from them is stored too.
         options = options | {"training_loader": [(x + 0.05 * torch.randn_like(x), y)]}
-    ConformalHead([(x[:N_ROWS], y[:N_ROWS])], task=task, alpha=0.2, **options).calibrate(model)
-    return model, x
+    count = 10 if name == "map" else N_ROWS
+    ConformalHead([(x[:count], y[:count])], task=task, alpha=0.2, **options).calibrate(model)
+    if name.startswith("updated"):
+        for batch in zip(x.split(21), y.roll(1, 0).split(21), strict=True):
+            model.predict_set.update(batch)
+    return model, x[: N_ROWS + (1 if name in ("map", "vocabulary") else 8)]
 
 
 def write(path):
@@ -63,8 +76,15 @@ def write(path):
     model.predict_set(x[:3])  # so that the draws do not stand at their start
     save_calibration(model, path)
     print(path.stem, model.predict_set.summary(), sep="\n")
-    sets = vars(model.predict_set(x[N_ROWS:]))
-    extra = {"state_dict": model.state_dict(), "inputs": x[N_ROWS:].clone(), "sets": sets}
+    inputs = x[N_ROWS:].clone()
+    result = model.predict_set(inputs)
+    sets = {name: value for name, value in vars(result).items() if not callable(value)}
+    extra = {"state_dict": model.state_dict(), "inputs": inputs, "sets": sets}
+    if path.stem == "distribution":
+        extra["quantiles"] = model.predict_set.quantiles(inputs, LEVELS)
+    if path.stem.startswith("updated"):
+        extra["history"] = model.predict_set.update((inputs, result.prediction), sets=result).history
+        extra["later_cutoffs"] = model.predict_set(inputs).cutoff
     torch.save(torch.load(path, weights_only=True) | extra, path)
 
 
