@@ -146,7 +146,7 @@ class Calibrator(ABC):
         lines = [
             f"method: {type(self).__name__}, alpha = {self.alpha:g}, {'' if self.randomize else 'not '}randomised",
             f"rows: {self.n_calibration_:,} to calibrate, {tuned} to tune",
-            *([] if self.embedding_ is None else [f"embedding: {self.embedding_!r}"]),
+            *([] if self.embedding_ is None else [f"embeddings are compared by: {self.embedding_.describe()}"]),
             *self._describe(),
         ]
         caveat = "; approximate only, since the calibration rows also tuned" if self._tuned_on_calibration else ""

@@ -123,12 +123,12 @@ class PooledSpeedCP(SpeedCP, kind="pooled"):
         return cutoffs
 
     def _describe(self) -> list[str]:
-        return super()._describe() if self.n_tuning_ else ["kernel: none; the cutoff does not depend on the input"]
+        return super()._describe() if self.n_tuning_ else ["cutoffs follow: nothing in the input"]
 
     def _guarantee(self) -> str:
         where = "overall" if self.layout_["groups"] is None else "in each group"
         aim = "recall" if self.by_group else "coverage"
-        return f"{aim} at least {1 - self.alpha:g} {where}, if subjects are exchangeable"
+        return f"{aim} at least {1 - self.alpha:g} {where}, for new subjects drawn like those that calibrated"
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"by_group": self.by_group}

@@ -25,7 +25,7 @@ from torch_speedcp._calibrators.levels import (
     supports_a_slope,
     why_infinite,
 )
-from torch_speedcp._calibrators.selection.cross_validation import MAX_TUNING_ROWS, CrossValidation, Tuner
+from torch_speedcp._calibrators.selection.cross_validation import CrossValidation, Tuner
 from torch_speedcp._calibrators.selection.difficulty import Difficulty, learn_difficulty
 from torch_speedcp._common.warning import warn
 from torch_speedcp._solver.arrays import Floats, as_array
@@ -38,7 +38,8 @@ _TEST_BLOCK = 16384
 # Past this the rank limits the fit, and not the penalty. A tuned λ then grows as √n, which keeps paths short.
 _ROWS_PER_LANDMARK = 200
 _LABELS_PER_PENALTY = 20
-_ROWS_FOR_DETAIL = 32_000
+# Cross-validation takes time as the square of its rows, and the guided rule has a prior to make up for fewer.
+_MAX_TUNING_ROWS, _MAX_GUIDED_ROWS, _ROWS_FOR_DETAIL = 2000, 1500, 32_000
 KEPT_LEVELS = 32
 _FITS_LOCK = threading.Lock()
 
@@ -222,11 +223,13 @@ class SpeedCP(Calibrator, kind="speedcp"):
             return None
         generator = fitting_generator(self.seed, "tuning")
         # A kernel of low rank misses detail that so many rows would show, so there the difficulty learns from more.
-        most = _ROWS_FOR_DETAIL if self.landmarks and self.selection == "guided" else MAX_TUNING_ROWS
-        if len(rows) > MAX_TUNING_ROWS:
+        is_guided = self.selection == "guided"
+        most = _ROWS_FOR_DETAIL if self.landmarks and is_guided else _MAX_TUNING_ROWS
+        for_kernel = _MAX_GUIDED_ROWS if is_guided else _MAX_TUNING_ROWS
+        if len(rows) > for_kernel:
             rows = rows.take(torch.from_numpy(generator.permutation(len(rows))[:most]))
         many = replace(rows, z=rows.z if is_latent else self.latent_of(rows.z))
-        rows = many.take(torch.arange(min(len(many), MAX_TUNING_ROWS), device="cpu"))
+        rows = many.take(torch.arange(min(len(many), for_kernel), device="cpu"))
         latent = rows.z
         if isinstance(self.latent_groups, int):
             self._centres = kmeans(latent, self.latent_groups, generator)
@@ -235,7 +238,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
             # A user's kernel may not be defined between the rows.
             radial = isinstance(self.kernel, RadialKernel)
             self._landmark_points = centres if radial else latent[nearest(centres, latent).unique()]
-        if self.selection == "guided" and self._slopes and supports_a_slope(self.n_calibration_, self.alpha):
+        if is_guided and self._slopes and supports_a_slope(self.n_calibration_, self.alpha):
             self.difficulty_ = learn_difficulty(many.z, many.features, many.scores, generator)
         # Equal scores leave a kernel nothing to fit, and would put every point into the elbow.
         if not self._tunes_kernel or rows.scores.min() == rows.scores.max():
@@ -247,11 +250,11 @@ class SpeedCP(Calibrator, kind="speedcp"):
     def choose_kernel(self, tuning: Tuning, price: float = 1.0) -> None:
         """``price`` multiplies what the guided rule asks of each point in the elbow."""
         assert self.kernel is not None
-        tuner = Tuner(tuning.sample, tuning.alpha, tuning.generator, tuning.subjects)
+        tuner = Tuner(tuning.sample, tuning.alpha, tuning.generator, tuning.subjects, self.selection)
         # Where every label of a set has a cutoff, the bounds that settle most of them are as wide as 1/λ.
         by_label = self.selection == "guided" and not self._slopes and tuning.sample.groups is not None
         least = len(tuning.sample.groups.unique()) / _LABELS_PER_PENALTY if by_label else 0.0  # type: ignore[union-attr]
-        choice = tuner.choose(self.kernel, self.gamma, self.lam, self.selection, least, price)
+        choice = tuner.choose(self.kernel, self.gamma, self.lam, least, price)
         self.gamma_, self.lam_, self.cross_validation_ = choice.gamma, choice.lam, choice.surface
         if self.selection == "guided" and self.difficulty_ is None and not tuner.clearly_helps(choice):
             self.gamma_ = self.lam_ = None
@@ -368,26 +371,35 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self._warned.add(overall)
 
     def _describe(self) -> list[str]:
-        fit = self.fit_at(self.alpha)
-        design = fit.problem.design
-        kernel = "none" if self.gamma_ is None else f"{self.kernel!r}, gamma = {self.gamma_:.4g}, lam = {self.lam_:.4g}"
-        if self.gamma_ is not None and self._landmark_points is not None:
-            kernel += f", of low rank on {len(self._landmark_points)} landmarks from the tuning rows"
-        return [
-            f"kernel: {kernel}; elbow size: {int(fit.vertex.in_elbow.sum())}",
-            f"linear part: {design.n_groups} level(s), {design.dense.shape[1]} slope(s)"
-            + ("" if self.difficulty_ is None else ", one of them on a learned difficulty"),
-        ]
+        sample, groups = self._regression.sample, self._regression.sample.groups
+        n_groups = 0 if groups is None else len(groups.unique()) if groups.ndim == 1 else groups.shape[1]
+        n_features = 0 if sample.features is None else sample.features.shape[1] - (self.difficulty_ is not None)
+        parts = {
+            f"{n_groups} groups": n_groups > 1,
+            f"{n_features} feature{'s' * (n_features > 1)} of the input": n_features > 0,
+            "a learned difficulty of the input": self.difficulty_ is not None,
+            "the scores of similar inputs, weighed by a kernel": self.gamma_ is not None,
+        }
+        follows = "; ".join(part for part, is_used in parts.items() if is_used)
+        lines = [f"cutoffs follow: {follows or 'nothing, so all inputs are treated alike'}"]
+        if self.gamma_ is not None:
+            points = self._landmark_points
+            rank = "" if points is None else f", of low rank on {len(points)} landmarks from the tuning rows"
+            lines.append(f"kernel: {self.kernel!r}, gamma = {self.gamma_:.4g}, lam = {self.lam_:.4g}{rank}")
+        elif self.cross_validation_ is not None:
+            lines.append("kernel: left out, since it did not help on the tuning rows")
+        return lines
 
     def _guarantee(self) -> str:
-        sample = self.fit_at(self.alpha).regression.sample
-        local = "; locally approximate" if self.gamma_ is not None else ""
+        sample = self._regression.sample
+        local = "; only approximate around any one input" if self.gamma_ is not None else ""
         if not self.intercept and (sample.groups is None or sample.groups.ndim == 2):
-            return f"marginal coverage is approximate without an intercept{local}"
+            return "coverage is approximate without an intercept"
         where = "overall" if sample.groups is None else "overall and in each group"
         if self.group_alpha:
             where = f"in each group, but at alpha = {self.group_alpha} in those groups"
-        return f"coverage {'' if self.randomize else 'at least '}{1 - self.alpha:g} {where}, if exchangeable{local}"
+        least = "" if self.randomize else "at least "
+        return f"coverage {least}{1 - self.alpha:g} {where}, for new rows drawn like the calibration rows{local}"
 
     def _settings(self) -> dict[str, Any]:
         names = ("alpha", "gamma", "lam", "tune_fraction", "randomize", "seed", "selection", "latent_groups")

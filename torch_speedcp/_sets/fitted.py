@@ -28,7 +28,6 @@ from torch_speedcp._sets.task_types.vocabulary import Vocabulary
 from torch_speedcp._sets.update_state import TrackedTargets, Updates
 
 _POSITIONS_AT_ONCE = 1 << 13
-_SUMMARISED_COLUMNS = 3
 
 
 @dataclass
@@ -115,10 +114,12 @@ class Calibration:
 
     def summary(self) -> str:
         lines, calibrators = [f"task: {self.task.describe()}", *self.notes], self.columns.calibrators
-        for number, calibrator in enumerate(calibrators[:_SUMMARISED_COLUMNS]):
-            lines += [self.task.column_name(number)] * (len(calibrators) > 1) + [calibrator.summary()]
-        if len(calibrators) > _SUMMARISED_COLUMNS:
-            lines.append(f"and {len(calibrators) - _SUMMARISED_COLUMNS} more, each with its own summary in calibrators")
+        levels = [each.alpha for each in calibrators]
+        shown = sorted({levels.index(level) for level in levels})
+        for number in shown:
+            lines += [f"for {self.task.column_name(number)}:"] * (len(levels) > 1) + [calibrators[number].summary()]
+        if len(levels) > len(shown):
+            lines.append(f"and {len(levels) - len(shown)} more like that, each with its own summary in calibrators")
         if self.distribution is not None:
             count = max(len(each.scores) for each in self.distribution.ranked)
             lines.append(f"distribution: quantiles and cdf, calibrated on {count:,} rows, overall and in each group")

@@ -29,6 +29,10 @@ class Embedding(ABC):
     def transform(self, x: Any) -> Tensor:
         """The latent points of ``x`` (m, p): CPU float64, shape (m, k)."""
 
+    def describe(self) -> str:
+        """For a summary."""
+        return repr(self)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
@@ -80,6 +84,9 @@ class PCA(Embedding):
     def transform(self, x: Any) -> Tensor:
         require_fitted(self)
         return project(rows_to_map(x, len(self.mean_)), self.mean_, self.projection_)
+
+    def describe(self) -> str:
+        return f"their first {self.rank_} principal component{'s' * (self.rank_ > 1)}"
 
     def __repr__(self) -> str:
         reduced = f", reduced to {self.rank_}" if self.fitted and self.rank_ < self.rank else ""

@@ -16,14 +16,14 @@ from torch_speedcp._solver.linear_features import Basis, Design
 from torch_speedcp._solver.problem import centre_and_scale
 from torch_speedcp._solver.quantile_regression import QuantileRegression, Sample
 
-N_FOLDS = 5
-MAX_TUNING_ROWS = 2000
+#: With many rows, fewer folds tell as much, and the guided rule takes those.
+_N_FOLDS, _FEWER_FOLDS, _MANY_ROWS = 5, 3, 1000
 #: γ times the median squared distance, and λ times the scores' spread.
 _BANDWIDTHS = [2.0**power for power in range(-3, 5)]
 _PENALTIES = [300 / 1.5**power for power in range(22)]
 _MAX_ELBOW = 120
 _ROWS_FOR_HALVES = 400
-_MAX_COLUMNS = 32
+_MAX_COLUMNS = 16
 _MAX_GROUPS, _MIN_GROUP = 8, 10
 #: A cutoff's time grows with the elbow. Under the guided rule each point in it must lower the loss by this share over
 #: √n, which is how the loss's own noise shrinks.
@@ -63,12 +63,14 @@ class Tuner:
     groups, keeps the leading directions of very many features, and parts tied scores, on which paths are far longer.
     """
 
-    def __init__(self, sample: Sample, alpha: Tensor, generator: np.random.Generator, subjects: Tensor | None) -> None:
-        n = len(sample.scores)
-        self._alpha = alpha
-        fold = _folds(n, subjects, generator)
+    def __init__(
+        self, sample: Sample, alpha: Tensor, generator: np.random.Generator, subjects: Tensor | None, selection: str
+    ) -> None:
+        n, self._alpha, self._selection = len(sample.scores), alpha, selection
+        n_folds = _FEWER_FOLDS if selection == "guided" and n > _MANY_ROWS else _N_FOLDS
+        fold = _folds(n, n_folds, subjects, generator)
         sample = _pooled(sample)
-        designs = [_fold_design(sample, fold != number) for number in range(N_FOLDS)]
+        designs = [_fold_design(sample, fold != number) for number in range(n_folds)]
         centre, self._scale = centre_and_scale(sample.scores, float(alpha.median()), designs[0].n_groups > 0)
         scores = (sample.scores - centre) / self._scale
         _, value, count = scores.unique(return_inverse=True, return_counts=True)
@@ -82,15 +84,15 @@ class Tuner:
         kernel: KernelFunction,
         gamma: float | None,
         lam: float | None,
-        selection: str,
         least_penalty: float,
         price: float,
     ) -> Choice:
         """The best pair for ``kernel``. A given ``gamma`` or ``lam`` stays as it is.
 
-        The grid ends where λ times the scores' spread falls below ``least_penalty``.
+        The grid ends where λ times the scores' spread falls below ``least_penalty``. ``price`` multiplies what the
+        guided rule asks of each point in the elbow.
         """
-        z, n = self._sample.z, len(self._alpha)
+        z, n, selection = self._sample.z, len(self._alpha), self._selection
         distance = _median_squared_distance(z)
         gammas = z.new_tensor([gamma] if gamma else [bandwidth / distance for bandwidth in _BANDWIDTHS])
         grams, weights = z.new_empty(len(gammas), n, n), []
@@ -134,13 +136,13 @@ class Tuner:
         return bool(gains.mean() > 2 * gains.std() / len(gains) ** 0.5)
 
 
-def _folds(n_rows: int, subjects: Tensor | None, generator: np.random.Generator) -> Tensor:
+def _folds(n_rows: int, n_folds: int, subjects: Tensor | None, generator: np.random.Generator) -> Tensor:
     """A subject's rows stay together, unless there are fewer subjects than folds."""
     if subjects is not None:
         names, subject = subjects.unique(return_inverse=True)
-        if len(names) >= N_FOLDS:
-            return torch.from_numpy(generator.permutation(len(names)) % N_FOLDS)[subject]
-    return torch.from_numpy(generator.permutation(n_rows) % N_FOLDS)
+        if len(names) >= n_folds:
+            return torch.from_numpy(generator.permutation(len(names)) % n_folds)[subject]
+    return torch.from_numpy(generator.permutation(n_rows) % n_folds)
 
 
 def _median_squared_distance(z: Tensor) -> float:
