@@ -80,6 +80,11 @@ def test_other_heads(head, target, options):
     assert_covers(model, test, lambda batch: batch.Y, "predictor.ffn")
 
 
+def test_a_dirichlet_head_is_not_taken_for_two_logits():
+    with pytest.raises(ValueError, match=r"out\[\.\.\., 0\]"):
+        ConformalHead(loaders(*datasets(lambda y: y > -3))[1]).calibrate(network(nn.BinaryDirichletFFN))
+
+
 def test_mixtures_of_molecules():
     training, held_out, test = loaders(*(data.MulticomponentDataset([each, each]) for each in datasets()))
     passing = nn.MulticomponentMessagePassing([nn.BondMessagePassing(d_h=16)], 2, shared=True)

@@ -71,7 +71,7 @@ def test_whisper():
         labels = tokens["input_ids"].masked_fill(tokens["attention_mask"] == 0, -100)[:, 1:]
         return {**features(noise, sampling_rate=16000, return_tensors="pt"), "labels": labels}
 
-    assert_tokens_covered(model, texts(45), collate)
+    assert_tokens_covered(model, texts(30), collate)
 
 
 def test_extractive_question_answering():
@@ -91,7 +91,7 @@ def test_extractive_question_answering():
 def test_a_sentiment_classifier():
     name = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
     model, tokenizer = pretrained(T.AutoModelForSequenceClassification, name)
-    batches = [tokenizer(texts(50), padding=True, return_tensors="pt") for _ in range(14)]
+    batches = [tokenizer(texts(50, 4), padding=True, return_tensors="pt") for _ in range(14)]
     with torch.no_grad():
         batches = [{**each, "labels": (model(**each).logits / 4).softmax(1).multinomial(1)[:, 0]} for each in batches]
     ConformalHead(batches[:8]).calibrate(model)

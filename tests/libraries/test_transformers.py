@@ -1,3 +1,4 @@
+import accelerate
 import peft
 import pytest
 import torch
@@ -82,6 +83,14 @@ def test_the_unused_random_head_of_a_base_model_may_differ():
     save_calibration(model, "calibration.pt")
     load_calibration(restored := peft.PeftModel.from_pretrained(base(), "adapter"), "calibration.pt")
     assert_covers(restored, batches(), lambda batch: batch["labels"], "classifier")
+
+
+def test_accelerates_mixed_precision_is_the_same_model():
+    accelerator, model, (batch, *_) = accelerate.Accelerator(cpu=True, mixed_precision="bf16"), classifier(), batches()
+    ConformalHead(batches()).calibrate(model)
+    wanted, prepared = model.predict_set(batch, randomize=False), accelerator.prepare(model)
+    accelerate.state.AcceleratorState._reset_state(True)
+    assert torch.equal(prepared.predict_set(batch, randomize=False).cutoff, wanted.cutoff)
 
 
 def test_its_trainer_is_led_to_a_recipe_that_works():

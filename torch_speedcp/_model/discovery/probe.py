@@ -184,7 +184,7 @@ def _findings(
     if is_span or (per_position and output.ndim == 2 and target.ndim == 1 and not target.is_floating_point()):
         reader.plan = replace(reader.plan, classes_vary=True, padding=sequences.padding_mask(trial))
     elif layout is not None:
-        layout = replace(layout, shift=sequences.shift_of(trial, layout, feeds))
+        layout = replace(layout, shift=sequences.shift_of(trial, layout, feeds, options.settings.label_to_skip))
     has_positions = layout is not None and not is_span
     embedding = None if embed else finder.embedding(options.layer, has_positions, not runner.sharded)
     is_script = any(isinstance(each, torch.jit.ScriptModule) for each in runner.modules)

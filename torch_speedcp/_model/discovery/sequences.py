@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, TypeGuard
 
 import torch
@@ -29,9 +30,10 @@ def shortened(batch: Any) -> Any:
     if not isinstance(batch, Mapping) or not all(isinstance(each, Tensor) and each.ndim for each in batch.values()):
         return batch
     labels = next((batch[key] for key in TARGET_KEYS if key in batch), None)
-    if not _are_tokens(labels) or labels.shape[1] < 3 or labels.max() < 2 or len(set(map(len, batch.values()))) > 1:
+    if not _are_tokens(labels) or labels.shape[1] < 3 or len(set(map(len, batch.values()))) > 1:
         return batch
-    return first_rows(batch, max(2, _PROBED_TOKENS // labels.shape[1]), len(labels))
+    count = max(2, _PROBED_TOKENS // labels.shape[1])
+    return first_rows(batch, count, len(labels)) if labels[:count].max() > 1 else batch
 
 
 def needs_labels(trial: Trial) -> bool:
@@ -63,7 +65,7 @@ def is_teacher_forced(trial: Trial) -> bool:
     return _sees_only_earlier(output, target.to(trial.runner.device), trial.output.shape[-1])
 
 
-def shift_of(trial: Trial, layout: Layout, feeds: Iterable[Feed]) -> int:
+def shift_of(trial: Trial, layout: Layout, feeds: Iterable[Feed], ignored: float) -> int:
     """1 if the output at each position is for the next label. The model's loss and the labels of ``feeds`` tell."""
     output = layout.classes_last(trial.output)
     if layout.numbers or not layout.class_axis or output.ndim != 3 or trial.reader.plan.form.teacher_forced:
@@ -71,12 +73,12 @@ def shift_of(trial: Trial, layout: Layout, feeds: Iterable[Feed]) -> int:
     by_loss = _shift_of_the_loss(trial, output[:1])
     if by_loss == 0 or (by_loss is None and output.shape[-1] <= 3):
         return 0
-    offset = _offset_of_the_labels(feeds)
+    offset = _offset_of_the_labels(feeds, ignored)
     if offset != 0:  # the user has shifted them, in the loader or perhaps in split_batch
         return int(offset is None and by_loss == 1 and not trial.reader.code.split_batch)
     if by_loss == 1:
         return 1
-    moved = _moved_by_a_token(trial, layout)
+    moved = _moved_by_a_token(trial, layout, _marked(trial.target, ignored))
     if moved is None or moved[0] or not moved[2]:
         raise ValueError(
             "the labels equal the input tokens, as for a language model that shifts them itself, but neither a loss "
@@ -108,18 +110,18 @@ def _shift_of_the_loss(trial: Trial, output: Tensor) -> int | None:
         if not scalars:
             return None
         losses.append(float(scalars[0]))
-    if not (losses[0] < losses[1] or losses[2] < losses[3]):
+    if not (losses[0] < losses[1] or losses[2] < losses[3]) or losses[:2] == losses[2:]:
         return None
     return int(losses[2] <= losses[0] and losses[3] >= losses[1])
 
 
-def _offset_of_the_labels(feeds: Iterable[Feed]) -> int | None:
+def _offset_of_the_labels(feeds: Iterable[Feed], ignored: float) -> int | None:
     """0 if every label is the input's token at its own position, 1 if it is the next token, and otherwise None."""
     offsets, count = {0, 1}, 0
     for feed in feeds:
         if not _are_tokens(feed.target):
             return None
-        labels, inputs = feed.target, [each.cpu() for each in _token_inputs(feed)]
+        labels, inputs = _marked(feed.target, ignored), [each.cpu() for each in _token_inputs(feed)]
         for offset in list(offsets):
             own = labels[:, : labels.shape[1] - offset]
             if not any(bool(((each[:, offset:] == own) | (own < 0)).all()) for each in inputs):
@@ -130,9 +132,8 @@ def _offset_of_the_labels(feeds: Iterable[Feed]) -> int | None:
     return offsets.pop() if len(offsets) == 1 and count >= _FEWEST_TOKENS else None
 
 
-def _moved_by_a_token(trial: Trial, layout: Layout) -> list[bool] | None:
+def _moved_by_a_token(trial: Trial, layout: Layout, labels: Tensor) -> list[bool] | None:
     """Whether the outputs before, at and after a position change with the input's token there."""
-    labels = trial.target
     found = [each for each in _token_inputs(trial.feed) if ((each.cpu() == labels) | (labels < 0)).all()]
     if not found or labels.shape[1] < 2:
         return None
@@ -166,8 +167,11 @@ def _given_labels(trial: Trial, labels: Tensor) -> Any:
     form, signature, labels = trial.reader.plan.form, trial.runner.signature, labels.to(trial.runner.device)
     names = [name for name in (form.target_key, *TARGET_KEYS) if name in signature.names]
     names += [form.target_key or "labels"] * signature.takes_kwargs
-    if form.reads_target and not trial.reader.code.split_batch:
-        args, kwargs = _first_row(trial, form.call(trial.feed.batch, signature, lambda: labels))
+    has_a_place = (form.reads_target or (form.target_key and not names)) and not trial.reader.code.split_batch
+    if has_a_place:
+        args, kwargs = _first_row(
+            trial, replace(form, reads_target=True).call(trial.feed.batch, signature, lambda: labels)
+        )
     elif names:
         args, kwargs = _first_row(trial)
         kwargs = kwargs | {names[0]: labels}
@@ -177,6 +181,11 @@ def _given_labels(trial: Trial, labels: Tensor) -> Any:
         return trial.returned((args, kwargs), [], None)
     except Exception:  # it takes no such labels after all
         return None
+
+
+def _marked(labels: Tensor, ignored: float) -> Tensor:
+    """With a negative number for each that is skipped."""
+    return labels.long().masked_fill(labels.double() == ignored, -1)
 
 
 def _token_inputs(feed: Feed) -> list[Tensor]:
