@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -13,11 +13,11 @@ from torch import Tensor
 from torch_speedcp._common.progress import stage
 from torch_speedcp._solver.arrays import Floats
 from torch_speedcp._solver.cutoffs.s_path import CutoffSolver
-from torch_speedcp._solver.fitting.exact_fit import solve
+from torch_speedcp._solver.fitting.exact_fit import Start, solve
 from torch_speedcp._solver.kernels import Gram, KernelFunction, gram_of
 from torch_speedcp._solver.landmarks import LandmarkGram
 from torch_speedcp._solver.linear_features import Basis
-from torch_speedcp._solver.problem import Points, Problem, Vertex, centre_and_scale
+from torch_speedcp._solver.problem import Points, Problem, centre_and_scale
 
 _TIE_TOLERANCE = 2e-12
 _ROWS_FOR_A_STAGE = 1000
@@ -68,7 +68,7 @@ class QuantileFit:
     ``start`` is the vertex of a nearby fit, or of this one as it was stored; it is verified either way.
     """
 
-    def __init__(self, regression: QuantileRegression, alpha: Tensor, start: Vertex | None = None) -> None:
+    def __init__(self, regression: QuantileRegression, alpha: Tensor, start: Start | None = None) -> None:
         self.regression = regression
         self.problem = replace(regression.problem, alpha=alpha)
         with stage(f"Fitting {len(alpha):,} rows", float(len(alpha) >= _ROWS_FOR_A_STAGE)) as advance:
@@ -85,15 +85,12 @@ class QuantileFit:
         n_levels = regression.basis.n_groups
         values = torch.from_numpy(dense) @ eta[n_levels:] + eta[:n_levels].sum()
         if self.problem.gram.kernel is not None:
-            values += self._kernel_part(regression.chart(z))
+            values += self.problem.gram.values(regression.chart(z), self.weights)
         return values / regression.factor + regression.centre
 
     @cached_property
-    def _kernel_part(self) -> Callable[[Tensor], Tensor]:
-        gram = self.problem.gram
-        if isinstance(gram, LandmarkGram):
-            return partial(gram.values, weights=gram.weights(self.duals))
-        return partial(gram.times, v=self.duals)
+    def weights(self) -> Tensor:
+        return self.problem.gram.weights(self.duals)
 
     @property
     def fitted_values(self) -> Tensor:
@@ -114,6 +111,14 @@ class QuantileFit:
         scaled[inside] = self.solver.cutoffs(points.take(inside), u[inside])
         return onto_ties(scaled / regression.factor + regression.centre, self.slack, self.nearest_below)
 
+    def prepare(self) -> None:
+        """Build what nearly every request needs, so that the first takes no longer than the next."""
+        _ = self.slack, self.sorted_scores
+        for size in self.solver.sizes[:2]:
+            self.solver.lone_path(size)
+        for number in (1, 2):
+            self.solver.working_set(self.solver.sizes[0]).outside.ring(number)
+
     def nearest_below(self, values: Floats) -> Floats:
         """The largest calibration score that is at most each of ``values``, or else the least."""
         return self.sorted_scores.take(self.sorted_scores.searchsorted(values, "right") - 1, mode="clip")
@@ -129,7 +134,7 @@ class QuantileFit:
 
     @cached_property
     def solver(self) -> CutoffSolver:
-        return CutoffSolver(self.problem, self.vertex)
+        return CutoffSolver(self.problem, self.vertex, self.weights)
 
 
 def onto_ties(cutoffs: Floats, slack: Floats | float, nearest_below: Callable[[Floats], Floats]) -> Floats:

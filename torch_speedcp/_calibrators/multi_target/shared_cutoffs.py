@@ -46,6 +46,10 @@ class SharedCutoffs:
         self.calibrators, self._plans = calibrators, dict[tuple[float, ...], _Plan]()
         self._by_group = [number for number, each in enumerate(calibrators) if each.group_alpha]
 
+    def prepare(self) -> None:
+        for number in self._plan(tuple(each.alpha for each in self.calibrators)).alone:
+            self.calibrators[number].prepare()
+
     def cutoffs(
         self, z: Tensor, groups: Tensor | None, features: Tensor | None, alphas: Sequence[Sequence[float]], drawn: bool
     ) -> tuple[Floats, Tensor]:
@@ -121,7 +125,7 @@ class SharedCutoffs:
         )
         for number, (calibrator, fit) in enumerate(zip(self.calibrators, fits, strict=True)):
             if not calibrator.latent_groups and (form := stack_form(fit)):
-                difficulty = calibrator.difficulty_ and calibrator.difficulty_.formula.to_covariates.shape
+                difficulty = calibrator.difficulty_ and calibrator.difficulty_.formula.weights.shape
                 forms.setdefault((form, difficulty), []).append(number)
         stacks = []
         alike = (members for each in forms.values() for members in of_like_size(each, fits))
