@@ -64,7 +64,7 @@ def test_names_serve_as_well_as_numbers_and_the_summary_states_the_unit():
     *rows, subject = patients(40)
     layer = ConformalLayer().fit(*rows, subjects=[f"patient {number}" for number in subject.tolist()])
     assert "a random row of a new subject" in layer.summary()
-    assert "32 to calibrate, 120 to tune" in layer.summary()
+    assert "32 subjects to calibrate, 120 rows to tune" in layer.summary()
 
 
 def test_each_target_takes_a_row_that_has_it():

@@ -50,6 +50,11 @@ class PooledSpeedCP(SpeedCP, kind="pooled"):
     def needs_tuning_rows(self) -> bool:
         return self._learns()
 
+    def summary(self) -> str:
+        method = f"method: {'risk control' if self.by_group else 'SpeedCP on pooled rows'}, alpha = {self.alpha:g}"
+        rows = f"rows: those of {self.n_calibration_:,} subjects to calibrate, {self.n_tuning_:,} rows to tune"
+        return "\n".join([method, rows, *super().summary().splitlines()[2:]])
+
     def offsets(self, groups: Tensor, alpha: float) -> Tensor:
         """Q for each of the labels ``groups``, in their shape."""
         names, inverse = groups.unique(return_inverse=True)

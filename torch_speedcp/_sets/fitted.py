@@ -124,7 +124,8 @@ class Calibration:
             count = max(len(each.scores) for each in self.distribution.ranked)
             lines.append(f"distribution: quantiles and cdf, calibrated on {count:,} rows, overall and in each group")
         if self.updates.trackers:
-            lines = [line for line in "\n".join(lines).splitlines() if not line.startswith("guarantee:")]
+            outdated = ("guarantee:", "cutoffs follow:", "kernel:")
+            lines = [line for line in "\n".join(lines).splitlines() if not line.startswith(outdated)]
             lines += [
                 f"updates: {self.updates.n_rows:,} rows so far; the cutoffs follow the last {WINDOW:,}",
                 f"guarantee: long-run coverage {1 - self.alpha:g}, overall and in each group, on any sequence with "

@@ -135,7 +135,7 @@ def _unit(settings: Settings, layout: Layout | None, calibrator: Calibrator) -> 
         )
     count = calibrator.n_calibration_
     if isinstance(calibrator, PooledSpeedCP):
-        return f"unit: {unit}; the rows of {count:,} subjects are pooled"
+        return f"unit: {unit}; the rows of each are pooled"
     return f"unit: {unit}; one row of each of {count:,} subjects calibrates"
 
 

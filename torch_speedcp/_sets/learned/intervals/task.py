@@ -38,7 +38,7 @@ class OutsideBand(RegressionScore):
     """For an output of (lower edge, upper edge, lower unit, upper unit). A skewed band grows and shrinks skewed."""
 
     def __repr__(self) -> str:
-        return "the learned score"
+        return "a learned rule"
 
     def score(self, output: Tensor, target: Tensor) -> Tensor:
         return torch.maximum(*self.sides(output, target))

@@ -43,7 +43,7 @@ class ThriftyAPS(ClassificationScore):
     """The log-odds of APS (Romano et al., 2020), plus a small multiple of −log p."""
 
     def __repr__(self) -> str:
-        return "the learned score"
+        return "a learned rule"
 
     def scores(self, log_probabilities: Tensor, uniform: Tensor) -> Tensor:
         ordered, order = log_probabilities.sort(dim=1, descending=True, stable=True)
