@@ -1,6 +1,5 @@
 """Time and loss as n grows, with and without landmarks:  python -m benchmarks.scaling"""
 
-
 import torch
 from torch import Tensor
 

@@ -13,7 +13,7 @@ from torch_speedcp._calibrators.levels import levels, rows_needed
 from torch_speedcp._calibrators.selection.difficulty import Formula
 from torch_speedcp._calibrators.speedcp import KEPT_LEVELS, SpeedCP
 from torch_speedcp._solver.arrays import Floats, Indices, as_array
-from torch_speedcp._solver.cutoffs.multi_target import Stack, of_like_size, stack_form
+from torch_speedcp._solver.cutoffs.multi_target import Stack, stack_form
 
 #: With more rows than this, each calibrator's own batch is large enough to pay for its calls.
 _STACK_UP_TO = 256
@@ -128,8 +128,7 @@ class SharedCutoffs:
                 difficulty = calibrator.difficulty_ and calibrator.difficulty_.formula.weights.shape
                 forms.setdefault((form, difficulty), []).append(number)
         stacks = []
-        alike = (members for each in forms.values() for members in of_like_size(each, fits))
-        for members in (each for each in alike if len(each) >= _LEAST_STACK):
+        for members in (each for each in forms.values() if len(each) >= _LEAST_STACK):
             formulas = [each.formula for number in members if (each := self.calibrators[number].difficulty_)]
             stack = Stack([fits[number] for number in members])
             stacks.append(_Stacked(np.array(members), stack, Formula.stacked(formulas) if formulas else None))

@@ -10,7 +10,7 @@ import torch
 from torch.nn.functional import embedding_bag
 
 from torch_speedcp._solver.arrays import Floats, Indices, Mask, product
-from torch_speedcp._solver.cutoffs.verification import LEFT_LIMIT, verify
+from torch_speedcp._solver.cutoffs.verification import LEFT_LIMIT, Ends, verify
 from torch_speedcp._solver.cutoffs.working_set import MAX_UPDATES
 from torch_speedcp._solver.kernels import Gram
 from torch_speedcp._solver.linear_features import Basis
@@ -22,7 +22,6 @@ from torch_speedcp._solver.quantile_regression import QuantileFit, onto_ties
 # A path that leaves its working set costs a call of its own, so the sets are this much wider than a single fit's.
 _EXTRA_POINTS = 24
 _WIDEST = 256
-_SIZE_RATIO = 1.6
 _MAX_ROWS = 20_000
 _PATHS_AT_ONCE = 1500
 _SPARSE_UP_TO = 3
@@ -34,16 +33,6 @@ def stack_form(fit: QuantileFit) -> tuple[object, ...] | None:
     if type(problem.gram) is not Gram or problem.design.n_groups >= MANY_GROUPS or len(problem) > _MAX_ROWS:
         return None
     return (*fit.regression.basis.form, min(len(problem), _WIDEST + 1)) if size <= _WIDEST else None
-
-
-def of_like_size(numbers: list[int], fits: Sequence[QuantileFit]) -> list[list[int]]:
-    """These ``numbers`` of ``fits`` in parts, since all fits of a stack get the largest working set."""
-    parts: list[list[int]] = []
-    for number in sorted(numbers, key=lambda number: _size(fits[number])):
-        if not parts or _size(fits[number]) > _SIZE_RATIO * _size(fits[parts[-1][0]]):
-            parts.append([])
-        parts[-1].append(number)
-    return [sorted(part) for part in parts]
 
 
 def _size(fit: QuantileFit) -> int:
@@ -167,7 +156,7 @@ class Stack:
                 kept[rows] &= rest.keep_sides(points, u[rows], None, change[rows], reach[rows], tolerance[rows])
             return kept
 
-        verdict = verify(start, paths, u, couplings.reshape(t * m, width), own.ravel(), keeps_sides)
+        verdict = verify(start, Ends.of(paths, d), u, couplings.reshape(t * m, width), own.ravel(), keeps_sides)
         return plug_in + verdict.change.reshape(t, m), verdict.exact.reshape(t, m) & ~outside
 
     def _kernel_rows(self, z: Floats) -> tuple[list[Floats], Floats, Floats, Floats]:

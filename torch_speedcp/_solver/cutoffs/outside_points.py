@@ -42,7 +42,7 @@ class Surroundings:
         distance = self.margin * np.where(self.side > 0, 1, _BELOW)
         others = self._in_turns(distance.argsort(kind="stable")[len(elbow) :])
         candidates, move = others[:_CANDIDATES], float(self.margin[others[:n_near]].max(initial=0.0))
-        if len(others) > n_near and len(elbow):
+        if len(others) > n_near and len(elbow) and (problem.gram.kernel is not None or len(vertex.eta) > 1):
             leverage, _ = leverages(problem, elbow, key_places, move, problem.take(torch.from_numpy(candidates)))
             need = distance[candidates] / np.maximum(leverage, 1e-100) ** _LEVERAGE_POWER
             others[:_CANDIDATES] = self._in_turns(candidates[need.argsort(kind="stable")])
@@ -79,7 +79,8 @@ class Ring:
 
     def holds(self, inside: Problem, kernel: Floats, u: Floats, change: Floats, tolerance: Floats) -> Mask:
         """Whether no point crosses the fit, for test points whose ``kernel`` rows here are given."""
-        rise = self.part.rise(change, inside) if self.saddle is None else product(change, self.saddle)
+        is_dense = self.saddle is not None and inside.gram.kernel is not None
+        rise = product(change, self.saddle) if is_dense else self.part.rise(change, inside)  # type: ignore[arg-type]
         rise += kernel * u[:, None]
         rise *= self.side
         rise -= self.margin

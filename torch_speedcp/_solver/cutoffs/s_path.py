@@ -14,9 +14,10 @@ import numpy as np
 from torch import Tensor
 
 from torch_speedcp._solver.arrays import Floats, Indices, Mask
+from torch_speedcp._solver.cutoffs.exchange import MAX_EXCHANGE_COLUMNS
 from torch_speedcp._solver.cutoffs.lone_path import LonePath
 from torch_speedcp._solver.cutoffs.outside_points import Surroundings
-from torch_speedcp._solver.cutoffs.verification import LEFT_LIMIT
+from torch_speedcp._solver.cutoffs.verification import LEFT_LIMIT, Ends
 from torch_speedcp._solver.cutoffs.working_set import Method, WorkingSet
 from torch_speedcp._solver.pivoting.engine import Precision, SolverError, Status, read_rooms
 from torch_speedcp._solver.problem import PRECISIONS, Points, Problem, Vertex
@@ -56,6 +57,8 @@ class CutoffSolver:
         self._lone_paths: dict[int, LonePath | None] = {}
         self._attempts = [(Method.UPDATED, PRECISIONS[0]), (Method.ELIMINATED, PRECISIONS[0])]
         self._attempts += [(Method.DIRECT, each) for each in PRECISIONS]
+        if problem.gram.kernel is None and 0 < n_elbow == design.width <= MAX_EXCHANGE_COLUMNS:
+            self._attempts.insert(0, (Method.EXCHANGE, PRECISIONS[0]))
 
     def cutoffs(self, points: Points, u: Floats) -> Floats:
         """λ times the cutoffs, (m,). NumPy's warnings must be off."""
@@ -136,9 +139,11 @@ class CutoffSolver:
     ) -> tuple[Floats, Mask, Mask]:
         """λ times the cutoffs less φᵀη, and whether they hold on the working set and on all points."""
         (kernel_part, couplings, in_ring), d = working.meet(points), working.n_linear
-        paths = working.trace(couplings * np.sign(u)[:, None], np.abs(u), method, precision)
-        sound, exact, change, conditions = working.verify(paths, points.lifted, u, couplings, in_ring)
-        if np.count_nonzero(sound) == len(u):
+        push = couplings * np.sign(u)[:, None]
+        paths = None if method is Method.EXCHANGE else working.trace(push, np.abs(u), method, precision)
+        ends = working.exchange(push, np.abs(u)) if paths is None else Ends.of(paths, d)
+        sound, exact, change, conditions = working.verify(ends, points.lifted, u, couplings, in_ring)
+        if paths is None or sound.all():
             return kernel_part + change, sound, exact
         rays = np.flatnonzero(paths.status == Status.RAY.value)
         if len(rays):
@@ -153,6 +158,8 @@ class CutoffSolver:
                 read_rooms(room[..., d:-1])[1] for room in (paths.final_room[drifted], repaired.final_room)
             )
             repaired.final_rate = paths.final_rate[drifted] * (before == after).all(1)[:, None]
-            second = working.verify(repaired, *(part[drifted] for part in (points.lifted, u, couplings, in_ring)))
+            second = working.verify(
+                Ends.of(repaired, d), *(part[drifted] for part in (points.lifted, u, couplings, in_ring))
+            )
             sound[drifted], exact[drifted], change[drifted], _ = second
         return kernel_part + change, sound, exact

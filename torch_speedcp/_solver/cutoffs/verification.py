@@ -37,6 +37,21 @@ class Start(Protocol):
     def effect(self, change: Floats) -> Floats: ...
 
 
+class Ends(NamedTuple):
+    """Whether m paths ``arrived``, at which ``position`` (m, w) and change of η, and the last ``rate`` of x (m, W)."""
+
+    arrived: Mask
+    position: Floats
+    d_eta: Floats
+    rate: Floats | None
+
+    @staticmethod
+    def of(paths: Paths, d: int) -> Ends:
+        position, in_elbow = read_rooms(paths.final_room[..., d:-1])
+        paths.final_rate[:, d:-1] *= in_elbow  # elsewhere it is the rate of ρ
+        return Ends(paths.arrived, position, paths.final_moved, paths.final_rate)
+
+
 class Verdict(NamedTuple):
     """Whether each end is optimal on the working set (``sound``), and on all points (``exact``).
 
@@ -51,11 +66,10 @@ class Verdict(NamedTuple):
 
 
 def verify(
-    start: Start, paths: Paths, u: Floats, couplings: Floats, own: Floats | float, keeps_sides: KeepsSides
+    start: Start, ends: Ends, u: Floats, couplings: Floats, own: Floats | float, keeps_sides: KeepsSides
 ) -> Verdict:
-    """Judge the ``paths`` of test points with duals ``u``, ``couplings`` (m, W) and k(z, z) = ``own``."""
-    d, d_eta = start.n_linear, paths.final_moved
-    position, in_elbow = read_rooms(paths.final_room[..., d:-1])
+    """Judge the ``ends`` of test points with duals ``u``, ``couplings`` (m, W) and k(z, z) = ``own``."""
+    d, (arrived, position, d_eta, rate) = start.n_linear, ends
     dv = position - start.position
     change = np.concatenate([d_eta, dv], -1)
     effect = start.effect(change)
@@ -66,16 +80,17 @@ def verify(
     drift = _DRIFT_PER_POINT * (dv != 0).sum(1)
     linear_size = np.maximum.reduce(np.abs(d_eta) * start.column_sizes, -1, initial=0.0)
     tolerance = TOLERANCE * (start.unit + linear_size + drift)
-    sound = paths.arrived & optimal(position, -conditions[:, d:-1], tolerance[:, None]).all(1)
+    sound = arrived & optimal(position, -conditions[:, d:-1], tolerance[:, None]).all(1)
     sound &= (np.abs(imbalance) <= TOLERANCE * ((start.rounding + drift)[:, None] + np.abs(couplings[:, :d]))).all(1)
     squared_norm = abs(dots(change, effect[..., :-1]) + u * at_test - 2 * dots(d_eta, imbalance)) + tolerance
     effect[..., :d] = d_eta
     reach = (squared_norm + dots(effect * start.gauge, effect)) ** 0.5
     exact = sound & keeps_sides(change, reach * sound, tolerance)  # an end that is not sound needs no further look
 
+    if rate is None:
+        return Verdict(sound, exact, at_test, conditions)
     # The elbow's system is symmetric, so the last direction says what its remaining errors cost, and gives the slope.
-    rate, left = paths.final_rate, LEFT_LIMIT * start.rounding
-    rate[..., d:-1] *= in_elbow  # elsewhere it is the rate of ρ
+    left = LEFT_LIMIT * start.rounding
     refinement = (dots(rate, conditions) + left * dots(rate, couplings)) / (rate.T[-1] * np.sign(u)) + left * own
     refinement[~np.isfinite(refinement)] = 0
     return Verdict(sound, exact, at_test + refinement, conditions)

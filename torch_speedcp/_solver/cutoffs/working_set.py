@@ -9,8 +9,9 @@ import numpy as np
 import torch
 
 from torch_speedcp._solver.arrays import Floats, Indices, product
+from torch_speedcp._solver.cutoffs.exchange import exchange_paths
 from torch_speedcp._solver.cutoffs.outside_points import Outside, Surroundings
-from torch_speedcp._solver.cutoffs.verification import Verdict, verify
+from torch_speedcp._solver.cutoffs.verification import Ends, Verdict, verify
 from torch_speedcp._solver.pivoting.engine import Paths, Precision, read_rooms, rooms
 from torch_speedcp._solver.pivoting.exact_pivots import Slots, padded_indices
 from torch_speedcp._solver.pivoting.product_form_pivots import Updates
@@ -23,6 +24,7 @@ MAX_UPDATES = 255
 
 
 class Method(Enum):
+    EXCHANGE = auto()  # without a kernel only
     UPDATED = auto()  # the elbow is eliminated, and the pivots are ``Updates``
     ELIMINATED = auto()  # the same with ``Slots``
     DIRECT = auto()  # each path carries the elbow in its ``Slots``, for when that system is too ill-conditioned
@@ -85,6 +87,14 @@ class WorkingSet:
             slots = Slots(self._direct.columns, self._direct.response(push), flipped, precision)
         return Paths(slots, self._room(precision)[None].repeat(count, 0), length, self.n_linear).run()
 
+    def exchange(self, push: Floats, length: Floats) -> Ends:
+        """The same by ``Method.EXCHANGE``."""
+        rise, fall = self.room[:, self.n_linear : -1]
+        residual = -np.where(np.isinf(rise), fall, rise)
+        return exchange_paths(
+            self.part.design.matrix().numpy(), self.position, residual, push[:, : self.n_linear], length
+        )
+
     def repair(self, room: Floats, conditions: Floats, precision: Precision) -> Paths:
         """Carry on from ends ``room`` (m, 2, W) that have drifted, until their true ``conditions`` (m, W) hold.
 
@@ -103,17 +113,17 @@ class WorkingSet:
 
     def effect(self, change: Floats) -> Floats:
         """[[0, Φᵀ], [Φ, K]] times each ``change`` (m, W − 1) in (η, v), from the kernel itself: (m, W)."""
-        if self.saddle is not None:
+        if self.saddle is not None and self.part.gram.kernel is not None:
             return product(change, self.saddle)
         d, effect = self.n_linear, np.zeros((len(change), self.width))
         effect[:, :d] = self.part.design.transposed_times(torch.from_numpy(change[:, d:]))
         effect[:, d:-1] = self.part.rise(change, self.part)
         return effect
 
-    def verify(self, paths: Paths, lifted: Floats, u: Floats, couplings: Floats, in_ring: Floats) -> Verdict:
+    def verify(self, ends: Ends, lifted: Floats, u: Floats, couplings: Floats, in_ring: Floats) -> Verdict:
         """For test points as ``meet`` describes them."""
         own = self.part.gram.own(lifted)
-        return verify(self, paths, u, couplings, own, partial(self.outside.keep_sides, lifted, u, in_ring))
+        return verify(self, ends, u, couplings, own, partial(self.outside.keep_sides, lifted, u, in_ring))
 
     @cached_property
     def _direct(self) -> Tableau:
