@@ -59,6 +59,13 @@ def test_together_equals_each_alone(columns, n_rows, randomize):
         assert torch.equal(ours.cutoff(rows.z, rows.groups), theirs.cutoff(rows.z, rows.groups))
 
 
+@pytest.mark.parametrize("randomize", [True, False])
+def test_one_row_of_one_target_gets_the_cutoff_and_draw_of_a_batch(columns, randomize):
+    rows, one, twin = table(20, 1), PerTarget(columns.calibrators[:1]), copy.deepcopy(columns.calibrators[0])
+    singly = torch.cat([ask(one, rows.take(row[None]), [[0.1]], randomize)[0, 0] for row in torch.arange(20)])
+    assert torch.allclose(singly, twin.cutoff(rows.z, rows.groups, randomize=randomize), rtol=1e-8, atol=0)
+
+
 def test_a_batch_gives_what_its_rows_give_singly(columns):
     rows, twin = table(6, 1), copy.deepcopy(columns)
     singly = [ask(twin, Rows(rows.z[[row]], rows.scores[[row]], rows.groups[[row]])) for row in range(6)]

@@ -12,6 +12,9 @@ from sklearn.dummy import DummyRegressor
 from tests.problems import N_TEST, TOLERANCE, random_problem
 from tests.simulation import heteroscedastic
 from torch_speedcp import CalibrationWarning, Calibrator, SpeedCP
+from torch_speedcp._calibrators.selection import cross_validation
+from torch_speedcp._solver.cutoffs.working_set import WorkingSet
+from torch_speedcp._solver.pivoting.engine import Paths
 from torch_speedcp.baselines import SplitCP
 
 Z, SCORES = heteroscedastic(np.random.default_rng(0), 400)
@@ -214,3 +217,33 @@ def test_masked_entries_are_missing_and_not_their_hidden_values():
     scores = np.ma.masked_array(np.arange(20), mask=np.arange(20) == 3)
     with pytest.raises(ValueError, match="nan in row 3"):
         SpeedCP(kernel=None).fit(np.zeros((20, 1)), scores)
+
+
+def test_tuning_stops_where_a_kernel_fits_the_scores_almost_exactly(monkeypatch):
+    z, steps, rates = np.random.default_rng(0).standard_normal((1000, 2)), [], Paths._rates
+    monkeypatch.setattr(Paths, "_rates", lambda self: steps.append(len(self.ids) > 1) or rates(self))
+    assert SpeedCP(gamma=0.05).fit(z[:50], z[:50, 0], tuning=(z, z[:, 0])).lam_ is not None
+    assert sum(steps) < 1000
+
+
+def test_a_dearer_elbow_is_smaller(monkeypatch):
+    sizes = []
+    for price in (0, 3):
+        monkeypatch.setattr(cross_validation, "_ELBOW_PRICE", price)
+        sizes.append(int(SpeedCP(selection="guided", tune_fraction=0).fit(Z, SCORES).fit_at(0.1).vertex.in_elbow.sum()))
+    assert sizes[1] < sizes[0]
+
+
+def test_the_kernel_gets_no_credit_for_the_levels_of_many_groups():
+    rng = np.random.default_rng(0)
+    means, groups = 3 * rng.standard_normal((40, 2)), rng.integers(40, size=600)
+    z, scores = means[groups] + 0.1 * rng.standard_normal((600, 2)), means[groups, 0] + rng.standard_normal(600)
+    surface = SpeedCP(tune_fraction=0).fit(z, scores, groups).cross_validation_
+    assert surface.loss.min() > 0.9 * surface.loss_without_kernel
+
+
+@pytest.mark.parametrize("clone", [lambda model: model, through_a_file])
+def test_the_first_request_builds_no_working_set(clone, monkeypatch):
+    model = clone(SpeedCP(**FIXED).fit(Z, SCORES))
+    monkeypatch.setattr(WorkingSet, "__init__", None)
+    assert model.cutoff(POINTS[:1]).isfinite().all()

@@ -52,6 +52,12 @@ def test_a_lone_row_needs_no_batch(design, monkeypatch):
     assert problem.error(one_by_one(problem)[0], usual) <= 1e-9
 
 
+def test_without_a_kernel_exchanges_need_no_engine(monkeypatch):
+    problem = random_problem(5, n=300, **PLAIN | {"design": "groups and features", "gamma": None})
+    monkeypatch.setattr(working_set.WorkingSet, "trace", None)
+    assert_exact(problem, "in_a_batch")
+
+
 def test_an_interior_start_keeps_nearly_equal_points_out_of_one_elbow():
     assert_exact(random_problem(10458), "on_landmarks")
 

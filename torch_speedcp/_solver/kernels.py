@@ -215,16 +215,17 @@ class Gram:
 
     def function(self, v: Tensor, columns: Indices = NO_INDICES) -> Function:
         """For the ``weights`` v, and the fixed points at ``columns``."""
-        size, weights = max(8, _BLOCK_ENTRIES // max(1, len(v))), (v if v.ndim == 2 else v[:, None]).numpy()
+        for_a_thread, weights = max(8, _BLOCK_ENTRIES // max(1, len(v))), (v if v.ndim == 2 else v[:, None]).numpy()
         shape = tuple(v.shape[1:])
 
         def values(lifted: Floats) -> tuple[Floats, Floats]:
             if self.kernel is None:
                 return np.zeros((len(lifted), *shape)), np.zeros((len(lifted), len(columns)))
+            size = for_a_thread * torch.get_num_threads()
             if len(lifted) <= size:
                 rows = self.block(lifted)
                 return product(rows, weights).reshape(len(rows), *shape), rows.take(columns, 1)
-            # Blocks that fit the cache.
+            # Blocks that fit the threads' caches.
             result, kept = np.empty((len(lifted), *shape)), np.empty((len(lifted), len(columns)))
             for start in range(0, len(lifted), size):
                 result[start : start + size], kept[start : start + size] = values(lifted[start : start + size])

@@ -25,7 +25,12 @@ def exchange_paths(phi: Floats, position: Floats, residual: Floats, push: Floats
     count, (width, d) = len(push), phi.shape
     end_position, end_eta, arrived = np.zeros((count, width)), np.zeros((count, d)), np.zeros(count, dtype=bool)
     # Row r of ``turns`` is the change in η that lifts the fit by 1 at elbow point r and holds it at the others.
-    starts = np.linalg.inv(phi[:d].T), np.append(np.full(d, np.inf), residual[d:]), position[:d], np.arange(d)
+    starts: list[np.ndarray] = [
+        np.linalg.inv(phi[:d].T),
+        np.append(np.full(d, np.inf), residual[d:]),
+        position[:d],
+        np.arange(d),
+    ]
     turns, rho, inside, elbow = (each[None].repeat(count, 0) for each in starts)
     ids, d_eta, left, across = np.arange(count), np.zeros((count, d)), length, -phi.T.copy()
     for _ in range(4 * width):
@@ -38,9 +43,8 @@ def exchange_paths(phi: Floats, position: Floats, residual: Floats, push: Floats
             over, going = np.flatnonzero(left == 0), np.flatnonzero(left > 0)
             end_position[ids[over]], end_eta[ids[over]], arrived[ids[over]] = rho[over] > 0, d_eta[over], True
             end_position[ids[over, None], elbow[over]] = inside[over]
-            ids, elbow, push, left, d_eta, turns, rho, inside, leaving, side = (
-                each.take(going, 0) for each in (ids, elbow, push, left, d_eta, turns, rho, inside, leaving, side)
-            )
+            state: list[np.ndarray] = [ids, elbow, push, left, d_eta, turns, rho, inside, leaving, side]
+            ids, elbow, push, left, d_eta, turns, rho, inside, leaving, side = (each.take(going, 0) for each in state)
             if len(paths := paths[: len(ids)]) == 0:
                 break
         turn = turns.reshape(-1, d).take(paths * d + leaving, 0)

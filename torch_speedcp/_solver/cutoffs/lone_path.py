@@ -34,7 +34,7 @@ class LonePath:
         self._walk = np.vstack([working.room, np.zeros(width)])
         # 1 where x is free; its change where it is not; and the weights of a condition's excess and shortfall.
         self._ends = ends = np.zeros((4, width + len(ring.side)))
-        ends[:, :d] = [[1], [0], [working.unit / working.rounding], [-working.unit / working.rounding]]
+        ends[0, :d], ends[2, :d], ends[3, :d] = 1, working.unit / working.rounding, -working.unit / working.rounding
         bounded = np.isfinite(working.room[:, d:-1])
         ends[0, d : width - 1], ends[2, d : width - 1] = bounded.all(0), bounded[1]
         ends[3, d : width - 1], ends[2, width:] = -1.0 * bounded[0], ring.side

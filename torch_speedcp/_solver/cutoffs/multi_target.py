@@ -62,9 +62,10 @@ class _Start:
         else:
             # Reading the matrices is what takes the time, and few of their rows are needed.
             path, index = change.nonzero()
-            parts = path // m * size + index, self.saddle.reshape(t * size, -1), path.searchsorted(np.arange(t * m))
-            weights = torch.from_numpy(change[path, index])
-            effect = embedding_bag(*map(torch.from_numpy, parts), mode="sum", per_sample_weights=weights).numpy()
+            starts, weights = path.searchsorted(np.arange(t * m)), change[path, index]
+            parts = path // m * size + index, self.saddle.reshape(t * size, -1), starts, weights
+            rows, table, offsets, factors = map(torch.from_numpy, parts)
+            effect = embedding_bag(rows, table, offsets, mode="sum", per_sample_weights=factors).numpy()
         self.rise = effect[:, size + 1 :]
         return effect[:, : size + 1]
 
