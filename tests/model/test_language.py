@@ -200,6 +200,15 @@ def test_a_vocabularys_sets_are_those_of_its_scores(score):
         assert not sets.mask[gap > 1e-2].any()
 
 
+def test_a_vocabulary_is_not_kept_as_its_own_embedding():
+    logits = 4 * torch.randn(300, 4, 3000)
+    labels = torch.distributions.Categorical(logits=logits).sample()
+    layer = ConformalLayer(embedding="identity").fit(None, logits[:150], labels[:150])
+    sets = layer(None, logits[150:])
+    assert sets.latent.shape == (150, 4, 16)
+    assert_covers(sets.covers(labels[150:]), labels[150:] >= 0, 120)
+
+
 def test_distilgpt2_answers_after_a_masked_prompt():
     name = "distilbert/distilgpt2"
     tokenizer, model = T.AutoTokenizer.from_pretrained(name), T.AutoModelForCausalLM.from_pretrained(name)

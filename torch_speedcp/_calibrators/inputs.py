@@ -94,7 +94,7 @@ def as_dense(value: Any, name: str) -> Tensor:
 
 def _numeric_array(value: Any) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        return value.astype(np.float64).filled(np.nan)
+        return np.ma.filled(value.astype(np.float64), np.nan)
     array = np.asarray(value)
     if array.dtype.kind == "O" and value is not None:
         items = [math.nan if is_missing(item) else item for item in array.reshape(-1).tolist()]

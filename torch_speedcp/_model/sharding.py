@@ -31,11 +31,9 @@ def require_data_parallel(model: nn.Module, n_ranks: int) -> None:
     for name, weight in model.named_parameters():
         if (mesh := getattr(weight, "device_mesh", None)) is None:
             continue
-        if (
-            id(weight) not in managed
-            or not all(each.is_replicate() for each in getattr(weight, "placements", ())[:-1])
-            or _is_for_tensors(mesh)
-        ):
+        is_for_tensors = not {"tp", "tensor_parallel"}.isdisjoint(mesh.mesh_dim_names or ())
+        is_divided_twice = not all(each.is_replicate() for each in getattr(weight, "placements", ())[:-1])
+        if id(weight) not in managed or is_for_tensors or is_divided_twice:
             raise ValueError(
                 f"{name} is divided by tensor parallelism, and only fully_shard is served; load the checkpoint into a "
                 "model that is whole or only fully sharded, and call head.calibrate(model)"
@@ -44,7 +42,3 @@ def require_data_parallel(model: nn.Module, n_ranks: int) -> None:
             raise ValueError(
                 "a sharded model needs all ranks; call head.calibrate(model) on each, with distributed=True"
             )
-
-
-def _is_for_tensors(mesh: Any) -> bool:
-    return any(name in ("tp", "tensor_parallel") for name in mesh.mesh_dim_names or ())

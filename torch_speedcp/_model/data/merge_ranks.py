@@ -38,10 +38,8 @@ class Buffer:
         self._first = self._first or rows.take(torch.arange(1, device="cpu"))
         if self._pads and self._size:
             width = max(rows.output.shape[-1], self._dense["output"].shape[-1])
-            self._dense["output"], rows = (
-                _widened(self._dense["output"], width),
-                replace(rows, output=_widened(rows.output, width)),
-            )
+            self._dense["output"] = _widened(self._dense["output"], width)
+            rows = replace(rows, output=_widened(rows.output, width))
         end = self._size + len(rows)
         for name, part in rows.tensors().items():
             if part.is_sparse:

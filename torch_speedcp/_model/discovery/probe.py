@@ -87,7 +87,8 @@ def _first_reading(
             errors.append(error)
             continue
         if not options.code.read_output and sequences.needs_labels(trial):
-            return _with_labels(trial, options)
+            trial.reader.plan = replace(plan, form=replace(form, reads_target=True))
+            return trial, _first_run(trial, options)
         if form.style != ONE_KEY:
             break
     if not found:
@@ -98,12 +99,6 @@ def _first_reading(
         if not found:
             ask(f"forward takes one input, which could be any of {keys}")
     return found[0]
-
-
-def _with_labels(trial: Trial, options: Options) -> tuple[Trial, HeadFinder]:
-    reader = trial.reader
-    reader.plan = replace(reader.plan, form=replace(reader.plan.form, reads_target=True))
-    return trial, _first_run(trial, options)
 
 
 def _forms(trial: Trial, options: Options) -> tuple[list[BatchForm], BatchForm | None]:

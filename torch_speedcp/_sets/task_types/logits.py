@@ -48,12 +48,7 @@ def share_like_probabilities(rows: Predictions, form: str) -> float:
 
 def warn_of_probabilities(output: Tensor, share: float, exclusive: bool) -> None:
     """For a calibration on logits, of which that ``share`` looked like probabilities."""
-    if (
-        share > 0.9
-        or len(output) == 0
-        or not 0 <= float(output[0].min()) <= float(output.max()) <= 1
-        or output.min() < 0
-    ):
+    if share > 0.9 or len(output) == 0 or output.min() < 0 or output.max() > 1:
         return
     values = by_row(output)
     is_plain = _sum_to_one(values, 1e-2) if exclusive and values.shape[1] > 1 else False

@@ -19,6 +19,8 @@ from torch_speedcp._sets.task_types.regression import MAX_SEPARATE_TARGETS
 
 #: Of each image at least so many positions are kept, if it has them.
 LEAST_POSITIONS = 24
+#: More classes than this, at each position, are a vocabulary.
+MOST_CLASSES = 2048
 _MOST_CHANNELS, _MOST_MASKS = 16, 64
 _LARGE_MASK = 256
 _RULED_OUT = -100.0
@@ -31,12 +33,14 @@ class Layout:
     With ``numbers`` the targets are a map of numbers, and that axis holds its channels or a stacked score's parts.
     ``masks`` says that the first axis of the positions tells overlapping masks apart, each with its own recall.
     With a ``shift`` of 1, the output at a position is for the label at the next, as in a causal language model.
+    A ``wide`` output has a whole vocabulary of classes.
     """
 
     class_axis: int | None
     numbers: bool = False
     masks: bool = False
     shift: int = 0
+    wide: bool = False
 
     @staticmethod
     def of(output: Tensor, target: Tensor, settings: Settings, head_has_positions: bool) -> Layout | None:
@@ -45,7 +49,8 @@ class Layout:
         if layout is None:
             return Layout._of_numbers(output, target, settings)
         has_masks = layout.class_axis is None and output.ndim > 3 and output.shape[1] <= _MOST_MASKS
-        return replace(layout, masks=has_masks and settings.risk is not None)
+        is_wide = layout.classes_last(output).shape[-1] > MOST_CLASSES
+        return replace(layout, masks=has_masks and settings.risk is not None, wide=is_wide)
 
     @staticmethod
     def _of_numbers(output: Tensor, target: Tensor, settings: Settings) -> Layout | None:
@@ -240,5 +245,8 @@ def _likelier_axis(axes: list[int], output: Tensor, target: Tensor) -> int:
 
 def output_as_embedding(output: Tensor, layout: Layout | None) -> Tensor:
     """For a model that has no other. A label that it rules out is merely far away."""
+    if layout and layout.wide and layout.class_axis:  # the leading classes tell how sure the model is
+        top = output.topk(_MOST_CHANNELS, layout.class_axis).values.float()
+        output = top - top.amax(layout.class_axis, keepdim=True)
     z = output.nan_to_num(torch.nan, -_RULED_OUT, _RULED_OUT)
     return by_row(z) if layout is None else z if layout.class_axis else z[..., None]

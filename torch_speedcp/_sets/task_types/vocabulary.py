@@ -24,8 +24,9 @@ from torch_speedcp._sets.settings import LEARNED, Settings
 from torch_speedcp._sets.task_types.base import Request, joined_features
 from torch_speedcp._sets.task_types.classification import Classification, grouping, scatter
 from torch_speedcp._sets.task_types.labels import require_labels
+from torch_speedcp._sets.task_types.pixels_and_tokens import MOST_CLASSES
 
-_FOR_POSITIONS, _FOR_ROWS = 2048, 25_000
+_FOR_ROWS = 25_000
 _BLOCK_ENTRIES = 1 << 19
 # Logits count as at most this far below the largest, so that their exponentials stay normal float32 numbers.
 _LEAST = -80.0
@@ -38,7 +39,7 @@ def is_vocabulary(n_classes: int, rows: Examples | None, settings: Settings) -> 
     is_plain = settings.task in (None, "classification") and settings.groups != "label" and settings.risk is None
     is_plain = is_plain and not settings.classes_vary
     is_built_in = settings.score in (None, LEARNED) or type(settings.score) in (LAC, APS, RAPS)
-    return n_classes > (_FOR_POSITIONS if rows is None else _FOR_ROWS) and has_labels and is_plain and is_built_in
+    return n_classes > (MOST_CLASSES if rows is None else _FOR_ROWS) and has_labels and is_plain and is_built_in
 
 
 def reduced(rows: Examples, settings: Settings) -> Examples:
