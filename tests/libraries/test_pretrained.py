@@ -1,5 +1,6 @@
 """Real pretrained weights from huggingface.co, on batches as transformers collates them, with no options."""
 
+import language_model
 import pytest
 import timm
 import torch
@@ -117,3 +118,11 @@ def test_detection_is_refused():
     objects = [{"class_labels": torch.ones(n, dtype=torch.long), "boxes": torch.rand(n, 4)} for n in (1, 3)]
     with pytest.raises(ValueError, match="detection"):
         ConformalHead([T.BatchFeature({"pixel_values": torch.randn(2, 3, 64, 64), "labels": objects})]).calibrate(model)
+
+
+def test_the_example(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["language_model", "--texts", "40"])
+    language_model.main()
+    printed = capsys.readouterr().out
+    assert "' if'" in printed.splitlines()[0]
+    assert [line.split()[0] for line in printed.splitlines()[-3:]] == ["SpeedCP", "Split", "Top-p"]

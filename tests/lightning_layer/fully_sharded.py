@@ -10,6 +10,7 @@ from lightning.pytorch.strategies import ModelParallelStrategy
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_model_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
+from torch.utils.data import DataLoader, DistributedSampler
 
 from tests.lightning_layer.modules import CALIBRATION, TEST, TRAINING, Module, head, trainer
 from tests.model.test_language import SMALL, padded
@@ -24,6 +25,9 @@ def shard(root, layers, mesh):
 
 
 class Sharded(Module):
+    def test_step(self, batch):
+        self(batch[0])
+
     def configure_model(self):
         if not hasattr(self.net, "reshard"):
             shard(self.net, [self.net[0]], self.device_mesh["data_parallel"])
@@ -43,6 +47,9 @@ def main(folder):
     found["coverage"] = fitter.test(model, loader(*TEST), verbose=False)[0]["test_coverage"]
     found["weights"] = get_model_state_dict(model, options=StateDictOptions(full_state_dict=True))
     fitter.save_checkpoint(folder / "sharded.ckpt")
+    uneven = [(TEST[0][:9], TEST[1][:9])] * (1 + 2 * rank)
+    assert len(fitter.predict(model, DataLoader(uneven, None, sampler=DistributedSampler(uneven, 1, 0)))) == len(uneven)
+    assert fitter.test(model, DataLoader(uneven, None, sampler=DistributedSampler(uneven, 1, 0)), verbose=False)[0]
     if rank == 0:
         save_calibration(model, folder / "fit.pt")
 

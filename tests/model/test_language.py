@@ -76,6 +76,12 @@ def test_the_first_batch_does_not_decide(first):
     assert model.predict_set(pairs[1][0]).shift == 1
 
 
+def test_a_classifier_of_texts_may_begin_with_one_token():
+    model = T.LlamaForSequenceClassification(T.LlamaConfig(**SMALL))
+    batches = [{"input_ids": torch.randint(1, V, (30, n)), "labels": torch.randint(2, (30,))} for n in (1, 4)]
+    assert "pooled" in calibrated(model, batches).predict_set.summary()
+
+
 class WithoutLoss(nn.Module):
     def __init__(self, inner):
         super().__init__()

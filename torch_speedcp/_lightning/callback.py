@@ -16,6 +16,7 @@ from torch_speedcp._lightning.callback_base import Callback
 from torch_speedcp._lightning.framework import Lightning
 from torch_speedcp._lightning.step_watch import StepWatch
 from torch_speedcp._lightning.test_logging import TestLog
+from torch_speedcp._lightning.uneven_ranks import UnevenRanks
 from torch_speedcp._lightning.version_1 import head_pickle
 from torch_speedcp._model import save_load
 from torch_speedcp._model.calibrate import Sources, calibrate, check_before_training
@@ -26,6 +27,7 @@ from torch_speedcp._model.predictor import Binding, SetPredictor, attach, predic
 from torch_speedcp._model.reading.nested_tensors import tensors_in
 from torch_speedcp._model.reading.options import Options
 from torch_speedcp._model.reading.reader import Code
+from torch_speedcp._model.sharding import sharded_modules
 from torch_speedcp._model.staleness.monitor import fingerprint_in
 from torch_speedcp._sets.fitting import MAX_TRAINING_ROWS
 from torch_speedcp._sets.scores import ClassificationScore, RegressionScore
@@ -106,6 +108,7 @@ class ConformalHead(Callback):
         self._summary: str | None = None
         self._restored: dict[str, Any] | None = None
         self._test_log: TestLog | None = None
+        self._uneven: UnevenRanks | None = None
         self._is_prepared, self._watch = False, StepWatch()
         self._old_checkpoints: checkpoints.Versions | None = None
 
@@ -158,7 +161,7 @@ class ConformalHead(Callback):
     on_validation_batch_end = on_train_batch_end
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        self._watch.stop()
+        self._stop_watching()
         self._watch = StepWatch()
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
@@ -212,6 +215,16 @@ class ConformalHead(Callback):
     def on_predict_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         """Other callbacks or the module may have swapped other weights in since, such as their moving average."""
         self._is_prepared = self._is_prepared and self._prepare(trainer, pl_module)
+        predictor, sharded = predictor_of(pl_module), sharded_modules(pl_module.modules())
+        if self._is_prepared and predictor and sharded:
+            count = sum(trainer.num_test_batches if trainer.testing else trainer.num_predict_batches)
+            self._uneven = UnevenRanks(predictor.bindings, sharded[0], count, trainer_access.ranks_of(trainer))
+
+    def on_predict_batch_end(
+        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if self._uneven is not None:
+            self._uneven.after_step(batch)
 
     def on_test_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         self.on_predict_epoch_start(trainer, pl_module)
@@ -224,6 +237,7 @@ class ConformalHead(Callback):
         self._watch.stop()
         if self._test_log is not None:
             self._test_log.update(batch, batch_idx, dataloader_idx, self._watch.watched(pl_module))
+        self.on_predict_batch_end(trainer, pl_module, outputs, batch, batch_idx)
 
     def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         if (log := self._close_test_log()) is not None:
@@ -231,7 +245,7 @@ class ConformalHead(Callback):
             pl_module.log_dict(values, add_dataloader_idx=False, sync_dist=True)
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
-        self._watch.stop()
+        self._stop_watching()
         self._close_test_log()
 
     def on_init_end(self, *_: Any, **__: Any) -> NoReturn:
@@ -264,6 +278,12 @@ class ConformalHead(Callback):
         attach(predictor, model)
         self._summary = predictor.summary()
         return predictor
+
+    def _stop_watching(self) -> None:
+        self._watch.stop()
+        if self._uneven is not None:
+            self._uneven.close()
+        self._uneven = None
 
     def _close_test_log(self) -> TestLog | None:
         log, self._test_log = self._test_log, None

@@ -20,7 +20,7 @@ from torch_speedcp._model.framework import Framework
 from torch_speedcp._model.reading.batch_format import ONE_KEY, BatchForm, own_pair, part_read_by
 from torch_speedcp._model.reading.embedding_hooks import REMEDY, Calls, recorder
 from torch_speedcp._model.reading.forward_arguments import ADVICE, Call, ask, is_mismatch, named_inputs
-from torch_speedcp._model.reading.nested_tensors import map_tensors
+from torch_speedcp._model.reading.nested_tensors import map_tensors, tensors_in
 from torch_speedcp._model.reading.options import Options
 from torch_speedcp._model.reading.outputs import find_key, select
 from torch_speedcp._model.reading.reader import Feed, Origin, Plan, Reader
@@ -60,14 +60,18 @@ def probe(
     batch, origin = next(batches)
     trial, finder = _first_reading(runner, batch, origin, options, framework, watched)
     head_input = finder.head_input()
-    # One token may be a row's only label, or the first of sentences that are sorted by their length.
-    if trial.target.shape[1:] == (1,) and head_input is not None and head_input.shape[1:-1] == (1,):
+    # A head that gets one token may get more, where sentences are sorted by their length.
+    if head_input is not None and head_input.shape[1:-1] == (1,) and (count := _single_tokens(trial.feed)):
         for batch, origin in batches:
-            if (target := trial.feed_of(batch, origin).target) is not None and target.shape[1:] != (1,):
+            if _single_tokens(trial.feed_of(batch, origin)) < count:
                 trial, finder = _first_reading(runner, batch, origin, options, framework, watched)
                 break
     later = (trial.feed_of(*each) for each in itertools.chain([(batch, origin)], batches))
     return _findings(trial, finder, later, options, watched)
+
+
+def _single_tokens(feed: Feed) -> int:
+    return sum(each.shape[1:2] == (1,) for each in tensors_in([feed.call, feed.target]))
 
 
 def _first_reading(
