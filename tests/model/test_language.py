@@ -76,6 +76,12 @@ def test_the_first_batch_does_not_decide(first):
     assert model.predict_set(pairs[1][0]).shift == 1
 
 
+def test_a_classifier_of_texts_may_begin_with_one_token():
+    model = T.LlamaForSequenceClassification(T.LlamaConfig(**SMALL))
+    batches = [{"input_ids": torch.randint(1, V, (30, n)), "labels": torch.randint(2, (30,))} for n in (1, 4)]
+    assert "pooled" in calibrated(model, batches).predict_set.summary()
+
+
 class WithoutLoss(nn.Module):
     def __init__(self, inner):
         super().__init__()
@@ -198,6 +204,15 @@ def test_a_vocabularys_sets_are_those_of_its_scores(score):
         gap = sets.scores - sets.cutoff[..., None]
         assert sets.mask[gap <= 0].all()
         assert not sets.mask[gap > 1e-2].any()
+
+
+def test_a_vocabulary_is_not_kept_as_its_own_embedding():
+    logits = 4 * torch.randn(300, 4, 3000)
+    labels = torch.distributions.Categorical(logits=logits).sample()
+    layer = ConformalLayer(embedding="identity").fit(None, logits[:150], labels[:150])
+    sets = layer(None, logits[150:])
+    assert sets.latent.shape == (150, 4, 16)
+    assert_covers(sets.covers(labels[150:]), labels[150:] >= 0, 120)
 
 
 def test_distilgpt2_answers_after_a_masked_prompt():
