@@ -22,7 +22,7 @@ from torch_speedcp._solver.landmarks import LandmarkGram
 from torch_speedcp._solver.linear_features import Design
 from torch_speedcp._solver.problem import Problem, Vertex
 
-_LAST_GAP = 1e-12
+_LAST_GAP, _ROUGH_GAP = 1e-12, 1e-3
 _TO_THE_BOUNDARY = 0.995
 # Steps in which the gap must halve, or else rounding has the upper hand.
 _PATIENCE = 25
@@ -36,37 +36,47 @@ _BLOCK_ROWS = 2048
 
 
 def approach(problem: Problem, gram: LandmarkGram, rough: Vertex, advance: Advance, is_last: bool) -> Vertex:
-    """A vertex near the optimum of ``problem``, whose kernel is ``gram``. ``rough`` has estimated residuals."""
-    n, design = len(problem), problem.design
-    rank, size = design.rank_in_group(rough.residual.abs())
-    width, band = 3 * (n * (gram.rank + design.width)) ** 0.5, rough.in_elbow
-    v = rough.position - problem.alpha
-    load = torch.cat([design.transposed_times(v), gram.weights(v)])
-    for done in itertools.count(1):
-        band = band | (rank < (size * (width / n)).ceil())
-        index = band.nonzero()[:, 0]
-        part = problem.take(index)
-        x = Design(part.design.group, design.n_groups, torch.cat([part.design.dense, gram.features(part.gram.x)], 1))
-        theta, position, weight = _central_path(part, x, load - x.transposed_times(v[index]), rough.eta)
-        eta = theta[: design.width]
-        residual = problem.q - design.times(eta) - gram.values(gram.x, theta[design.width :])
-        wrong = ~band & ((residual > 0) != (rough.position > 0.5))
-        advance(0.5**done)
-        if wrong.sum() <= (_LEFT_TO_THE_PATH if is_last else width / 50):
-            advance(0.5**done)
-            break
-        if wrong.sum() < width / 2:
-            band = band | wrong
-        width *= 1.25 if wrong.sum() < width / 2 else 2
+    """A vertex near the optimum of ``problem``, whose kernel is ``gram``. ``rough`` has estimated residuals.
+
+    A rough solution on a wide band tells which narrow one holds the answer. Unless ``is_last`` it is the result, whose
+    positions are then not those of a vertex.
+    """
+    n, design, eta, residual = len(problem), problem.design, rough.eta, rough.residual
+    widest = 3 * (n * (gram.rank + design.width)) ** 0.5
+    stages = [(widest, _ROUGH_GAP, widest / 50), (widest / 3, _LAST_GAP, _LEFT_TO_THE_PATH)][: 1 + is_last]
+    for width, gap, allowed in stages:
+        (rank, size), band, above = design.rank_in_group(residual.abs()), rough.in_elbow, (residual > 0).double()
+        v = above - problem.alpha
+        load, centre = torch.cat([design.transposed_times(v), gram.weights(v)]), eta
+        for done in itertools.count(1):
+            band = band | (rank < (size * (width / n)).ceil())
+            index = band.nonzero()[:, 0]
+            part = problem.take(index)
+            dense = torch.cat([part.design.dense, gram.features(part.gram.x)], 1)
+            x = Design(part.design.group, design.n_groups, dense)
+            theta, position, weight = _central_path(part, x, load - x.transposed_times(v[index]), centre, gap)
+            eta = theta[: design.width]
+            residual = problem.q - design.times(eta) - gram.values(gram.x, theta[design.width :])
+            wrong = ~band & ((residual > 0) != (above > 0))
+            advance(0.5**done * (1 + bool(wrong.sum() <= allowed)) / len(stages))
+            if wrong.sum() <= allowed:
+                break
+            if wrong.sum() < width / 2:
+                band = band | wrong
+            width *= 1.25 if wrong.sum() < width / 2 else 2
+    if not is_last:
+        return Vertex(above.index_put((index,), position), rough.in_elbow, eta, residual)
     elbow = _independent(x, weight, design.width)
     # Where scores tie, more duals are inside their box than an elbow can hold. This rounding keeps their sum.
     rounded = position.index_fill(0, elbow, 0).cumsum(0).round().diff(prepend=position.new_zeros(1)).clamp(0, 1)
     rounded = rounded.where(weight > 1, position.round()).index_put((elbow,), position[elbow])
     in_elbow = torch.zeros_like(band).index_fill_(0, index[elbow], True)
-    return Vertex(rough.position.index_put((index,), rounded), in_elbow, eta, residual)
+    return Vertex(above.index_put((index,), rounded), in_elbow, eta, residual)
 
 
-def _central_path(part: Problem, x: Design, load: Tensor, eta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _central_path(
+    part: Problem, x: Design, load: Tensor, eta: Tensor, last_gap: float
+) -> tuple[Tensor, Tensor, Tensor]:
     """θ (d + r,), the positions (m,), and weights (m,) that are large in the elbow. ``load`` is the others' Xᵀv."""
     d, sign = part.design.width, part.q.new_tensor([[1.0], [-1.0]])
     penalty = torch.cat([part.q.new_full((d,), _ANCHOR), part.q.new_ones(x.width - d)])
@@ -79,7 +89,7 @@ def _central_path(part: Problem, x: Design, load: Tensor, eta: Tensor) -> tuple[
         weight = 1 / (price / room).sum(0)
         factor, failed = torch.linalg.cholesky_ex(_weighted_square(x, weight) + penalty.diag())
         gap = gaps[-1]
-        if failed or gap < _LAST_GAP * unit or (len(gaps) > _PATIENCE and gap > gaps[-_PATIENCE] / 2):
+        if failed or gap < last_gap * unit or (len(gaps) > _PATIENCE and gap > gaps[-_PATIENCE] / 2):
             return theta, room[0], weight * unit
         residual = part.q - x.times(theta)
         unmet = load + x.transposed_times(room[0] - part.alpha) - penalty * (theta - centre)
