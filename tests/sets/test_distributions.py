@@ -81,6 +81,24 @@ def test_levels_beyond_the_rows_are_infinite_with_a_warning():
     assert quantiles[0] < quantiles[1] < quantiles[2]
 
 
+def test_an_unseen_group_has_no_finite_quantile():
+    layer, (z, output, _, _) = quick(distribution=True).fit(*grouped(200)), grouped(1)
+    with pytest.warns(CalibrationWarning, match="some quantiles are infinite"):
+        assert layer.quantiles(z, output, [0.1, 0.9], groups=[7]).flatten().tolist() == [-torch.inf, torch.inf]
+    with pytest.warns(CalibrationWarning, match="cdf is 0"):
+        layer.cdf(z, output, 0.0, groups=[7])
+
+
+@pytest.mark.parametrize("n", [50, 200])
+def test_quantiles_follow_the_unit(n):
+    z, output, target = (each.double() for each in made.numbers(n))
+    plain, tiny = (
+        quick(distribution=True).fit(z, unit * output, unit * target).quantiles(z, unit * output, LEVELS) / unit
+        for unit in (1, 2.0**-40)
+    )
+    torch.testing.assert_close(tiny, plain)
+
+
 def test_the_option_changes_no_set():
     rows = made.numbers(300)
     with_it, without = (ConformalLayer(distribution=each).fit(*rows)(*rows[:2]) for each in (True, False))

@@ -117,6 +117,26 @@ def test_each_pixel_of_a_map_has_an_interval():
     assert sets.size[z[:, :1].abs() > 1.5].mean() > 2 * sets.size[z[:, :1].abs() < 0.3].mean()
 
 
+def test_a_long_forecast_is_not_silently_taken_for_a_map():
+    z, output = torch.randn(60, 3), torch.randn(60, 40, 20)
+    target = output + torch.randn_like(output)
+    with pytest.warns(CalibrationWarning, match="read as a map"):
+        ConformalLayer().fit(z, output, target)
+    for shape in [(60, 100, 8), (60, 800)]:
+        with pytest.raises(ValueError, match=r"past the limit.*axis of channels"):
+            ConformalLayer().fit(z, output.view(shape), target.view(shape))
+        with warnings.catch_warnings(action="error", category=CalibrationWarning):
+            layer = ConformalLayer().fit(z, output.view(shape)[:, None], target.view(shape)[:, None])
+        assert layer(z, output.view(shape)[:, None]).lower.shape == (60, 1, *shape[1:])
+
+
+def test_empty_intervals_between_two_tails_are_warned_of():
+    z = torch.randn(1000, 4)
+    output = (2.5 * z[:, 0]).exp()
+    with pytest.warns(CalibrationWarning, match="intervals will be empty"):
+        ConformalLayer(tails=(0.05, 0.05)).fit(z, output, output * (0.4 * torch.randn(1000)).exp())
+
+
 def test_classes_with_few_rows_are_not_starved_by_the_tuning():
     def rows(n):
         target = torch.arange(n) % 40

@@ -6,6 +6,7 @@ import pickle
 import threading
 import warnings
 
+import lightning as L
 import numpy as np
 import pytest
 import torch
@@ -13,7 +14,7 @@ from torch import nn
 
 from tests.model.toys import assert_same, loader
 from tests.sets import made
-from tests.simulation import STANDARD_ERRORS
+from tests.simulation import STANDARD_ERRORS, assert_mean_between
 from torch_speedcp import CalibrationWarning, ConformalHead, ConformalLayer, baselines, plots
 from torch_speedcp._calibrators.online import alarm
 
@@ -136,6 +137,65 @@ def test_the_long_run_rate_holds_against_an_opponent_who_sees_the_sets(opponent)
     assert report.group_coverage == pytest.approx({number: 0.9 - float(debts[number]) / 4000 for number in (0, 1)})
 
 
+@pytest.mark.parametrize("overlap", [False, True])
+def test_a_rare_group_keeps_its_coverage(overlap):
+    def rows(n, share=0.03):
+        is_rare = torch.rand(n) < share
+        return *noisy(n, 1 + 4.0 * is_rare[:, None]), torch.stack(
+            [is_rare, torch.rand(n) < 0.5], 1
+        ) if overlap else is_rare.long()
+
+    runs = []
+    for _ in range(8):
+        layer, (z, output, target, groups), shares = quick().fit(*rows(3000)), rows(1000, 1), []
+        for later in (rows(1), rows(1600, 0)):
+            layer.update(*later[:3], groups=later[3])
+            shares.append(made.share(layer(z, output, groups).covers(target)))
+        runs.append(shares)
+    assert_mean_between(runs, 0.9, 0.92, resolution=0.06)
+
+
+def test_rare_classes_keep_their_coverage():
+    prior, (z, logits, target) = [0.9] + [0.01] * 10, made.labels(3000, prior=[0.9] + [0.1] * 10)
+    layer = quick(groups="label").fit(*made.labels(4000, prior=prior))
+    logits = logits - torch.tensor([0] + [10.0] * 10).clamp(min=1).log()
+    follow(layer, made.labels(2000, prior=prior), 500)
+    # Each class has about 60 rows, which leaves an error of 0.012 in the mean of ten.
+    assert made.share(layer(z, logits).covers(target)[target > 0]) > 0.9 - STANDARD_ERRORS * 0.014
+
+
+def test_the_issued_sets_may_come_in_other_batches():
+    layer, (z, output, target) = quick().fit(*noisy(300)), noisy(90, 2)
+    first, earlier, second = layer(z[:40], output[:40]), layer.update(*noisy(10)), layer(z[40:], output[40:])
+    layer.update(z[:10], output[:10], target[:10], sets=first.take(slice(10)))
+    report = layer.update(z[10:], output[10:], target[10:], sets=[first.take(slice(10, None)), second])
+    assert 100 * report.coverage - 10 * earlier.coverage == pytest.approx(float(covered([first, second], target).sum()))
+    with pytest.raises(ValueError, match="own alpha"):
+        layer.update(z, output, target, sets=layer(z, output, alpha=0.5))
+
+
+def test_the_test_log_judges_the_sets_from_before_a_steps_update():
+    class Module(L.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.net, self.hits = nn.Linear(3, 1), []
+
+        def forward(self, x):
+            return self.net(x)
+
+        def test_step(self, batch):
+            self.hits.append(self.predict_set(batch).covers(batch[1]))
+            self.predict_set.update(batch)
+
+    model, x = Module(), torch.randn(900, 3)
+    y = model(x).detach() + torch.randn(900, 1) * 3.0 ** (torch.arange(900)[:, None] // 300)
+    head = ConformalHead(loader(x[:300], y[:300]), randomize=False)
+    head.calibrate(model)
+    trainer = L.Trainer(callbacks=[head], logger=False, enable_progress_bar=False)
+    (log,) = trainer.test(model, loader(x[300:], y[300:], batch_size=150), verbose=False)
+    assert log["test_coverage"] == pytest.approx(made.share(torch.cat(model.hits)))
+
+
 def test_late_targets_are_judged_by_the_sets_that_were_issued():
     layer, rows, waiting, issued = quick().fit(*noisy(500)), noisy(3000, 4), [], []
     for batch in zip(*(part.split(25) for part in rows), strict=True):
@@ -244,6 +304,7 @@ def test_drift_among_the_calibration_rows_is_warned_of():
         ConformalLayer().fit(*noisy(1000, torch.linspace(0.3, 3, 1000)[:, None]))
     with warnings.catch_warnings(action="error", category=CalibrationWarning):
         ConformalLayer().fit(*noisy(1000))
+        ConformalLayer(task="regression").fit(torch.randn(600, 3), torch.zeros(600), (0.7 * torch.randn(600)).round())
 
 
 def test_what_cannot_be_updated_is_refused():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ from torch_speedcp._model.reading.nested_tensors import map_tensors
 from torch_speedcp._model.reading.reader import Origin
 from torch_speedcp._model.runner import Runner
 from torch_speedcp._model.staleness.weights import StaleCalibrationError
+from torch_speedcp._sets.update_state import Updates
 
 
 class TestLog:
@@ -36,11 +38,13 @@ class TestLog:
         test_loaders = members(trainer.test_dataloaders, Lightning())
         self._padded = defaultdict(int, enumerate(map(_padded_length, test_loaders)))
         self._untouched: list[Any] = []
+        self._before: dict[int, Updates] = {}
         self._is_stale = False
         self._own_method, convert = vars(self._plugin).get("convert_input"), self._plugin.convert_input
 
         def copy_and_convert(batch: Any) -> Any:
             self._untouched = [map_tensors(batch, torch.clone)]
+            self._before = {id(each.layer): each.layer.calibration.updates for each in predictor.bindings.all}
             return convert(batch)
 
         self._plugin.convert_input = copy_and_convert
@@ -71,7 +75,10 @@ class TestLog:
         rows, target = (rows, target) if kept is None else (rows.take(kept), target[kept])
         if len(rows) == 0:
             return
-        result = layer.calibration.sets(rows, None, None)
+        fitted = layer.calibration
+        if (before := self._before.get(id(layer), fitted.updates)) is not fitted.updates:
+            fitted = replace(fitted, updates=before)  # the step has given these very targets to update
+        result = fitted.sets(rows, None, None)
         outcomes, each = (judge(result, target, task.ignore_index, joint) for joint in (None, False))
         size = each.size[each.counted]
         sums: dict[Any, Any] = {

@@ -29,6 +29,10 @@ from torch_speedcp._sets.task_types.regression import Regression
 _LEARNING_SHARE, _BAND_TAIL, _SHARED_REACH = 0.5, 0.2, 0.05
 # Positions round differently in each batch, which must not part a value from a quantile that it ties with.
 _TIES = 1e-9
+_OWN_ROWS = (
+    "calibration rows in the input's group, or in its combination of groups that overlap. Half of the held-out rows "
+    "calibrate; add rows, or use fewer groups."
+)
 #: The levels at which sets are asked for a p-value, which is one of them or 1.
 P_VALUES = (1e-4, 2e-4, 5e-4, 0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3)
 P_VALUES += (0.4, 0.5, 0.6, 0.7, 0.8, 0.9)  # type: ignore[assignment]
@@ -36,9 +40,13 @@ P_VALUES += (0.4, 0.5, 0.6, 0.7, 0.8, 0.9)  # type: ignore[assignment]
 
 @dataclass(frozen=True)
 class Distribution:
-    """``ranked`` has each target's calibration positions by group. Too few rows leave no ``band``."""
+    """``ranked`` has each target's calibration positions by group. Too few rows leave no ``band``.
+
+    The reach to each side is then the ``spread`` (t,) of the target's errors.
+    """
 
     band: Band | None
+    spread: Tensor
     ranked: list[RankedScores]
 
     @staticmethod
@@ -63,16 +71,16 @@ class Distribution:
                 more = _errors(task, training)
                 more = more if int((~more.error.isnan()).any(1).sum()) >= MIN_TRAINING_ROWS else None
             band = learn_band(_errors(task, learning), more, [_BAND_TAIL] * 2, learning.subjects, first.seed)
-        unranked = Distribution(band, [])
+        spread = _errors(task, rows).error.abs().nanmean(0)  # one factor on all positions changes no rank
+        unranked = Distribution(band, spread.where(spread > 0, 1.0), [])
         table = Rows(
             rows.z, unranked.positions(task, rows, by_row(rows.target)[:, :, None])[:, :, 0], _cells(first, rows)
         )
         if rows.subjects is not None:
             table = one_row_of_each_subject(replace(table, subjects=rows.subjects), first.seed)
         cells: Any = table.groups
-        return Distribution(
-            band, [RankedScores.rank(each[~each.isnan()], cells[~each.isnan()])[0] for each in table.scores.T]
-        )
+        ranked = [RankedScores.rank(each[~each.isnan()], cells[~each.isnan()])[0] for each in table.scores.T]
+        return replace(unranked, ranked=ranked)
 
     def quantiles(self, task: Regression, first: Calibrator, rows: Predictions, levels: Any) -> Tensor:
         """(*prediction.shape, len(levels)). Of n positions, level τ takes the ⌈τ(n + 1)⌉-th."""
@@ -80,13 +88,11 @@ class Distribution:
         for ranked in self.ranked:
             start, stop = (each[:, None] for each in ranked.spans(cells))
             rank = levels * (stop - start + 1)
-            found.append(ranked.pick(start + (rank - _TIES).ceil().long().where(rank > 1 - _TIES, 0) - 1, start, stop))
+            rank = (rank - _TIES).ceil().long().where((rank > 1 - _TIES) | (levels >= 0.5), 0)
+            found.append(ranked.pick(start + rank - 1, start, stop))
         position, (centre, below, above) = torch.stack(found, 1), self._band(task, rows)
         if position.isinf().any():
-            warn(
-                "some quantiles are infinite: a level τ needs 1/min(τ, 1 − τ) − 1 calibration rows in the input's "
-                "group, and half of the held-out rows calibrate. Add rows, merge groups or ask for inner levels."
-            )
+            warn(f"some quantiles are infinite, or at the bounds: a level τ needs 1/min(τ, 1 − τ) − 1 {_OWN_ROWS}")
         values = centre + (position + _TIES / 2) * below.where(position + _TIES / 2 < 0, above)
         return values.clamp(*task.bounds).reshape(*task.point(rows.output.double()).shape, len(levels))
 
@@ -110,10 +116,10 @@ class Distribution:
         for cell in cells.unique():
             chosen = cells == cell
             for number, ranked in enumerate(self.ranked):
-                own = ranked.scores[ranked.labels == cell]
-                shares[chosen, number] = torch.searchsorted(own, position[chosen, number], right=True).double() / (
-                    len(own) + 1
-                )
+                if not len(own := ranked.scores[ranked.labels == cell]):
+                    warn(f"cdf is 0 throughout for some inputs, since there are no {_OWN_ROWS}")
+                ranks = torch.searchsorted(own, position[chosen, number], right=True)
+                shares[chosen, number] = ranks.double() / (len(own) + 1)
         shares = shares.masked_fill(table < task.bounds[0], 0).masked_fill(table >= task.bounds[1], 1)
         return shares.masked_fill(table.isnan(), torch.nan).reshape(given.shape)
 
@@ -123,19 +129,19 @@ class Distribution:
         return (values - centre) / below.where(values < centre, above)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"band": state_of(self.band), "ranked": list(map(state_of, self.ranked))}
+        return {"band": state_of(self.band), "spread": self.spread, "ranked": list(map(state_of, self.ranked))}
 
     @staticmethod
     def from_state_dict(state: dict[str, Any]) -> Distribution:
-        return Distribution(restored(Band, state["band"]), [RankedScores(**each) for each in state["ranked"]])
+        return Distribution(
+            restored(Band, state["band"]), state["spread"], [RankedScores(**each) for each in state["ranked"]]
+        )
 
     def _band(self, task: Regression, rows: Predictions) -> tuple[Tensor, Tensor, Tensor]:
         """The centre and both reaches, each (m, t, 1)."""
         require_finite(rows.output, "the model's output")
         prediction, unit = _prediction_and_unit(task, rows)
-        centre, below, above = (
-            (prediction, unit * 0 + 1, unit * 0 + 1) if self.band is None else self.band(rows.z, prediction)
-        )
+        centre, below, above = self.band(rows.z, prediction) if self.band else (prediction, self.spread, self.spread)
         below, above = ((reach + _SHARED_REACH * (below + above)) * unit for reach in (below, above))
         return (prediction + (centre - prediction) * unit)[:, :, None], below[:, :, None], above[:, :, None]
 

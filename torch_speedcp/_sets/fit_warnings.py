@@ -17,7 +17,7 @@ from torch_speedcp._sets.task_types.classification import Classification
 from torch_speedcp._sets.task_types.multilabel import Multilabel
 from torch_speedcp._sets.task_types.regression import Regression
 
-_ROWS_TO_JUDGE, _EMPTY_SHARE, _POOR_RECALL, _MOST_CLASSES = 100, 0.01, 0.5, 256
+_ROWS_TO_JUDGE, _EMPTY_SHARE, _POOR_RECALL, _MOST_CLASSES = 100, 0.003, 0.5, 256
 # Independent misses pass this bound on their running sum, in standard errors, once in 20,000 calibrations.
 _DRIFT_EVIDENCE = 2.3
 
@@ -54,13 +54,9 @@ def warn_of_poor_sets(task: Task, columns: PerTarget, table: Rows, strata: Tenso
         fit = first.fit_at(first.alpha)
         scores, cutoffs = fit.regression.sample.scores, fit.fitted_values
     strata = strata if strata is not None and len(strata) == len(scores) else None
-    if isinstance(task, Regression) and type(task.score) in (Absolute, Scaled) and task.log_units is None:
-        share = float((cutoffs < -1e-9 * scores.max()).double().mean())
-        if share > _EMPTY_SHARE and task.allow_empty and task.tails is None:
-            warn(
-                f"about {share:.0%} of the intervals will be empty, with lower > upper, since the errors' sizes differ "
-                'widely. Coverage holds; pass score="learned" for intervals that follow them, or allow_empty=False.'
-            )
+    if isinstance(task, Regression) and type(task.score) in (Absolute, Scaled) and task.allow_empty:
+        own = columns.calibrators[: len(columns.calibrators) * (not isinstance(first, PooledSpeedCP))]
+        _warn_of_empty(task, [each.fit_at(each.alpha).fitted_values for each in own] or [cutoffs])  # type: ignore[attr-defined]
     if isinstance(task, Multilabel) and strata is not None:
         _warn_of_missed(strata == 1, scores <= cutoffs, "the rows that have a label, since most rows have none")
     elif isinstance(task, Classification) and are_positions and strata is not None and task.n_classes <= _MOST_CLASSES:
@@ -72,7 +68,20 @@ def warn_of_poor_sets(task: Task, columns: PerTarget, table: Rows, strata: Tenso
             label == worst, scores <= cutoffs, f"the positions of the rare class {worst + task.first_label}"
         )
     if not isinstance(first, PooledSpeedCP) and not are_positions and (first.n_tuning_ or first.gamma_):
-        _warn_of_drift(fit.vertex.position, strata)
+        _warn_of_drift((scores > cutoffs + fit.slack).double(), strata)
+
+
+def _warn_of_empty(task: Regression, cutoffs: list[Tensor]) -> None:
+    """``cutoffs`` are those of each column's own rows."""
+    if task.tails is not None:
+        cutoffs = [sum(pair) for pair in zip(cutoffs[::2], cutoffs[1::2], strict=True)] if all(task.tails) else []
+    plain = [each for number, each in enumerate(cutoffs) if task.log_units is None or not task.log_units[number]]
+    share = max((float((each < -1e-9 * each.abs().max()).double().mean()) for each in plain), default=0)
+    if share > _EMPTY_SHARE:
+        warn(
+            f"about {share:.1%} of a target's intervals will be empty, with lower > upper, since the errors' sizes "
+            'differ widely. Coverage holds; pass allow_empty=False, or score="learned" for intervals that follow them.'
+        )
 
 
 def _warn_of_missed(chosen: Tensor, covered: Tensor, name: str) -> None:

@@ -64,8 +64,8 @@ class Calibration:
         columns = TrackedTargets(self.columns.calibrators, updates.trackers) if updates.trackers else self.columns
         request = Request(columns, alphas, randomize, self.draws, stream, updates.centre)
         results = self.row_sets(rows, request) if self.layout is None else self._positions(self.layout, rows, request)
-        for result in results:
-            result.issued_at = updates.n_rows
+        for result, level in zip(results, alphas, strict=True):
+            result.issued_at, result.alpha = updates.n_rows, level
         return results[0] if not several else nested(results, alphas) if nests else results
 
     def p_values(self, rows: Predictions, target: Tensor | None, randomize: bool | None) -> Tensor:

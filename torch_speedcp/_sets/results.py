@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -24,8 +24,8 @@ class Intervals:
     ``prediction``, ``lower`` and ``upper`` are shaped like the model's point prediction. ``cutoff`` is (m,), or
     (m, n_targets) where each target is covered by itself; ``tails`` add a last axis for the two sides. ``latent``
     (m, k) is the point that the kernel saw. ``joint`` says that a row's targets are covered all at once.
-    The metrics skip targets of ``ignore_index``. ``issued_at`` counts the rows that ``update`` had seen by then, and
-    ``offset`` is how far it has moved each interval's centre from the prediction, if at all.
+    The metrics skip targets of ``ignore_index``. ``alpha`` is the level that was asked for. ``issued_at`` counts the
+    rows that ``update`` had seen by then, and ``offset`` is how far it has moved each centre from the prediction.
     """
 
     prediction: Tensor
@@ -37,6 +37,7 @@ class Intervals:
     ignore_index: float | None = None
     issued_at: int | None = None
     offset: Tensor | None = None
+    alpha: float | None = None
 
     @property
     def size(self) -> Tensor:
@@ -50,6 +51,10 @@ class Intervals:
             raise ValueError(f"target has shape {tuple(target.shape)}; pass the intervals' {tuple(self.lower.shape)}")
         target = target.reshape(self.lower.shape)
         return ((self.lower.cpu() <= target) & (target <= self.upper.cpu())).to(self.lower.device)
+
+    def take(self, rows: Any) -> Self:
+        """The result for some ``rows``: a slice, their numbers or a mask."""
+        return _taken(self, rows)
 
     def widened_to(self, inner: Intervals) -> Intervals:
         """Widened where that is needed to hold ``inner``."""
@@ -87,6 +92,7 @@ class LabelSets:
     multilabel: bool = False
     shift: int = 0
     issued_at: int | None = None
+    alpha: float | None = None
 
     @property
     def size(self) -> Tensor:
@@ -154,6 +160,10 @@ class LabelSets:
             f"target has shape {tuple(target.shape)} but the result needs {tuple(shape)}; pass one for each set"
         )
 
+    def take(self, rows: Any) -> Self:
+        """The result for some ``rows``: a slice, their numbers or a mask."""
+        return _taken(self, rows)
+
     def widened_to(self, inner: LabelSets) -> LabelSets:
         """Widened where that is needed to hold ``inner``."""
         return replace(self, cutoff=self.cutoff.maximum(inner.cutoff), mask=self.mask | inner.mask)
@@ -204,10 +214,22 @@ def nested(results: list[Any], alphas: list[float]) -> list[Result]:
     return results
 
 
-def rows_of_result(result: Any, rows: Tensor) -> Any:
-    """On the CPU."""
-    values = {field.name: getattr(result, field.name) for field in fields(result)}
-    return replace(result, **{name: value.cpu()[rows] for name, value in values.items() if isinstance(value, Tensor)})
+def joined_on_cpu(results: list[Any]) -> Any:
+    """The rows of several results in one, which is as old as the first."""
+    if any(getattr(each, "offset", None) is not None for each in results):
+        results = [
+            each if each.offset is not None else replace(each, offset=torch.zeros_like(each.lower)) for each in results
+        ]
+    parts = [_tensors(each) for each in results]
+    return replace(results[0], **{name: torch.cat([each[name].cpu() for each in parts]) for name in parts[0]})
+
+
+def _taken(result: Any, rows: Any) -> Any:
+    return replace(result, **{name: value[rows] for name, value in _tensors(result).items()})
+
+
+def _tensors(result: Any) -> dict[str, Tensor]:
+    return {each.name: value for each in fields(result) if isinstance(value := getattr(result, each.name), Tensor)}
 
 
 def on_device(result: Any, device: torch.device) -> Any:
@@ -219,11 +241,10 @@ def on_device(result: Any, device: torch.device) -> Any:
     if isinstance(result, list):
         return [on_device(each, device) for each in result]
     changes: dict[str, Any] = {}
-    for name in (field.name for field in fields(result)):
-        if isinstance(value := getattr(result, name), Tensor):
-            if device.type == "mps" and value.dtype == torch.float64:
-                value = _rounded(value, {"lower": -1, "upper": 1}.get(name, 0))
-            changes[name] = value.to(device)
+    for name, value in _tensors(result).items():
+        if device.type == "mps" and value.dtype == torch.float64:
+            value = _rounded(value, {"lower": -1, "upper": 1}.get(name, 0))
+        changes[name] = value.to(device)
     return replace(result, **changes)
 
 

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.draws import fitting_generator
+from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.rows import Examples, by_row
 from torch_speedcp._sets.settings import Settings
 from torch_speedcp._sets.task_types.pixels_and_tokens import LEAST_POSITIONS, Layout
+from torch_speedcp._sets.task_types.regression import FOR_MANY_TARGETS
 from torch_speedcp._sets.task_types.vocabulary import is_vocabulary, reduced
 from torch_speedcp._solver.linear_features import rank_within
 
@@ -29,6 +31,12 @@ def kept_of(
     """
     if layout is None:
         return reduced(rows, settings) if is_vocabulary(rows.output.shape[1:].numel(), rows, settings) else rows
+    if layout.numbers and batch == 0 and rows.target.ndim == 3 and rows.target.shape[1] > 1 and rows.z.ndim < 4:
+        warn(
+            f"each row's {tuple(rows.target.shape[1:])} targets are too many to cover one by one, and are read as a "
+            "map: coverage holds on average over its positions, and one step or variable may be covered far less. For "
+            f"a map, say so with an axis of channels, (rows, 1, ...). Otherwise {FOR_MANY_TARGETS}."
+        )
     limit = limit or positions_for(len(rows), rows, layout)
     target, is_labelled = layout.targets(rows, settings)
     generator = fitting_generator(settings.template.seed, f"positions {batch}")

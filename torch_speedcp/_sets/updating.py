@@ -14,7 +14,7 @@ from torch_speedcp._calibrators.inputs import features_of
 from torch_speedcp._calibrators.online.centre import Centre
 from torch_speedcp._calibrators.speedcp import SpeedCP
 from torch_speedcp._sets.fitted import Calibration
-from torch_speedcp._sets.results import Intervals, LabelSets, rows_of_result
+from torch_speedcp._sets.results import Intervals, LabelSets, joined_on_cpu
 from torch_speedcp._sets.rows import Examples, by_row, checked_points, is_ignored
 from torch_speedcp._sets.settings import Settings
 from torch_speedcp._sets.task_types.base import Request
@@ -47,9 +47,7 @@ def _updated(
     columns = TrackedTargets(original.calibrators, updates.trackers) if updates.trackers else original
     draws = Draws(fitted.draws.seed, UPDATE_STREAM, 2 * updates.n_rows, fitted.draws.knots)
     request = Request(columns, [fitted.alpha], first.randomize, draws, UPDATE_STREAM, updates.centre)
-    sets = fitted.row_sets(given, request)[0] if sets is None else sets
-    if not isinstance(sets, Intervals if isinstance(task, Regression) else LabelSets) or len(sets.cutoff) != n_rows:
-        raise ValueError(f"sets must be what was returned for these {n_rows} rows at the calibration's own alpha")
+    sets = fitted.row_sets(given, request)[0] if sets is None else _issued(sets, fitted, n_rows)
     fitted.require_outputs(given)
     has_target = ~is_ignored(by_row(given.target), task.ignore_index).all(1)
     if not has_target.any():
@@ -58,7 +56,7 @@ def _updated(
     rows = checked_points(task.checked(reduced(rows, settings) if isinstance(task, Vocabulary) else rows))
     table = task.table(rows, draws if first.randomize else None)
     first.require_layout(layout_of(table.z, table.groups, features_of(table.features, 0)))
-    sets, known = rows_of_result(sets, kept), ~table.scores.isnan()
+    sets, known = sets.take(kept), ~table.scores.isnan()
     missed, per_target = task.missed(sets, rows.target), 1 + all(getattr(task, "tails", None) or [0])
     covered, judged = ((each.view(len(rows), -1, per_target).all(2)).sum(1) for each in (known & ~missed, known))
     latent = first.latent_of(table.z)  # type: ignore[attr-defined]
@@ -80,3 +78,15 @@ def _updated(
             table.scores > columns.cutoffs(table.z, table.groups, table.features, alphas, True, UPDATE_STREAM)[0][0]
         )
     return after.adapted(original, table, missed, lag, task.floor_levels([each.alpha for each in original.calibrators]))
+
+
+def _issued(sets: Any, fitted: Calibration, n_rows: int) -> Any:
+    parts = list(sets) if isinstance(sets, list | tuple) else [sets]
+    kind = Intervals if isinstance(fitted.task, Regression) else LabelSets
+    are_own = all(isinstance(each, kind) and each.alpha in (None, fitted.alpha) for each in parts)
+    if not are_own or sum(len(each.cutoff) for each in parts) != n_rows:
+        raise ValueError(
+            f"sets must be what was returned for these {n_rows} rows at the calibration's own alpha; pass a list for "
+            "rows of several results, and sets.take(rows) for a part of one"
+        )
+    return joined_on_cpu(parts)

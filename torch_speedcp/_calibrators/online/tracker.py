@@ -5,7 +5,7 @@ A cutoff is floor + shape(z)·level·quantile·exp(θ), or for log-odds shape(z)
 - The shape is a quantile regression of the recent scores, with the level taken out, on the features and on a
   difficulty that is learned from the embedding. It is refitted now and then.
 - The level is a moving average of the scores' size, over a length that the rows choose.
-- The quantile is that of the window's scores in these terms, with an offset for each group.
+- The quantile is that of the window's scores in these terms, or that of a group's own.
 - θ = f(D) + Σ f(D_g), over the row's groups. D is the sum of (miss − α) so far, D_g that in group g, and f is odd,
   increasing and unbounded.
 
@@ -26,6 +26,7 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.base import MIN_TUNING_ROWS, Calibrator
 from torch_speedcp._calibrators.inputs import Rows
+from torch_speedcp._calibrators.levels import rows_needed
 from torch_speedcp._calibrators.speedcp import SpeedCP
 from torch_speedcp._solver.arrays import Floats
 
@@ -37,7 +38,8 @@ _EMPTY_BELOW = -3.0
 _LENGTHS, _MEMORY = (1000.0, 200.0, 50.0, 12.0), 400.0
 #: The quantile is of the longest of these stretches that no shorter one contradicts by so many standard errors.
 _STRETCHES, _CONTRADICTION = (120, 300, 700), 3.3
-_ROWS_FOR_AN_OFFSET = 150
+#: A group that is rare in the window also keeps older rows, up to so many in each group and about so many in all.
+_ROWS_OF_A_GROUP, _OLDER_ROWS = 300, 10_000
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,9 @@ class Tracker:
 
     The scores are sizes above their ``floor_level`` quantile, or log-odds if that is None. ``largest`` is the largest
     so far, ``lag`` how many rows late targets come, and ``debts`` has D under None and each D_g under its group.
+
+    ``older`` rows have left the window. Their scores are in the terms of θ, less the usual cutoff of their time, and
+    their ``gaps`` are those less the present shape's distance from its usual value.
     """
 
     rows: Rows
@@ -55,6 +60,8 @@ class Tracker:
     unit: float
     largest: float
     debts: dict[int | None, float]
+    older: Rows | None = None
+    gaps: Tensor | None = None
     lag: float = 1.0
     since_refit: int = 0
 
@@ -62,9 +69,7 @@ class Tracker:
     def starting_from(calibrator: SpeedCP, floor_level: float | None) -> Tracker:
         rows = calibrator.calibration_rows()
         unit, largest = calibrator.fit_at(calibrator.alpha).regression.scale, float(rows.scores.max())
-        rows = _latest(rows)
-        first = Tracker(rows, calibrator, torch.ones_like(rows.scores), floor_level, unit, largest, {})
-        return first.refitted()
+        return Tracker(rows, calibrator, torch.ones_like(rows.scores), floor_level, unit, largest, {}).refitted()
 
     def cutoffs(
         self, latent: Tensor, groups: Tensor | None, features: Tensor | None, calibrator: SpeedCP, alpha: float
@@ -77,11 +82,12 @@ class Tracker:
             if groups.dtype != torch.bool:
                 names, inverse = np.unique(groups.numpy(), return_inverse=True)
             own = np.array([self._push(self.debts.get(name, 0.0)) for name in names.tolist()])
+            alphas = calibrator.group_alpha or {}
+            quantiles = np.array([self._group_quantile(name, alphas.get(name, alpha)) for name in names.tolist()])
             if inverse is None:
-                debts = debt + groups.numpy() @ own[:, None]
+                highest = np.where(groups.numpy(), quantiles, -np.inf).max(1, keepdims=True, initial=-np.inf)
+                offsets, debts = np.where(highest > -np.inf, highest, offset), debt + groups.numpy() @ own[:, None]
             else:
-                alphas = calibrator.group_alpha or {}
-                quantiles = np.array([self._group_quantile(name, alphas.get(name, alpha)) for name in names.tolist()])
                 offsets, debts = (each[inverse.reshape(groups.shape)] for each in (quantiles, debt + own))
         shape = self._shape_at(latent, groups, features).numpy()[:, None]
         if self.floor_level is None:
@@ -98,13 +104,10 @@ class Tracker:
         debts = dict(self.debts)
         for name, chosen in members_of(rows.groups).items():
             debts[name] = debts.get(name, 0.0) + float(excess[chosen].sum())
-        joined = {
-            name: torch.cat([part, vars(rows)[name]]) for name, part in vars(self.rows).items() if part is not None
-        }
         tracker = replace(
             self,
-            rows=_latest(Rows(**joined)),
-            fitted=torch.cat([self.fitted, self._shape_at(rows.z, rows.groups, rows.features)])[-WINDOW:].clone(),
+            rows=_joined(self.rows, rows),
+            fitted=torch.cat([self.fitted, self._shape_at(rows.z, rows.groups, rows.features)]),
             largest=max(self.largest, float(rows.scores.max())),
             debts=debts,
             lag=max(float(lag), self.lag * math.exp(-len(rows) / (4 * self.lag))),
@@ -114,24 +117,52 @@ class Tracker:
 
     def refitted(self) -> Tracker:
         """On real series a kernel term beside the learned difficulty gave no smaller sets, at twice the time."""
-        scores = self.rows.scores
+        n_old = max(0, len(self.rows) - WINDOW)
+        rows = self.rows.take(torch.arange(n_old, len(self.rows), device="cpu"))
+        window, scores = replace(self, rows=rows, fitted=self.fitted[n_old:]), rows.scores
         if self.floor_level is not None:
-            scores = (scores - self._floor).clamp(min=0) / torch.from_numpy(self._levels_in_hindsight())
+            scores = torch.from_numpy(window.levelled_sizes())
         selection = "guided" if len(scores) >= MIN_TUNING_ROWS else "cv"
         shape = SpeedCP(alpha=self.shape.alpha, kernel=None, tune_fraction=0, seed=self.shape.seed, selection=selection)
-        shape.fit_checked(Rows(self.rows.z, scores, None, _linear(self.rows.groups, self.rows.features)), None)
-        tracker = replace(self, shape=shape, since_refit=0)
-        return replace(tracker, fitted=shape.fit_at(shape.alpha).fitted_values.clamp(*tracker.limits))
+        shape.fit_checked(Rows(rows.z, scores, None, _linear(rows.groups, rows.features)), None)
+        tracker = replace(window, shape=shape, since_refit=0)
+        tracker = replace(tracker, fitted=shape.fit_at(shape.alpha).fitted_values.clamp(*tracker.limits))
+        return tracker if rows.groups is None or not n_old else tracker.remembering(self.rows, n_old)
+
+    def remembering(self, rows: Rows, n_old: int) -> Tracker:
+        """With those of the first ``n_old`` of ``rows`` that a rare group needs among the ``older`` ones."""
+        rows = rows.take(torch.arange(max(n_old, _REFIT_EVERY), device="cpu"))
+        values = self._in_terms_of_theta(rows.scores.numpy() - self._floor)
+        values -= _upper_quantile(values - self._relative_shape(rows), self.shape.alpha)
+        older = replace(rows, scores=torch.from_numpy(values)).take(torch.arange(n_old, device="cpu"))
+        older = older if self.older is None else _joined(self.older, older)
+        members, recent, kept = members_of(older.groups), members_of(self.rows.groups), np.zeros(len(older), bool)
+        wanted = max(3 * rows_needed(self.shape.alpha), min(_ROWS_OF_A_GROUP, _OLDER_ROWS // len(members)))
+        for name in members.keys() - {None}:
+            lacking = wanted - np.count_nonzero(recent.get(name, 0))
+            kept[np.flatnonzero(members[name])[::-1][: max(0, lacking)]] = True
+        if not kept.any():
+            return replace(self, older=None, gaps=None)
+        older = older.take(torch.from_numpy(np.flatnonzero(kept)))
+        return replace(self, older=older, gaps=older.scores - torch.from_numpy(self._relative_shape(older)))
+
+    def levelled_sizes(self) -> Floats:
+        """The scores' sizes over their level, as that is seen in hindsight."""
+        roots = self._ratios / 2
+        around = np.logaddexp(_log_average(roots, _LENGTHS[2]), _log_average(roots[::-1], _LENGTHS[2])[::-1])
+        return np.maximum(self.rows.scores.numpy() - self._floor, 0) / np.exp(2 * (around - around.mean()))
 
     def state_dict(self) -> dict[str, Any]:
         state = {field.name: getattr(self, field.name) for field in fields(self)}
         debts = [[name, debt] for name, debt in self.debts.items()]
-        return state | {"rows": dict(vars(self.rows)), "shape": self.shape.state_dict(), "debts": debts}
+        rows = {name: None if state[name] is None else dict(vars(state[name])) for name in ("rows", "older")}
+        return state | rows | {"shape": self.shape.state_dict(), "debts": debts}
 
     @staticmethod
     def from_state_dict(state: dict[str, Any]) -> Tracker:
         shape = Calibrator.from_state_dict(state["shape"])
-        return Tracker(**{**state, "rows": Rows(**state["rows"]), "shape": shape, "debts": dict(state["debts"])})
+        rows = {name: state[name] and Rows(**state[name]) for name in ("rows", "older")}
+        return Tracker(**{**state, **rows, "shape": shape, "debts": dict(state["debts"])})
 
     def _shape_at(self, latent: Tensor, groups: Tensor | None, features: Tensor | None) -> Tensor:
         return self.shape.plug_in(latent, _linear(groups, features)).clamp(*self.limits)
@@ -155,13 +186,20 @@ class Tracker:
         return {}
 
     def _group_quantile(self, name: int, alpha: float) -> float:
-        """The whole window tells how a group differs, and counts by the group's rows in it."""
-        assert self.rows.groups is not None
-        own = self._standardised[self.rows.groups.numpy() == name]
-        if len(own) == 0:
-            return self._quantile(alpha)
-        difference = _upper_quantile(own, alpha) - self._quantiles(alpha)[1]
-        return self._quantile(alpha) + difference * len(own) / (len(own) + _ROWS_FOR_AN_OFFSET)
+        """A group with too few rows for its own quantile gets the largest value of any row."""
+        recent, whole = self._quantiles(alpha)
+        own = self._standardised[_in_group(self.rows, name)]
+        if self.older is not None and self.gaps is not None:
+            own = np.append(own, self.gaps.numpy()[_in_group(self.older, name)] + self._quantiles(self.shape.alpha)[1])
+        own = own if len(own) >= max(1, rows_needed(alpha)) else own.max(initial=self._standardised.max())[None]
+        return recent + _upper_quantile(own, alpha) - whole
+
+    def _in_terms_of_theta(self, values: Floats) -> Floats:
+        return values / self.unit if self.floor_level is None else np.log(np.maximum(values, 0) + 1e-12 * self.unit)
+
+    def _relative_shape(self, rows: Rows) -> Floats:
+        own = self._in_terms_of_theta(self._shape_at(rows.z, rows.groups, rows.features).numpy())
+        return own - self._in_terms_of_theta(self.fitted.numpy()).mean()
 
     @cached_property
     def limits(self) -> tuple[float, float]:
@@ -174,13 +212,16 @@ class Tracker:
 
     @cached_property
     def _floor(self) -> float:
+        if self.floor_level is None:
+            return 0.0
         scores = self.rows.scores.numpy()
         return float(np.quantile(scores, self.floor_level)) if self.floor_level else min(float(scores.min()), 0.0)
 
     @cached_property
     def _ratios(self) -> Floats:
-        """The logarithm of each score's size over its shape."""
-        return np.log((np.maximum(self.rows.scores.numpy() - self._floor, 0) + 1e-12 * self.unit) / self.fitted.numpy())
+        """Each score beyond its shape, in the terms of θ."""
+        scores, fitted = self.rows.scores.numpy() - self._floor, self.fitted.numpy()
+        return self._in_terms_of_theta(scores) - self._in_terms_of_theta(fitted)
 
     @cached_property
     def _levels(self) -> tuple[Floats, float]:
@@ -196,16 +237,9 @@ class Tracker:
         weights /= weights.sum()
         return 2 * weights @ known, float(2 * weights @ candidates[:, -1])
 
-    def _levels_in_hindsight(self) -> Floats:
-        roots = self._ratios / 2
-        around = np.logaddexp(_log_average(roots, _LENGTHS[2]), _log_average(roots[::-1], _LENGTHS[2])[::-1])
-        return np.exp(2 * (around - around.mean()))
-
     @cached_property
     def _standardised(self) -> Floats:
-        if self.floor_level is None:
-            return ((self.rows.scores - self.fitted) / self.unit).numpy()
-        return self._ratios - self._levels[0]
+        return self._ratios if self.floor_level is None else self._ratios - self._levels[0]
 
     @cached_property
     def _stretch(self) -> int:
@@ -230,8 +264,13 @@ def members_of(groups: Tensor | None) -> dict[int | None, Any]:
     return members
 
 
-def _latest(rows: Rows) -> Rows:
-    return rows.take(torch.arange(max(0, len(rows) - WINDOW), len(rows), device="cpu"))
+def _in_group(rows: Rows, name: int) -> Any:
+    assert rows.groups is not None
+    return rows.groups.numpy() == name if rows.groups.ndim == 1 else rows.groups.numpy()[:, name]
+
+
+def _joined(first: Rows, second: Rows) -> Rows:
+    return Rows(**{name: torch.cat([own, vars(second)[name]]) for name, own in vars(first).items() if own is not None})
 
 
 def _linear(groups: Tensor | None, features: Tensor | None) -> Tensor | None:

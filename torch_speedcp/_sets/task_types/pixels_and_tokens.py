@@ -22,7 +22,7 @@ LEAST_POSITIONS = 24
 #: More classes than this, at each position, are a vocabulary.
 MOST_CLASSES = 2048
 _MOST_CHANNELS, _MOST_MASKS = 16, 64
-_LARGE_MASK = 256
+_LARGE_MASK, _LEAST_SIDE = 256, 16
 _RULED_OUT = -100.0
 
 
@@ -59,6 +59,8 @@ class Layout:
         if not is_map or settings.task not in (None, "regression") or settings.multi_target == "joint":
             return None
         positions = squeezed(target.shape[1:])
+        if target.ndim == 3 and len(positions) == 2 and min(positions) < _LEAST_SIDE:  # such as steps × variables
+            return None
         if getattr(settings.score, "stacked", False):
             axes = [axis for axis in (-1, 1) if squeezed(output.select(axis, 0).shape[1:]) == positions]
             return Layout(axes[0], numbers=True) if axes else None

@@ -28,6 +28,7 @@ from torch_speedcp._sets.settings import Settings, warn_of_no_effect
 from torch_speedcp._sets.task_types.base import Request, Task, joined_features
 
 MAX_SEPARATE_TARGETS = 256
+FOR_MANY_TARGETS = f'calibrate up to {MAX_SEPARATE_TARGETS} at a time, or pass multi_target="joint" if none is missing'
 _FOUR_ROUNDINGS, _LOG_ROUNDING = 4 * math.ulp(1.0), 1e-13
 # The ratio of the scores' last decile to their first is 13 for normal errors, and 22 for Laplace's.
 _WIDE_RANGE = 90
@@ -88,7 +89,8 @@ class Regression(Task):
         elif target.shape[1] > MAX_SEPARATE_TARGETS:
             raise ValueError(
                 f"{target.shape[1]:,} targets are past the limit of {MAX_SEPARATE_TARGETS} that are calibrated one by "
-                'one; pass multi_target="joint"'
+                f"one; {FOR_MANY_TARGETS}. If they are a map or a signal, which is to be covered on average, give the "
+                "output and the target an axis of channels, (rows, 1, ...)"
             )
         return task, parts
 
@@ -160,7 +162,7 @@ class Regression(Task):
         features = self._features(features, rows)
         cutoffs, latent = columns.cutoffs(rows.z, rows.groups, features, levels, request.randomize, request.stream)
         if self.log_units is not None:
-            cutoffs = ((cutoffs + _LOG_ROUNDING).exp() - self.log_units).where(self.log_units > 0, cutoffs)
+            cutoffs = ((cutoffs + _LOG_ROUNDING).exp() - self.log_units).clamp(min=0).where(self.log_units > 0, cutoffs)
         centre = self.point(output)
         prediction = rows.output if centre is output else centre.to(rows.output.dtype)
         offset = request.centre and torch.from_numpy(request.centre.offsets(latent).reshape(centre.shape))
