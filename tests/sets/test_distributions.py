@@ -161,6 +161,13 @@ def test_flagged_outliers_keep_the_false_discovery_rate():
     assert_mean_between([run(seed) for seed in range(16)], 0, 0.2 * 120 / 150, resolution=0.08)
 
 
+def test_p_values_do_not_use_up_the_warning_of_infinite_sets():
+    layer, (z, output, target, _) = quick().fit(*grouped(200)), grouped(1)
+    layer.p_values(z, output, target, groups=[7])
+    with pytest.warns(CalibrationWarning, match="cutoffs are infinite"):
+        layer(z, output, [7])
+
+
 def test_a_missing_target_has_no_p_value():
     z, output, target = made.numbers(300, 2)
     target[0, 1] = torch.nan

@@ -14,7 +14,7 @@ from torch_speedcp._calibrators.draws import some_of
 from torch_speedcp._calibrators.inputs import Rows
 from torch_speedcp._calibrators.levels import rows_needed
 from torch_speedcp._calibrators.speedcp import SpeedCP
-from torch_speedcp._common.warning import warn
+from torch_speedcp._common.warning import is_muted, warn
 
 _FITTED_ROWS = 2000
 # Sums of weights and of the fit's terms round, which must not part a score from a cutoff that it ties with.
@@ -70,7 +70,7 @@ class PooledSpeedCP(SpeedCP, kind="pooled"):
         return fitted.add(fitted.abs(), alpha=_ROUNDING) + offsets.add(offsets.abs(), alpha=_ROUNDING)
 
     def warn_of_small_groups(self, cutoffs: Tensor, alpha: float) -> None:
-        if alpha not in self._warned_levels and bool(cutoffs.isinf().any()):
+        if alpha not in self._warned_levels and not is_muted() and bool(cutoffs.isinf().any()):
             self._warned_levels.add(alpha)
             warn(
                 f"some cutoffs are infinite: alpha = {alpha:g} needs {rows_needed(alpha)} calibration subjects, and as "

@@ -27,7 +27,7 @@ from torch_speedcp._calibrators.levels import (
 )
 from torch_speedcp._calibrators.selection.cross_validation import CrossValidation, Tuner
 from torch_speedcp._calibrators.selection.difficulty import Difficulty, learn_difficulty
-from torch_speedcp._common.warning import warn
+from torch_speedcp._common.warning import is_muted, warn
 from torch_speedcp._solver.arrays import Floats, as_array
 from torch_speedcp._solver.fitting.exact_fit import Start
 from torch_speedcp._solver.kernels import KernelFunction, RadialKernel, as_kernel, kernel_from_state, kernel_state
@@ -356,7 +356,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
     def warn_of_infinity(self, overall: float, z: Tensor, groups: Tensor | None, cutoffs: Floats) -> None:
         """Once for each ``overall`` α, if any of the ``cutoffs`` is infinite."""
         infinite = np.isinf(cutoffs).nonzero()[0]
-        if len(infinite) == 0 or overall in self._warned:
+        if len(infinite) == 0 or overall in self._warned or is_muted():
             return
         row, known = int(infinite[0]), self._regression.sample.groups
         groups = None if groups is None else groups[row : row + 1]

@@ -19,13 +19,17 @@ class CalibrationWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, and point at the line of the user's code that led here."""
-    if _IS_MUTED.get():
+    if is_muted():
         return
     frame: Any = inspect.currentframe()
     level = 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, CalibrationWarning, stacklevel=level)
+
+
+def is_muted() -> bool:
+    return _IS_MUTED.get()
 
 
 @contextmanager

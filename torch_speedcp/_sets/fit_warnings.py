@@ -5,19 +5,22 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_speedcp._calibrators.base import MIN_TUNING_ROWS
 from torch_speedcp._calibrators.inputs import Rows
 from torch_speedcp._calibrators.levels import rows_needed
 from torch_speedcp._calibrators.multi_target.per_target import PerTarget
 from torch_speedcp._calibrators.pooled import PooledSpeedCP, subject_weights
 from torch_speedcp._calibrators.speedcp import SpeedCP
-from torch_speedcp._common.warning import warn
+from torch_speedcp._common.warning import muted, warn
 from torch_speedcp._sets.scores import Absolute, Scaled
 from torch_speedcp._sets.task_types.base import Task
 from torch_speedcp._sets.task_types.classification import Classification
 from torch_speedcp._sets.task_types.multilabel import Multilabel
 from torch_speedcp._sets.task_types.regression import Regression
+from torch_speedcp._sets.update_state import with_own_draws
 
-_ROWS_TO_JUDGE, _EMPTY_SHARE, _POOR_RECALL, _MOST_CLASSES = 100, 0.003, 0.5, 256
+_ROWS_TO_JUDGE, _EMPTY_SHARE, _POOR_RECALL, _MOST_CLASSES = 100, 0.01, 0.5, 256
+_CUTOFFS_TO_JUDGE, _FEWEST_EMPTY = 1000, 3
 # Independent misses pass this bound on their running sum, in standard errors, once in 20,000 calibrations.
 _DRIFT_EVIDENCE = 2.3
 
@@ -54,9 +57,6 @@ def warn_of_poor_sets(task: Task, columns: PerTarget, table: Rows, strata: Tenso
         fit = first.fit_at(first.alpha)
         scores, cutoffs = fit.regression.sample.scores, fit.fitted_values
     strata = strata if strata is not None and len(strata) == len(scores) else None
-    if isinstance(task, Regression) and type(task.score) in (Absolute, Scaled) and task.allow_empty:
-        own = columns.calibrators[: len(columns.calibrators) * (not isinstance(first, PooledSpeedCP))]
-        _warn_of_empty(task, [each.fit_at(each.alpha).fitted_values for each in own] or [cutoffs])  # type: ignore[attr-defined]
     if isinstance(task, Multilabel) and strata is not None:
         _warn_of_missed(strata == 1, scores <= cutoffs, "the rows that have a label, since most rows have none")
     elif isinstance(task, Classification) and are_positions and strata is not None and task.n_classes <= _MOST_CLASSES:
@@ -71,16 +71,26 @@ def warn_of_poor_sets(task: Task, columns: PerTarget, table: Rows, strata: Tenso
         _warn_of_drift((scores > cutoffs + fit.slack).double(), strata)
 
 
-def _warn_of_empty(task: Regression, cutoffs: list[Tensor]) -> None:
-    """``cutoffs`` are those of each column's own rows."""
-    if task.tails is not None:
-        cutoffs = [sum(pair) for pair in zip(cutoffs[::2], cutoffs[1::2], strict=True)] if all(task.tails) else []
-    plain = [each for number, each in enumerate(cutoffs) if task.log_units is None or not task.log_units[number]]
-    share = max((float((each < -1e-9 * each.abs().max()).double().mean()) for each in plain), default=0)
-    if share > _EMPTY_SHARE:
+def warn_of_empty_intervals(task: Task, columns: PerTarget, rows: Rows) -> None:
+    """Counted on ``rows``, which should not be those that calibrate, since the fit passes through some of those."""
+    if not (isinstance(task, Regression) and type(task.score) in (Absolute, Scaled) and task.allow_empty):
+        return
+    if len(rows) < MIN_TUNING_ROWS or not all(task.tails or ()) or not isinstance(columns.calibrators[0], SpeedCP):
+        return
+    rows = rows.take(
+        torch.arange(0, len(rows), 1 + len(rows) * len(columns.calibrators) // _CUTOFFS_TO_JUDGE, device="cpu")
+    )
+    twins = with_own_draws(columns, 0, None)
+    alphas = [[each.alpha for each in twins.calibrators]]
+    with muted():
+        cutoffs = twins.cutoffs(rows.z, rows.groups, rows.features, alphas, twins.calibrators[0].randomize, 0)[0][0]
+    cutoffs = cutoffs if task.log_units is None else cutoffs[:, task.log_units == 0]
+    widths = cutoffs.view(len(rows), -1, 2).sum(2) if task.tails else cutoffs
+    count = int(((widths < -1e-9 * rows.scores.nan_to_num().abs().max()) & widths.isfinite()).sum())
+    if count >= max(_FEWEST_EMPTY, _EMPTY_SHARE * widths.numel()):
         warn(
-            f"about {share:.1%} of a target's intervals will be empty, with lower > upper, since the errors' sizes "
-            'differ widely. Coverage holds; pass allow_empty=False, or score="learned" for intervals that follow them.'
+            f"about {count / widths.numel():.0%} of the intervals will be empty, with lower > upper, since the errors' "
+            'sizes differ widely. Coverage holds; pass allow_empty=False, or score="learned" to follow those sizes.'
         )
 
 

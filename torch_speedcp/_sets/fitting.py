@@ -17,7 +17,7 @@ from torch_speedcp._calibrators.pooled import PooledSpeedCP
 from torch_speedcp._calibrators.speedcp import SpeedCP
 from torch_speedcp._sets.data_warnings import shares_rows, warn_of_constant_embedding, warn_of_dependent_rows
 from torch_speedcp._sets.distribution import Distribution
-from torch_speedcp._sets.fit_warnings import warn_of_few_rows, warn_of_poor_sets
+from torch_speedcp._sets.fit_warnings import warn_of_empty_intervals, warn_of_few_rows, warn_of_poor_sets
 from torch_speedcp._sets.fitted import Calibration
 from torch_speedcp._sets.rows import Examples, by_row, checked_points
 from torch_speedcp._sets.sampling import position_weights, thinned
@@ -70,6 +70,7 @@ def fit(settings: Settings, parts: list[Examples], training: Examples | None, la
     columns = PerTarget.fit(template, levels, table, tuning, settings.progress)
     warn_of_few_rows(columns, "subjects" if has_subjects else "rows")
     warn_of_poor_sets(task, columns, table, strata, layout is not None)
+    warn_of_empty_intervals(task, columns, table if tuning is None else tuning)
     notes = [_unit(settings, layout, columns.calibrators[0])] if has_subjects else []
     if task.learns and tuning is None and template.tune_fraction == 0 and len(table.scores) >= MIN_TUNING_ROWS:
         notes.append("caveat: the score was learned on the calibration rows, so coverage is approximate only")

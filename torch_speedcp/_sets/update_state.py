@@ -20,6 +20,7 @@ from torch_speedcp._calibrators.online import alarm
 from torch_speedcp._calibrators.online.centre import Centre
 from torch_speedcp._calibrators.online.tracker import Tracker, members_of
 from torch_speedcp._calibrators.speedcp import SpeedCP
+from torch_speedcp._common.warning import muted
 
 RECENT_ROWS = 200
 _MOST_STRETCHES, _MOST_TESTED_GROUPS = 512, 32
@@ -83,7 +84,8 @@ class Updates:
         """With the alarm's bets on these scores, against the ``original`` calibration's cutoffs."""
         calibrators: list[Any] = original.calibrators
         bets, fired, alphas = dict(self.bets), self.alarm, [[each.alpha for each in calibrators]]
-        cutoffs = original.cutoffs(table.z, table.groups, table.features, alphas, True, UPDATE_STREAM)[0][0]
+        with muted():  # these are not the cutoffs that were issued
+            cutoffs = original.cutoffs(table.z, table.groups, table.features, alphas, True, UPDATE_STREAM)[0][0]
         for number, calibrator in enumerate(calibrators):
             rows, known = _column(table, number, calibrator)
             scores, cutoff = rows.scores.numpy(), cutoffs[known, number].numpy()
