@@ -132,9 +132,22 @@ def test_the_long_run_rate_holds_against_an_opponent_who_sees_the_sets(opponent)
         target = opponent(sets, step, group)
         debts.index_add_(0, group, 0.9 - sets.covers(target)[:, 0].double())
         report = layer.update(z, output, target, groups=group, sets=sets)
-    # A push of 0.01·D + (D/60)³ passes the logarithm of the scores' whole range before D is 200.
+    # θ passes 3 at D = 79, or later where the sum over all rows pulls the other way.
     assert debts.abs().max() < 200
     assert report.group_coverage == pytest.approx({number: 0.9 - float(debts[number]) / 4000 for number in (0, 1)})
+
+
+def test_an_opponent_who_changes_sides_neither_escapes_nor_blows_up_the_sets():
+    layer, output = (
+        quick(tails=(0.05, 0.05)).fit(torch.randn(600, 3), torch.zeros(600), torch.randn(600)),
+        torch.zeros(20),
+    )
+    for _ in range(150):
+        sets = layer(z := torch.randn(20, 3), output)
+        target = (sets.upper + 0.01).where(sets.upper < 4.99, (sets.lower - 0.01).where(sets.lower > -4.99, 0.0))
+        report = layer.update(z, output, target, sets=sets)
+        assert sets.size.max() <= 30
+    assert report.coverage > 0.9 - 2 * 100 / 3000  # θ passes 3 at D = 79, and a batch adds 20
 
 
 @pytest.mark.parametrize("overlap", [False, True])

@@ -59,7 +59,7 @@ def _updated(
     sets, known = sets.take(kept), ~table.scores.isnan()
     missed, per_target = task.missed(sets, rows.target), 1 + all(getattr(task, "tails", None) or [0])
     covered, judged = ((each.view(len(rows), -1, per_target).all(2)).sum(1) for each in (known & ~missed, known))
-    latent = first.latent_of(table.z)  # type: ignore[attr-defined]
+    latent = first.latent_of(table.z)
     groups = first.all_groups(latent, table.groups)  # type: ignore[attr-defined]
     lag = n_rows + max(0, updates.n_rows - (updates.n_rows if sets.issued_at is None else sets.issued_at))
     sizes = by_row(sets.size).double().mean(1)

@@ -42,8 +42,8 @@ class Centre:
         """With no offset yet. ``latent`` (n, d) has the calibration's points."""
         points = latent.numpy()[:, :_MOST_COORDINATES]
         k, spread = points.shape[1] + 1, np.sqrt(points.var(0).sum(keepdims=True))
-        shapes = (n_targets, k, k), (n_targets, k), (5, n_targets), n_targets
-        return Centre(points.mean(0), np.where(spread > 0, spread, np.inf), *map(np.zeros, shapes))
+        shapes: list[tuple[int, ...]] = [(n_targets, k, k), (n_targets, k), (5, n_targets), (n_targets,)]
+        return Centre(points.mean(0), np.where(spread > 0, spread, np.inf), *(np.zeros(each) for each in shapes))
 
     def offsets(self, latent: Tensor) -> Floats:
         """(m, t)."""

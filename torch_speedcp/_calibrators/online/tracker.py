@@ -33,7 +33,9 @@ from torch_speedcp._solver.arrays import Floats
 WINDOW, _REFIT_EVERY = 1500, 300
 #: f(D) = _STEP·D + (D/_KNEE)³. Where targets come more than _PROMPT rows late, D counts for less, lest θ overshoot.
 _STEP, _KNEE, _PROMPT = 0.01, 60.0, 40
-_EMPTY_BELOW = -3.0
+#: Past this θ a set holds every score so far, and past its negative an interval is empty.
+_EXTREME = 3.0
+_LEAST_SIZE = 0.01
 #: The lengths of the level's moving averages, and the rows over which their errors are compared.
 _LENGTHS, _MEMORY = (1000.0, 200.0, 50.0, 12.0), 400.0
 #: The quantile is of the longest of these stretches that no shorter one contradicts by so many standard errors.
@@ -90,14 +92,15 @@ class Tracker:
             else:
                 offsets, debts = (each[inverse.reshape(groups.shape)] for each in (quantiles, debt + own))
         shape = self._shape_at(latent, groups, features).numpy()[:, None]
+        debts = np.where(debts > _EXTREME, np.inf, debts)
         if self.floor_level is None:
             cutoffs = shape + self.unit * (offsets + debts)
             return np.minimum(cutoffs, max(self.largest + self.unit, shape.max(initial=-np.inf)))
         reach = np.log(shape) + self._levels[1] + offsets
         # Past twice the largest score so far, a wider set would only repay the debt more slowly.
-        most = np.maximum(reach, math.log(2 * (self.largest - self._floor) + 1e-9 * self.unit))
+        most = math.log(2 * (self.largest - self._floor) + 1e-9 * self.unit)
         cutoffs = self._floor + np.exp(np.minimum(reach + debts, most))
-        return np.where(debts < _EMPTY_BELOW, self._floor - 1e-6 * self.unit, cutoffs)
+        return np.where(debts < -_EXTREME, self._floor - 1e-6 * self.unit, cutoffs)
 
     def updated(self, rows: Rows, excess: Floats, lag: int) -> Tracker:
         """With new ``rows``, whose ``excess`` (m,) is miss − α."""
@@ -221,7 +224,11 @@ class Tracker:
     def _ratios(self) -> Floats:
         """Each score beyond its shape, in the terms of θ."""
         scores, fitted = self.rows.scores.numpy() - self._floor, self.fitted.numpy()
-        return self._in_terms_of_theta(scores) - self._in_terms_of_theta(fitted)
+        ratios = self._in_terms_of_theta(scores) - self._in_terms_of_theta(fitted)
+        if self.floor_level is None:
+            return ratios
+        # A run of scores at the floor must not take the level down by many orders of magnitude.
+        return np.maximum(ratios, math.log(_LEAST_SIZE) + 2 * math.log(np.exp(ratios / 2).mean()))
 
     @cached_property
     def _levels(self) -> tuple[Floats, float]:

@@ -165,7 +165,7 @@ class Regression(Task):
             cutoffs = ((cutoffs + _LOG_ROUNDING).exp() - self.log_units).clamp(min=0).where(self.log_units > 0, cutoffs)
         centre = self.point(output)
         prediction = rows.output if centre is output else centre.to(rows.output.dtype)
-        offset = request.centre and torch.from_numpy(request.centre.offsets(latent).reshape(centre.shape))
+        offset = torch.from_numpy(request.centre.offsets(latent).reshape(centre.shape)) if request.centre else None
         shared = latent, self.scales is not None, self.ignore_index, None, offset
         return [Intervals(prediction, *self._bounds(values, centre, each, offset), *shared) for each in cutoffs.numpy()]
 
