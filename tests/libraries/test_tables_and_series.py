@@ -57,11 +57,9 @@ def series(n=400):
     )
 
 
-def windows():
+def windows(normalizer=forecasting.data.TorchNormalizer):
     lengths = {"max_encoder_length": 12, "max_prediction_length": 3, "time_varying_unknown_reals": ["v"]}
-    rows = forecasting.TimeSeriesDataSet(
-        series(), "t", "v", ["id"], **lengths, target_normalizer=forecasting.data.TorchNormalizer()
-    )
+    rows = forecasting.TimeSeriesDataSet(series(), "t", "v", ["id"], **lengths, target_normalizer=normalizer())
     return rows, *(rows.from_dataset(rows, series()).to_dataloader(False, 100) for _ in range(2))
 
 
@@ -84,7 +82,7 @@ def test_pytorch_forecasting(kind, settings, layer):
 
 
 def test_deepar_gets_advice_that_works():
-    rows, held_out, test = windows()
+    rows, held_out, test = windows(forecasting.data.EncoderNormalizer)
     model = forecasting.DeepAR.from_dataset(rows)
     with pytest.raises(ValueError, match="to_prediction"):
         ConformalHead(held_out).calibrate(model)
