@@ -116,7 +116,7 @@ def _findings(
 
     def found() -> Findings | None:
         ahead = itertools.chain([first], itertools.islice(batches, _LOOKED_AHEAD)) if first else None
-        return ahead and probe(runner, ahead, options, sources.framework, sources.watched)
+        return None if ahead is None else probe(runner, ahead, options, sources.framework, sources.watched)
 
     for findings in filter(None, ranks.all(found)):
         return findings, first if runner.sharded else None
