@@ -91,10 +91,10 @@ def test_coverage_by_a_function_of_the_batch():
 @pytest.mark.parametrize(
     ("options", "line"),
     [
-        ({"groups": "latent_cluster"}, "5 groups"),
+        ({"groups": "latent_cluster"}, "5 level(s)"),
         ({"embedding": "identity"}, "Identity()"),
         ({"embedding": lambda z: z[:, :2]}, "<lambda>"),
-        ({"recipe": "paper"}, "first 8 principal components"),
+        ({"recipe": "paper"}, "0 slope(s)"),
     ],
 )
 def test_options_reach_the_calibrator(options, line):

@@ -1,5 +1,6 @@
 """Tails and missing targets."""
 
+import pandas as pd
 import pytest
 import torch
 
@@ -128,3 +129,11 @@ def test_gaps_that_cannot_be_bridged_are_refused():
     target[:, 1] = torch.nan
     with pytest.raises(ValueError, match="target 1 is missing in every row"):
         ConformalLayer(ignore_index=torch.nan).fit(z, output, target)
+
+
+def test_a_frame_of_targets_is_judged_by_its_column_names():
+    z, output, target = made.numbers(200, 2)
+    frame = pd.DataFrame(target.numpy(), columns=["rain", "wind"])
+    sets = ConformalLayer(calibrator=made.fixed()).fit(z, output, frame)(z, output)
+    assert torch.equal(sets.covers(frame[["wind", "rain"]]), sets.covers(target))
+    assert metrics.Coverage()(sets, frame[["wind", "rain"]]) == metrics.Coverage()(sets, target)

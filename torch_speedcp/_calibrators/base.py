@@ -320,9 +320,8 @@ class Calibrator(ABC):
                 n_tuning = min(n_tuning, len(rows) - rows_needed(self.alpha))
         if n_tuning < MIN_TUNING_ROWS:
             warn(
-                f"{n_tuning or 'the spare'} rows are too few to tune on ({MIN_TUNING_ROWS} are needed), so none are "
-                "held out and the kernel or other learned term is dropped. Coverage still holds; add rows for cutoffs "
-                "that adapt."
+                f"{n_tuning} rows are too few to tune on ({MIN_TUNING_ROWS} are needed), so none are held out and the "
+                "kernel or other learned term is dropped. Coverage still holds; add rows for cutoffs that adapt."
             )
             return rows, None
         if own is not None:

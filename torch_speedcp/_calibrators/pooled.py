@@ -128,7 +128,7 @@ class PooledSpeedCP(SpeedCP, kind="pooled"):
         return cutoffs
 
     def _describe(self) -> list[str]:
-        return super()._describe() if self.n_tuning_ else ["cutoffs follow: nothing in the input"]
+        return super()._describe() if self.n_tuning_ else ["an input's cutoff is built from: its level alone"]
 
     def _guarantee(self) -> str:
         where = "overall" if self.layout_["groups"] is None else "in each group"

@@ -371,17 +371,20 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self._warned.add(overall)
 
     def _describe(self) -> list[str]:
-        sample, groups = self._regression.sample, self._regression.sample.groups
-        n_groups = 0 if groups is None else len(groups.unique()) if groups.ndim == 1 else groups.shape[1]
+        sample, design = self._regression.sample, self._regression.problem.design
         n_features = 0 if sample.features is None else sample.features.shape[1] - (self.difficulty_ is not None)
-        parts = {
-            f"{n_groups} groups": n_groups > 1,
+        sloped = {
             f"{n_features} feature{'s' * (n_features > 1)} of the input": n_features > 0,
-            "a learned difficulty of the input": self.difficulty_ is not None,
-            "the scores of similar inputs, weighed by a kernel": self.gamma_ is not None,
+            "the groups": sample.groups is not None and sample.groups.ndim == 2,
+            "a learned difficulty": self.difficulty_ is not None,
         }
-        follows = "; ".join(part for part, is_used in parts.items() if is_used)
-        lines = [f"cutoffs follow: {follows or 'nothing, so all inputs are treated alike'}"]
+        follows = " and ".join(part for part, is_used in sloped.items() if is_used)
+        parts = [
+            f"{design.n_groups} level(s)" + ", one for each group" * (design.n_groups > 1),
+            f"{design.dense.shape[1]} slope(s)" + f", on {follows}" * bool(follows),
+            *["a kernel term, which follows the scores of similar inputs"] * (self.gamma_ is not None),
+        ]
+        lines = [f"an input's cutoff is built from: {'; '.join(parts)}"]
         if self.gamma_ is not None:
             points = self._landmark_points
             rank = "" if points is None else f", of low rank on {len(points)} landmarks from the tuning rows"

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import as_dense, as_groups, as_matrix, as_tensor, require_finite, squeezed
 from torch_speedcp._sets.distribution import checked_levels
-from torch_speedcp._sets.results import Intervals, LabelSets, Result
+from torch_speedcp._sets.results import Intervals, LabelSets, Result, target_for
 from torch_speedcp._sets.rows import by_row, is_ignored
 
 
@@ -37,7 +37,7 @@ def judge(result: Result, target: Any, ignore_index: float | None, joint: bool |
         covered = by_row(result.covers(target.reshape(result.lower.shape))).cpu() & counted
         joint = result.joint or result.cutoff.ndim == 1 if joint is None else joint
     else:
-        target, ignore_index = as_dense(target, "target"), ignored_by(result, ignore_index)
+        target, ignore_index = target_for(result, target), ignored_by(result, ignore_index)
         _require_numbers(target, ignore_index)
         covered, counted = map(by_row, result.judge(target, ignore_index))
     if not joint:
@@ -65,7 +65,7 @@ def sizes(result: Result) -> Tensor:
 
 def read_target(result: Intervals, target: Any, ignore_index: float | None) -> tuple[Tensor, Tensor]:
     """The targets (m, t), with 0 in place of ignored ones, and which of them count."""
-    target, shape = as_dense(target, "target"), tuple(result.lower.shape)
+    target, shape = target_for(result, target), tuple(result.lower.shape)
     if squeezed(target.shape) != squeezed(shape):
         raise ValueError(f"target has shape {tuple(target.shape)} but the result needs {shape}; pass one for each set")
     target, ignore_index = by_row(target.reshape(shape)), ignored_by(result, ignore_index)
@@ -104,7 +104,7 @@ def recalls(result: Result, target: Any, ignore_index: float | None, by_class: b
     """
     if not isinstance(result, LabelSets):
         raise ValueError("recall is for LabelSets; for Intervals, use Coverage")
-    outcomes, target = judge(result, target, ignore_index, False), as_dense(target, "target")
+    outcomes, target = judge(result, target, ignore_index, False), target_for(result, target)
     mask = result.mask.cpu()
     if result.multilabel:
         present = by_row(target) == 1

@@ -66,6 +66,8 @@ class Calibration:
         results = self.row_sets(rows, request) if self.layout is None else self._positions(self.layout, rows, request)
         for result, level in zip(results, alphas, strict=True):
             result.issued_at, result.alpha = updates.n_rows, level
+            if isinstance(result, Intervals) or result.multilabel:
+                result.target_names = self.names.get("target")
         return results[0] if not several else nested(results, alphas) if nests else results
 
     def p_values(self, rows: Predictions, target: Tensor | None, randomize: bool | None) -> Tensor:
@@ -124,7 +126,7 @@ class Calibration:
             count = max(len(each.scores) for each in self.distribution.ranked)
             lines.append(f"distribution: quantiles and cdf, calibrated on {count:,} rows, overall and in each group")
         if self.updates.trackers:
-            outdated = ("guarantee:", "cutoffs follow:", "kernel:")
+            outdated = ("guarantee:", "an input's cutoff", "kernel:")
             lines = [line for line in "\n".join(lines).splitlines() if not line.startswith(outdated)]
             lines += [
                 f"updates: {self.updates.n_rows:,} rows so far; the cutoffs follow the last {WINDOW:,}",

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.inputs import as_dense, squeezed
+from torch_speedcp._calibrators.inputs import as_dense, in_order, squeezed
 from torch_speedcp._sets.rows import by_row, is_ignored
 from torch_speedcp._sets.task_types.labels import is_binary, labels_of
 
@@ -38,6 +38,7 @@ class Intervals:
     issued_at: int | None = None
     offset: Tensor | None = None
     alpha: float | None = None
+    target_names: list[str] | None = None
 
     @property
     def size(self) -> Tensor:
@@ -46,7 +47,7 @@ class Intervals:
 
     def covers(self, target: Any) -> Tensor:
         """Whether each interval holds its target, shaped like ``lower``."""
-        target = as_dense(target, "target")
+        target = target_for(self, target)
         if squeezed(target.shape) != squeezed(self.lower.shape):
             raise ValueError(f"target has shape {tuple(target.shape)}; pass the intervals' {tuple(self.lower.shape)}")
         target = target.reshape(self.lower.shape)
@@ -93,6 +94,7 @@ class LabelSets:
     shift: int = 0
     issued_at: int | None = None
     alpha: float | None = None
+    target_names: list[str] | None = None
 
     @property
     def size(self) -> Tensor:
@@ -115,7 +117,7 @@ class LabelSets:
 
         For pixels or tokens it is shaped like the target's labels, and False at ignored positions.
         """
-        target = as_dense(target, "target")
+        target = target_for(self, target)
         if len(target) != len(self.mask):
             raise ValueError(f"target has {len(target)} rows; pass one for each of the {len(self.mask)} sets")
         covered = self.judge(target, self.ignore_index)[0]
@@ -197,6 +199,11 @@ class VocabularySets(LabelSets):
 
 
 Result = Intervals | LabelSets
+
+
+def target_for(result: Result, target: Any) -> Tensor:
+    """A frame's columns are put in the order of the ``target_names`` that calibrated."""
+    return as_dense(in_order(target, result.target_names, "target"), "target")
 
 
 def shifted(labels: Tensor, shift: int, missing: float | None) -> Tensor:

@@ -166,8 +166,9 @@ class Regression(Task):
         centre = self.point(output)
         prediction = rows.output if centre is output else centre.to(rows.output.dtype)
         offset = torch.from_numpy(request.centre.offsets(latent).reshape(centre.shape)) if request.centre else None
-        shared = latent, self.scales is not None, self.ignore_index, None, offset
-        return [Intervals(prediction, *self._bounds(values, centre, each, offset), *shared) for each in cutoffs.numpy()]
+        shared = latent, self.scales is not None, self.ignore_index
+        bounds = (self._bounds(values, centre, each, offset) for each in cutoffs.numpy())
+        return [Intervals(prediction, *each, *shared, offset=offset) for each in bounds]
 
     @property
     def is_symmetric(self) -> bool:

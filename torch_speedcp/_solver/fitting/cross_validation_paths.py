@@ -22,6 +22,8 @@ _REVIEW_EVERY = 8
 _TURNED_UP = 1.03
 # About twice what a whole path usually takes.
 _SPARE_PIVOTS, _PIVOTS_PER_MISS = 500, 4
+# With so few points in the elbow, a cutoff's time is that of its calls.
+_FREE_ELBOW = 8
 
 
 def pinball(residual: Tensor, alpha: Tensor | float) -> Tensor:
@@ -61,9 +63,11 @@ class FoldPaths:
     def residuals(self, grams: Tensor, lams: Tensor, max_elbow: int, price: float = 0.0) -> tuple[Tensor, Tensor]:
         """(G, L, n) for the kernel matrices ``grams`` (G, n, n), and the factors (G, L) that their cost puts on a loss.
 
-        A factor is 1 + ``price`` times the elbow's mean size. Both are NaN past where a kernel's paths stopped: once
-        loss times factor has clearly turned up, an elbow holds more than ``max_elbow`` points, or the pivots are far
-        more than usual. So many rows then lie near the fit that each cutoff's path would be long too.
+        A factor is 1 + ``price`` times the elbow's mean size past the free one.
+
+        Both are NaN past where a kernel's paths stopped: once loss times factor has clearly turned up, an elbow holds
+        more than ``max_elbow`` points, or the pivots are far more than usual. So many rows then lie near the fit that
+        each cutoff's path would be long too.
         """
         n_kernels, n_folds, d = len(grams), len(self._phi), self._d
         self._grams, grid = grams.numpy(), np.append(lams.numpy(), -np.inf)
@@ -96,7 +100,11 @@ class FoldPaths:
                 values = (residual[ids] + paths.moved[live, d:] - back * paths.rate[live, d:-1]) / at
                 path, row = np.nonzero(self._left_out[ids])
                 found[self._kernel_of[ids[path]], reached[ids[path]], row] = values[path, row]
-                np.add.at(factors, (self._kernel_of[ids], reached[ids]), price / n_folds * (slots.held()[live] - d))
+                np.add.at(
+                    factors,
+                    (self._kernel_of[ids], reached[ids]),
+                    price / n_folds * (slots.held()[live] - d - _FREE_ELBOW).clip(0),
+                )
                 reached[ids] += 1
             if step % _REVIEW_EVERY == 0:
                 over[self._kernel_of[paths.ids[slots.held() > max_elbow + d]]] = True
