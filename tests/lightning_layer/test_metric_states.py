@@ -15,7 +15,8 @@ SHARES = {"uneven": [slice(250, None), slice(250)], "one rank idle": [None, slic
 
 
 def everything():
-    return MetricCollection([getattr(metrics, name)() for name in metrics.__all__])
+    """All metrics that take intervals."""
+    return MetricCollection([getattr(metrics, name)() for name in metrics.__all__ if name not in ("CRPS", "Recall")])
 
 
 def feed(method, rows=slice(None)):

@@ -49,6 +49,15 @@ def test_the_training_step_speaks_where_the_validation_step_does_not(tmp_path):
         fit(tmp_path, Halving())
 
 
+def test_a_step_that_sorts_its_rows_is_no_mismatch(tmp_path, recwarn):
+    class Sorting(Module):
+        def validation_step(self, batch):
+            self(batch[0][batch[0][:, 0].argsort()])
+
+    fit(tmp_path, Sorting())
+    assert not [each for each in recwarn if "something else" in str(each.message)]
+
+
 @pytest.mark.parametrize("rows", [slice(None), slice(None, None, 3)])
 def test_dropout_and_left_out_rows_are_no_mismatch(tmp_path, rows):
     class Dropping(Module):

@@ -1,6 +1,7 @@
 """Small look-alikes of the batches that other libraries make. Each must give what the plain way gives."""
 
 import copy
+import warnings
 from collections import UserDict, namedtuple
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,12 @@ import pandas as pd
 import pytest
 import torch
 from torch import nn
+from torch.utils.data import DataLoader
 from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader as GraphLoader
 
 from tests.model.toys import assert_same, calibrated, loader, regression
-from torch_speedcp import CalibrationWarning, ConformalHead
+from torch_speedcp import CalibrationWarning, ConformalHead, load_calibration, save_calibration
 
 Molecules = namedtuple("Molecules", "graph extra Y w")
 
@@ -256,3 +258,23 @@ def test_masked_targets_are_missing():
         calibrated(model, [(x, masked)])
     calibrated(model, [(x, masked)], ignore_index=torch.nan)
     assert model.predict_set.calibrators[0].n_calibration_ == masked.count()
+
+
+def test_a_lone_tensor_that_misses_the_preparation_of_split_batch_is_warned_of(tmp_path):
+    (model, x, y), split = regression(), lambda batch: (batch[0] / 2, batch[1])
+    save_calibration(calibrated(model, [(x, y)], split_batch=split), tmp_path / "own.pt")
+    load_calibration(model, tmp_path / "own.pt", split_batch=split)
+    with pytest.warns(CalibrationWarning, match="lone tensor.*as the loader gives it"):
+        prepared = model.predict_set(x / 2)
+    with pytest.raises(IndexError, match="needs a stand-in"):
+        model.predict_set([x])
+    with warnings.catch_warnings(action="error"):
+        assert_same(model.predict_set((x, None)), prepared)
+        calibrated(model, [(x.double(), y)], split_batch=lambda batch: (batch[0].float(), batch[1])).predict_set(x)
+
+
+def test_split_batch_may_divide_a_lone_tensor():
+    model, x, y = regression()
+    wanted, table = calibrated(model, [(x, y)]).predict_set(x), torch.cat([x, y], 1)
+    calibrated(model, DataLoader(table, len(x)), split_batch=lambda batch: (batch[:, :4], batch[:, 4:]))
+    assert_same(model.predict_set(table), wanted)

@@ -288,3 +288,11 @@ def test_weights_that_forward_rewrites_are_stale_only_if_something_else_changes_
             each[0].weight[5:50].neg_()
         with pytest.raises(StaleCalibrationError):
             each.predict_set(x[300:600])
+
+
+def test_a_buffer_that_is_not_persistent_may_hold_statistics():
+    model, x, y = regression()
+    model.register_buffer("tested", torch.zeros(()), persistent=False)
+    wanted = calibrated(model, [(x, y)]).predict_set(x)
+    model.tested += 1
+    assert_same(model.predict_set(x), wanted)

@@ -123,6 +123,17 @@ def test_labels_are_shifted_once_whoever_does_it(wrap, batch_of, options, shift)
     assert torch.equal(sets.mask, wanted.mask)
 
 
+@pytest.mark.parametrize("wrap", [lambda model: model, WithoutLoss], ids=["with a loss", "without"])
+@pytest.mark.parametrize("is_constant", [False, True])
+def test_an_answer_in_the_last_column_is_predicted_from_the_token_before(wrap, is_constant):
+    ids = written_by(inner := causal())
+    if is_constant:  # one likeliest and one unlikeliest token everywhere, so the loss shows nothing
+        inner.lm_head = nn.Linear(16, V)
+        inner.lm_head.bias.data[:2] = torch.tensor([50.0, -50.0])
+    model = calibrated(wrap(inner), [{"input_ids": ids, "labels": ids.masked_fill(torch.arange(6) < 5, -100)}])
+    assert model.predict_set(ids).shift == 1
+
+
 def test_a_tagger_whose_loss_skips_the_first_token_is_not_shifted():
     class Tagger(nn.Sequential):
         def forward(self, ids, labels=None):

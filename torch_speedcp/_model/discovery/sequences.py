@@ -117,7 +117,7 @@ def _shift_of_the_loss(trial: Trial, output: Tensor) -> int | None:
 
 def _offset_of_the_labels(feeds: Iterable[Feed], ignored: float) -> int | None:
     """0 if every label is the input's token at its own position, 1 if it is the next token, and otherwise None."""
-    offsets, count = {0, 1}, 0
+    offsets, count, before_the_end = {0, 1}, 0, 0
     for feed in feeds:
         if not _are_tokens(feed.target):
             return None
@@ -127,8 +127,11 @@ def _offset_of_the_labels(feeds: Iterable[Feed], ignored: float) -> int | None:
             if not any(bool(((each[:, offset:] == own) | (own < 0)).all()) for each in inputs):
                 offsets.remove(offset)
         count += int((labels >= 0).sum())
+        before_the_end += int((labels[:, :-1] >= 0).sum())
         if not offsets or (len(offsets) == 1 and count >= _ENOUGH_TOKENS):
             break
+    if len(offsets) == 2 and not before_the_end:  # a label in the last column has no next token to match
+        offsets.remove(1)
     return offsets.pop() if len(offsets) == 1 and count >= _FEWEST_TOKENS else None
 
 
@@ -168,17 +171,15 @@ def _given_labels(trial: Trial, labels: Tensor) -> Any:
     names = [name for name in (form.target_key, *TARGET_KEYS) if name in signature.names]
     names += [form.target_key or "labels"] * signature.takes_kwargs
     has_a_place = (form.reads_target or (form.target_key and not names)) and not trial.reader.code.split_batch
-    if has_a_place:
-        args, kwargs = _first_row(
-            trial, replace(form, reads_target=True).call(trial.feed.batch, signature, lambda: labels)
-        )
-    elif names:
-        args, kwargs = _first_row(trial)
-        kwargs = kwargs | {names[0]: labels}
-    else:
+    if not (has_a_place or names):
         return None
     try:
-        return trial.returned((args, kwargs), [], None)
+        if has_a_place:
+            call = _first_row(trial, replace(form, reads_target=True).call(trial.feed.batch, signature, lambda: labels))
+        else:
+            args, kwargs = _first_row(trial)
+            call = args, kwargs | {names[0]: labels}
+        return trial.returned(call, [], None)
     except Exception:  # it takes no such labels after all
         return None
 

@@ -183,11 +183,11 @@ def _sample(tensor: Tensor) -> Tensor:
 
 
 def _same_rows(a: Tensor, b: Tensor) -> bool:
-    """Also if one has only some of the other's rows, as when a step leaves out those without a label."""
+    """In any order, and also if one has only some of the other's rows, as when a step skips those without a label."""
     if a.shape[1] != b.shape[1] or 0 in (a.numel(), b.numel()):
         return a.shape == b.shape
     tolerance = rounding_of(a, b) if a.is_floating_point() and b.is_floating_point() else 0.0
     fewer, more = sorted((each.double().nan_to_num(0, 0, 0) for each in (a, b)), key=len)
     if len(fewer) == len(more):
-        return bool((fewer - more).abs().max() <= tolerance)
+        return bool((fewer.sort(0).values - more.sort(0).values).abs().max() <= tolerance)
     return bool((torch.cdist(fewer[:: len(fewer) // _ROWS + 1], more, p=torch.inf).amin(1) <= tolerance).all())
