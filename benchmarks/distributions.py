@@ -111,7 +111,7 @@ def main() -> None:
 
     for name in args.sets:
         splits = [
-            [(rows.z, rows.output.squeeze(1), rows.target) for rows in (each.calibration, each.test, each.training)]
+            [(z, output.squeeze(1), target) for z, output, target in (each.calibration, each.test, each.training)]
             for each in trials(PROBLEMS[name], 1000, args.splits)
         ]
         if splits[0][0][2].is_floating_point():
