@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import torch
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 from torch_geometric.data import Data
 from torch_geometric.loader import DataLoader as GraphLoader
 
@@ -273,8 +273,10 @@ def test_a_lone_tensor_that_misses_the_preparation_of_split_batch_is_warned_of(t
         calibrated(model, [(x.double(), y)], split_batch=lambda batch: (batch[0].float(), batch[1])).predict_set(x)
 
 
-def test_split_batch_may_divide_a_lone_tensor():
+def test_a_loader_of_lone_tensors_gets_advice_that_works():
     model, x, y = regression()
     wanted, table = calibrated(model, [(x, y)]).predict_set(x), torch.cat([x, y], 1)
-    calibrated(model, DataLoader(table, len(x)), split_batch=lambda batch: (batch[:, :4], batch[:, 4:]))
-    assert_same(model.predict_set(table), wanted)
+    with pytest.raises(ValueError, match="TensorDataset"):
+        calibrated(model, DataLoader(table, len(x)), split_batch=lambda batch: batch.split(4, 1))
+    calibrated(model, DataLoader(TensorDataset(table), len(x)), split_batch=lambda batch: batch[0].split(4, 1))
+    assert_same(model.predict_set(x), wanted)

@@ -182,6 +182,8 @@ def test_crps_is_that_of_a_normal_distribution():
         metric.update(normal.icdf(levels)[None], value[None])
     exact = target * (2 * normal.cdf(target) - 1) + 2 * normal.log_prob(target).exp() - torch.pi**-0.5
     assert float(metric.compute()) == pytest.approx(float(exact.mean()), rel=1e-3)
+    with pytest.raises(ValueError, match="quantiles, not sets"):
+        metric.update(quick().fit(*skewed(200))(*skewed(2)[:2]), target)
 
 
 def test_a_model_gives_all_three_and_the_plot_shows_the_levels():

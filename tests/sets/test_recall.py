@@ -167,3 +167,11 @@ def test_targets_of_many_magnitudes_give_no_empty_interval():
         runs.append(made.share(sets.covers(target)))
         assert made.share(sets.lower > sets.upper) < 0.005
     assert_mean_between(runs, 0.9, 0.9, resolution=0.04)
+
+
+@pytest.mark.parametrize("groups", [None, "label"])
+def test_each_true_label_has_its_own_p_value(groups):
+    layer = ConformalLayer(task="multilabel", risk="recall", groups=groups).fit(*made.flags(500))
+    z, logits, target = made.flags(200)
+    wanted = layer.p_values(z, logits, randomize=False).masked_fill(target != 1, torch.nan)
+    torch.testing.assert_close(layer.p_values(z, logits, target, randomize=False), wanted, equal_nan=True)

@@ -343,3 +343,29 @@ def test_a_model_is_updated_with_its_batches():
     assert model.predict_set(x).size.mean() > 3 * before
     with pytest.raises(ValueError, match="with its targets"):
         model.predict_set.update(x)
+
+
+@pytest.mark.parametrize(("issued", "given"), [((-1,), (-1, 1)), ((-1, 1), (-1,))])
+def test_a_column_and_a_vector_of_outputs_update_alike(issued, given):
+    wanted, rows = quick().fit(*noisy(300)), noisy(100, bias=2)
+    layer = copy.deepcopy(wanted)
+    follow(wanted, rows)
+    for z, output, target in zip(*(part.split(25) for part in rows), strict=True):
+        layer.update(z, output.view(given), target, sets=layer(z, output.view(issued)))
+    assert_same(layer(*rows[:2]), wanted(*rows[:2]))
+
+
+def test_sets_of_other_rows_are_warned_of():
+    layer, rows = ConformalLayer().fit(*noisy(300)), noisy(20)
+    sets, order = layer(*rows[:2]), torch.randperm(20)
+    with pytest.warns(CalibrationWarning, match=r"another order.*sets\.take"):
+        layer.update(*(part[order] for part in rows), sets=sets)
+    with warnings.catch_warnings(action="error"):
+        layer.update(*(part[order] for part in rows), sets=sets.take(order))
+        layer.update(*(part[3:4] for part in rows), sets=sets.take(3))
+
+
+def test_the_summary_keeps_a_groups_own_level():
+    layer, groups = ConformalLayer(calibrator=made.fixed(group_alpha={1: 0.02})), torch.arange(300) % 2
+    layer.fit(*noisy(300), groups=groups).update(*noisy(300), groups=groups)
+    assert "long-run coverage 0.9, in each group, but at alpha = {1: 0.02}" in layer.summary()

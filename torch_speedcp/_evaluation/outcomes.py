@@ -120,6 +120,8 @@ def recalls(result: Result, target: Any, ignore_index: float | None, by_class: b
 
 def quantile_errors(quantiles: Any, target: Any, levels: Any, ignore_index: float | None) -> tuple[Tensor, Tensor]:
     """The rising levels (k,), and each target that is not ignored less its quantiles, (n, k)."""
+    if isinstance(quantiles, Intervals | LabelSets):
+        raise ValueError("this takes quantiles, not sets; pass predict_set.quantiles(batch, levels)")
     (levels, order), quantiles, target = (
         checked_levels(levels).sort(),
         as_dense(quantiles, "quantiles"),

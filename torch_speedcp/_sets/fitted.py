@@ -21,6 +21,7 @@ from torch_speedcp._sets.distribution import P_VALUES, Distribution, p_values_fr
 from torch_speedcp._sets.results import Intervals, Result, nested
 from torch_speedcp._sets.rows import Predictions, checked_points, is_ignored
 from torch_speedcp._sets.task_types.base import Request, Task
+from torch_speedcp._sets.task_types.multilabel import Multilabel
 from torch_speedcp._sets.task_types.pixels_and_tokens import Layout
 from torch_speedcp._sets.task_types.registry import task_from_state
 from torch_speedcp._sets.task_types.regression import Regression
@@ -84,6 +85,10 @@ class Calibration:
             results = self.sets(rows, randomize, alphas, nests=False)
         if target is None:
             return p_values_from([each.mask for each in results], alphas)
+        if isinstance(self.task, Multilabel) and self.task.recall:  # a set is not meant to hold all true labels
+            results[0].covers(target)  # refuses all but flags
+            values = p_values_from([each.mask for each in results], alphas)
+            return values.masked_fill(target.reshape(values.shape) != 1, torch.nan)
         if isinstance(results[0], Intervals):
             held = [each.covers(target) for each in results]
             known = ~(is_ignored(target, self.task.ignore_index) | target.isnan()).reshape(held[0].shape)
@@ -128,9 +133,11 @@ class Calibration:
         if self.updates.trackers:
             outdated = ("guarantee:", "an input's cutoff", "kernel:")
             lines = [line for line in "\n".join(lines).splitlines() if not line.startswith(outdated)]
+            own = getattr(calibrators[0], "group_alpha", None)
+            where = f"in each group, but at alpha = {own} in those groups" if own else "overall and in each group"
             lines += [
                 f"updates: {self.updates.n_rows:,} rows so far; the cutoffs follow the last {WINDOW:,}",
-                f"guarantee: long-run coverage {1 - self.alpha:g}, overall and in each group, on any sequence with "
+                f"guarantee: long-run coverage {1 - self.alpha:g}, {where}, on any sequence with "
                 "bounded scores; no longer for each single row",
             ]
         if self.updates.alarm:

@@ -232,6 +232,7 @@ def joined_on_cpu(results: list[Any]) -> Any:
 
 
 def _taken(result: Any, rows: Any) -> Any:
+    rows = [int(rows)] if isinstance(rows, int) or getattr(rows, "ndim", None) == 0 else rows
     return replace(result, **{name: value[rows] for name, value in _tensors(result).items()})
 
 

@@ -13,6 +13,7 @@ from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import features_of
 from torch_speedcp._calibrators.online.centre import Centre
 from torch_speedcp._calibrators.speedcp import SpeedCP
+from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.fitted import Calibration
 from torch_speedcp._sets.results import Intervals, LabelSets, joined_on_cpu
 from torch_speedcp._sets.rows import Examples, by_row, checked_points, is_ignored
@@ -23,6 +24,8 @@ from torch_speedcp._sets.task_types.vocabulary import Vocabulary, reduced
 from torch_speedcp._sets.update_state import UPDATE_STREAM, TrackedTargets, UpdateReport, Updates, with_own_draws
 
 _UPDATING = threading.Lock()
+# Relative to their size, embeddings differ by far less than this through rounding.
+_OTHER_ROWS = 0.1
 
 
 def update(fitted: Calibration, rows: Examples, sets: Any, adapt: bool, settings: Settings) -> UpdateReport:
@@ -60,6 +63,11 @@ def _updated(
     missed, per_target = task.missed(sets, rows.target), 1 + all(getattr(task, "tails", None) or [0])
     covered, judged = ((each.view(len(rows), -1, per_target).all(2)).sum(1) for each in (known & ~missed, known))
     latent = first.latent_of(table.z)
+    if sets.latent.shape == latent.shape and (sets.latent - latent).norm() > _OTHER_ROWS * latent.norm():
+        warn(
+            "the sets were issued for other embeddings than these rows have. Unless the model is random, they are in "
+            "another order or for other rows, and the guarantee is lost; line them up with sets.take(rows)."
+        )
     groups = first.all_groups(latent, table.groups)  # type: ignore[attr-defined]
     lag = n_rows + max(0, updates.n_rows - (updates.n_rows if sets.issued_at is None else sets.issued_at))
     sizes = by_row(sets.size).double().mean(1)
@@ -67,7 +75,7 @@ def _updated(
     if not adapt:
         return after
     if isinstance(task, Regression) and task.is_symmetric:
-        offset = torch.zeros_like(rows.target) if sets.offset is None else sets.offset.double()
+        offset = torch.zeros_like(rows.target) if sets.offset is None else sets.offset.double().view_as(rows.target)
         centre = updates.centre or Centre.around(first.calibration_rows().z, table.scores.shape[1])  # type: ignore[attr-defined]
         parts = rows.target - task.point(rows.output.double()), offset, sets.size.double() / 2
         after = replace(after, centre=centre.updated(latent, *(by_row(each).numpy() for each in parts)))

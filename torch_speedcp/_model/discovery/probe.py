@@ -17,7 +17,7 @@ from torch_speedcp._model.discovery.step_inputs import StepInputs
 from torch_speedcp._model.discovery.target_leaks import require_the_right_target, warn_of_leaks
 from torch_speedcp._model.discovery.trial import Trial
 from torch_speedcp._model.framework import Framework
-from torch_speedcp._model.reading.batch_format import ONE_KEY, BatchForm, meaning_of_a_tensor, own_pair, part_read_by
+from torch_speedcp._model.reading.batch_format import ONE_KEY, BatchForm, are_prepared, own_pair, part_read_by
 from torch_speedcp._model.reading.embedding_hooks import REMEDY, Calls, recorder
 from torch_speedcp._model.reading.forward_arguments import ADVICE, Call, ask, is_mismatch, named_inputs
 from torch_speedcp._model.reading.nested_tensors import map_tensors, tensors_in
@@ -111,9 +111,14 @@ def _forms(trial: Trial, options: Options) -> tuple[list[BatchForm], BatchForm |
     signature, has_hooks = runner.signature, reader.framework.has_hooks(runner.model)
     with runner.evaluating(), reader.in_stage(runner, trial.origin):
         batch = reader.through_hooks(runner, raw, trial.origin) if has_hooks else map_tensors(raw, lambda each: each)
+    if reader.code.split_batch and isinstance(batch, Tensor):
+        raise ValueError(
+            "a lone tensor always means the model's inputs, so split_batch= does not get it; load the rows from a "
+            "TensorDataset(rows), and divide batch[0] in split_batch="
+        )
     if reader.code.split_batch:
         inputs = own_pair(batch, reader.code.split_batch)[0]
-        return BatchForm(bare=meaning_of_a_tensor(batch, inputs)).readings(inputs, signature), None
+        return BatchForm(split_prepares=are_prepared(inputs, batch)).readings(inputs, signature), None
     form = BatchForm.of(batch, signature, part_read_by(options.subjects, batch))
     return form.readings(form.inputs_of(batch), signature), form.before_hooks(raw, batch) if has_hooks else None
 

@@ -20,7 +20,6 @@ from torch_speedcp._model.reading.nested_tensors import fields_of, is_graph, ten
 _SEGMENTATION_KEYS = ("mask", "masks", "seg", "segmentation")
 _START, _END = "start_positions", "end_positions"
 USUAL, WHOLE, ONE_KEY, IN_ORDER = "usual", "whole", "one key", "in order"
-INPUTS, UNPREPARED, BATCH = "inputs", "unprepared", "batch"
 
 
 @dataclass(frozen=True)
@@ -38,8 +37,7 @@ class BatchForm:
     each position sees only earlier ones. ``aside`` is the position or key of a part that holds the subjects, and is
     neither input nor target.
 
-    With a ``split_batch``, ``bare`` says what a lone tensor is: the inputs, inputs that may lack that function's
-    preparation, or a whole batch.
+    ``split_prepares`` says that the user's ``split_batch`` computes new inputs, and does not just pick them.
     """
 
     n_items: int = 0
@@ -54,7 +52,7 @@ class BatchForm:
     aside: int | str | None = None
     teacher_forced: bool = False
     end_key: str | None = None
-    bare: str = INPUTS
+    split_prepares: bool = False
 
     @staticmethod
     def of(batch: Any, signature: Signature, subjects: int | str | None = None) -> BatchForm:
@@ -216,13 +214,12 @@ class BatchForm:
 
     def own_split(self, batch: Any, split_batch: Callable[[Any], Any], signature: Signature) -> tuple[Call, Any]:
         """``split_batch(batch)`` gives (inputs, target): a tuple of inputs is passed by position, a dict by name."""
-        skips_split = isinstance(batch, Tensor) and self.bare != BATCH
-        if skips_split and self.bare == UNPREPARED:
+        if self.split_prepares and isinstance(batch, Tensor):
             warn(
                 "split_batch= changed the calibration inputs, but a lone tensor goes to forward as it is. Unless you "
                 "have prepared it in the same way, the sets do not hold; pass the batch as the loader gives it."
             )
-        inputs, target = (batch, None) if skips_split else own_pair(batch, split_batch)
+        inputs, target = own_pair(batch, split_batch)
         if type(inputs) is tuple or (isinstance(inputs, tuple) and self.style == USUAL):
             return (tuple(inputs), {}), target
         return ((inputs,), {}) if self.style == WHOLE else usual_call(inputs, signature), target
@@ -245,7 +242,7 @@ class BatchForm:
 
 def own_pair(batch: Any, split_batch: Callable[[Any], Any]) -> tuple[Any, Any]:
     try:
-        pair = split_batch(batch)
+        pair = (batch, None) if isinstance(batch, Tensor) else split_batch(batch)
     except LookupError as error:
         error.add_note("split_batch= got this batch. Pass all parts that it reads; a missing target needs a stand-in.")
         raise
@@ -254,10 +251,8 @@ def own_pair(batch: Any, split_batch: Callable[[Any], Any]) -> tuple[Any, Any]:
     return pair[0], pair[1]
 
 
-def meaning_of_a_tensor(batch: Any, inputs: Any) -> str:
-    """``BatchForm.bare``, where a ``split_batch`` made these ``inputs`` of a calibration ``batch``."""
-    if isinstance(batch, Tensor):
-        return BATCH
+def are_prepared(inputs: Any, batch: Any) -> bool:
+    """Whether some of the ``inputs`` are neither tensors of the ``batch`` nor slices or casts of them."""
 
     def is_taken_from(part: Tensor, own: Tensor) -> bool:
         if own is part or any(each.is_nested or each.layout != torch.strided for each in (own, part)):
@@ -265,8 +260,7 @@ def meaning_of_a_tensor(batch: Any, inputs: Any) -> str:
         is_view = own.untyped_storage().data_ptr() == part.untyped_storage().data_ptr()
         return is_view or (own.numel() == part.numel() and torch.equal(own.flatten(), part.flatten().to(own)))
 
-    is_plain = all(any(is_taken_from(part, own) for part in tensors_in(batch)) for own in tensors_in(inputs))
-    return INPUTS if is_plain else UNPREPARED
+    return not all(any(is_taken_from(part, own) for part in tensors_in(batch)) for own in tensors_in(inputs))
 
 
 def part_read_by(function: Callable[[Any], Any] | None, batch: Any) -> int | str | None:

@@ -176,6 +176,7 @@ class Regression(Task):
         return type(self.score) in (Absolute, Scaled) and self.tails is None and self.scales is None
 
     def missed(self, result: Any, target: Tensor) -> Tensor:
+        target = target.reshape(result.lower.shape)
         sides = [by_row(target < result.lower), by_row(target > result.upper)]
         missed = torch.stack(
             [side for side, level in zip(sides, self.tails, strict=True) if level]
