@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_speedcp._common.warning import warn
 from torch_speedcp._model.reading.forward_arguments import TARGET_KEYS, Call, Signature, ask, usual_call
 from torch_speedcp._model.reading.graphs import as_batch_of_graphs, is_batch_of_graphs, labelled_node_type
-from torch_speedcp._model.reading.nested_tensors import fields_of, is_graph, tensors_in, with_fields
+from torch_speedcp._model.reading.nested_tensors import fields_of, is_graph, storage_address, tensors_in, with_fields
 
 # Where a batch has no usual key, and forward does not take them, these hold a segmentation.
 _SEGMENTATION_KEYS = ("mask", "masks", "seg", "segmentation")
@@ -257,7 +257,7 @@ def are_prepared(inputs: Any, batch: Any) -> bool:
     def is_taken_from(part: Tensor, own: Tensor) -> bool:
         if own is part or any(each.is_nested or each.layout != torch.strided for each in (own, part)):
             return own is part
-        is_view = own.untyped_storage().data_ptr() == part.untyped_storage().data_ptr()
+        is_view = storage_address(own) == storage_address(part)
         return is_view or (own.numel() == part.numel() and torch.equal(own.flatten(), part.flatten().to(own)))
 
     return not all(any(is_taken_from(part, own) for part in tensors_in(batch)) for own in tensors_in(inputs))

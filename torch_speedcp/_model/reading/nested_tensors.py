@@ -140,3 +140,8 @@ def rounding_of(a: Tensor, b: Tensor, half: bool = False) -> float:
     """With ``half``, that of half precision whatever their dtypes."""
     size = float(a.float().nan_to_num(0, 0, 0).abs().max())
     return size * (5e-2 if half or min(a.element_size(), b.element_size()) <= 2 else 1e-4)
+
+
+def storage_address(tensor: Tensor) -> int:
+    """The same for a tensor and its views. It is 0 for a sparse one."""
+    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0

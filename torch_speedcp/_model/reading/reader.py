@@ -17,7 +17,7 @@ from torch_speedcp._model.module_utils import plain_name
 from torch_speedcp._model.reading.batch_format import BatchForm
 from torch_speedcp._model.reading.embedding_hooks import Calls, Hooks, Tap, recorder
 from torch_speedcp._model.reading.forward_arguments import Call, ask
-from torch_speedcp._model.reading.nested_tensors import map_tensors, tensors_in
+from torch_speedcp._model.reading.nested_tensors import map_tensors, storage_address, tensors_in
 from torch_speedcp._model.reading.outputs import OutputKey, select
 from torch_speedcp._model.reading.pooling import BY_GRADIENT
 from torch_speedcp._model.runner import NOTHING, DefaultDtype, Runner
@@ -227,8 +227,8 @@ class Reader:
             # The framework casts a batch before its hooks. The target keeps its digits, which the sets must cover.
             split_batch = self.code.split_batch
             target = self._target_before_hooks(batch) if split_batch else form.target_of(batch)
-            exempt = target.untyped_storage().data_ptr() if isinstance(target, Tensor) and dtype.itemsize < 4 else None
-            batch = map_tensors(batch, lambda each: each if _address(each) == exempt else _cast(each, dtype))
+            exempt = storage_address(target) if isinstance(target, Tensor) and dtype.itemsize < 4 else None
+            batch = map_tensors(batch, lambda each: each if storage_address(each) == exempt else _cast(each, dtype))
         batch = self.framework.transfer(batch, runner.model, runner.device, origin.loader)
         return self.plan.form.without_target(batch) if lacks_target else batch
 
@@ -301,7 +301,3 @@ def _moved(tensor: Tensor, device: torch.device) -> Tensor:
 
 def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return tensor.to(dtype) if tensor.is_floating_point() else tensor
-
-
-def _address(tensor: Tensor) -> int:
-    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0
