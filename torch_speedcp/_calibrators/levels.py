@@ -53,21 +53,6 @@ def rows_needed(alpha: float) -> int:
     return math.ceil(1 / alpha - 1 - 1e-9)
 
 
-def why_infinite(
-    cutoff: float, alpha: float, n_rows: int, own: Tensor | None, known: Tensor | None, is_latent: bool
-) -> str:
-    """For a test point whose groups are ``own``, where those of the ``n_rows`` calibration rows are ``known``."""
-    name, count, needed = "the calibration set", n_rows, rows_needed(1 - alpha if cutoff < 0 else alpha)
-    if own is not None and known is not None and own.ndim == 1:
-        name, count = "its latent group" if is_latent else f"its group {int(own)}", int((known == own).sum())
-    elif own is not None and known is not None and own.any():
-        count, column = min((int(known[:, column].sum()), column) for column in own[0].nonzero()[:, 0].tolist())
-        name = f"its group {column}"
-    if count >= needed:
-        return f"fewer than about {needed} calibration rows have groups and features as extreme as its own"
-    return f"{name} has {count} calibration rows where alpha = {alpha:g} needs at least {needed}"
-
-
 def supports_a_slope(n_rows: int, alpha: float) -> bool:
     """A slope makes cutoffs infinite unless some multiples of 1/α rows lie on each side of the quantile."""
     return n_rows * min(alpha, 1 - alpha) >= _ROWS_FOR_A_SLOPE - 1e-9

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_speedcp._calibrators.descriptions import BUILT_FROM
 from torch_speedcp._calibrators.draws import some_of
 from torch_speedcp._calibrators.inputs import Rows
 from torch_speedcp._calibrators.levels import rows_needed
@@ -128,7 +129,7 @@ class PooledSpeedCP(SpeedCP, kind="pooled"):
         return cutoffs
 
     def _describe(self) -> list[str]:
-        return super()._describe() if self.n_tuning_ else ["an input's cutoff is built from: its level alone"]
+        return super()._describe() if self.n_tuning_ else [f"{BUILT_FROM} its level alone"]
 
     def _guarantee(self) -> str:
         where = "overall" if self.layout_["groups"] is None else "in each group"

@@ -14,17 +14,11 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.base import Calibrator
+from torch_speedcp._calibrators.descriptions import parts_of_a_cutoff, where_it_holds, why_infinite
 from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._calibrators.inputs import Rows, as_matrix, as_vector, check_count, check_number, require_length
 from torch_speedcp._calibrators.latent.kmeans import kmeans, nearest
-from torch_speedcp._calibrators.levels import (
-    check_duals,
-    check_group_alpha,
-    check_width,
-    levels,
-    supports_a_slope,
-    why_infinite,
-)
+from torch_speedcp._calibrators.levels import check_duals, check_group_alpha, check_width, levels, supports_a_slope
 from torch_speedcp._calibrators.selection.cross_validation import CrossValidation, Tuner
 from torch_speedcp._calibrators.selection.difficulty import Difficulty, learn_difficulty
 from torch_speedcp._common.warning import is_muted, warn
@@ -371,20 +365,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self._warned.add(overall)
 
     def _describe(self) -> list[str]:
-        sample, design = self._regression.sample, self._regression.problem.design
-        n_features = 0 if sample.features is None else sample.features.shape[1] - (self.difficulty_ is not None)
-        sloped = {
-            f"{n_features} feature{'s' * (n_features > 1)} of the input": n_features > 0,
-            "the groups": sample.groups is not None and sample.groups.ndim == 2,
-            "a learned difficulty": self.difficulty_ is not None,
-        }
-        follows = " and ".join(part for part, is_used in sloped.items() if is_used)
-        parts = [
-            f"{design.n_groups} level(s)" + ", one for each group" * (design.n_groups > 1),
-            f"{design.dense.shape[1]} slope(s)" + f", on {follows}" * bool(follows),
-            *["a kernel term, which follows the scores of similar inputs"] * (self.gamma_ is not None),
-        ]
-        lines = [f"an input's cutoff is built from: {'; '.join(parts)}"]
+        lines = [parts_of_a_cutoff(self._regression, self.difficulty_ is not None, self.gamma_ is not None)]
         if self.gamma_ is not None:
             points = self._landmark_points
             rank = "" if points is None else f", of low rank on {len(points)} landmarks from the tuning rows"
@@ -398,9 +379,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
         local = "; only approximate around any one input" if self.gamma_ is not None else ""
         if not self.intercept and (sample.groups is None or sample.groups.ndim == 2):
             return "coverage is approximate without an intercept"
-        where = "overall" if sample.groups is None else "overall and in each group"
-        if self.group_alpha:
-            where = f"in each group, but at alpha = {self.group_alpha} in those groups"
+        where = where_it_holds(sample.groups is not None, self.group_alpha)
         least = "" if self.randomize else "at least "
         return f"coverage {least}{1 - self.alpha:g} {where}, for new rows drawn like the calibration rows{local}"
 

@@ -11,6 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_speedcp._calibrators.base import Calibrator
+from torch_speedcp._calibrators.descriptions import BUILT_FROM, where_it_holds
 from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import check_number, require_length
 from torch_speedcp._calibrators.multi_target.per_target import PerTarget
@@ -131,10 +132,9 @@ class Calibration:
             count = max(len(each.scores) for each in self.distribution.ranked)
             lines.append(f"distribution: quantiles and cdf, calibrated on {count:,} rows, overall and in each group")
         if self.updates.trackers:
-            outdated = ("guarantee:", "an input's cutoff", "kernel:")
+            outdated = ("guarantee:", BUILT_FROM, "kernel:")
             lines = [line for line in "\n".join(lines).splitlines() if not line.startswith(outdated)]
-            own = getattr(calibrators[0], "group_alpha", None)
-            where = f"in each group, but at alpha = {own} in those groups" if own else "overall and in each group"
+            where = where_it_holds(True, getattr(calibrators[0], "group_alpha", None))
             lines += [
                 f"updates: {self.updates.n_rows:,} rows so far; the cutoffs follow the last {WINDOW:,}",
                 f"guarantee: long-run coverage {1 - self.alpha:g}, {where}, on any sequence with "
