@@ -131,7 +131,7 @@ def test_an_unseen_group_is_infinite_for_every_target(columns):
 def test_a_target_without_tuning_rows_is_not_tuned_and_one_without_calibration_rows_is_named():
     rows, tuning = table(200), table(100, 1)
     tuning.scores[:, 3] = torch.nan
-    with pytest.warns(CalibrationWarning, match="too few to tune on"):
+    with pytest.warns(CalibrationWarning, match="0 rows are too few to tune on"):
         bare = fit(rows, tuning).calibrators[3]
     assert (bare.gamma_, bare.n_tuning_, bare.n_calibration_) == (None, 0, 200)
     rows.scores[:, 6] = torch.nan

@@ -95,6 +95,7 @@ def test_coverage_by_a_function_of_the_batch():
         ({"embedding": "identity"}, "Identity()"),
         ({"embedding": lambda z: z[:, :2]}, "<lambda>"),
         ({"recipe": "paper"}, "0 slope(s)"),
+        ({"recipe": "paper"}, "first 8 principal components"),
     ],
 )
 def test_options_reach_the_calibrator(options, line):
