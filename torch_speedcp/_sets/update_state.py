@@ -12,15 +12,19 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.base import layout_of
+from torch_speedcp._calibrators.descriptions import where_it_holds
 from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import Rows, features_of
 from torch_speedcp._calibrators.levels import levels
 from torch_speedcp._calibrators.multi_target.per_target import PerTarget
 from torch_speedcp._calibrators.online import alarm
 from torch_speedcp._calibrators.online.centre import Centre
-from torch_speedcp._calibrators.online.tracker import Tracker, members_of
+from torch_speedcp._calibrators.online.tracker import WINDOW, Tracker, members_of
 from torch_speedcp._calibrators.speedcp import SpeedCP
 from torch_speedcp._common.warning import muted
+from torch_speedcp._sets.results import Result
+from torch_speedcp._sets.rows import Predictions
+from torch_speedcp._sets.task_types.base import Request, Task
 
 RECENT_ROWS = 200
 _MOST_STRETCHES, _MOST_TESTED_GROUPS = 512, 32
@@ -62,6 +66,31 @@ class Updates:
     counts: dict[int | None, list[float]] = field(default_factory=dict)
     stretches: list[list[float]] = field(default_factory=list)
     bets: dict[tuple[int, int | None], list[float]] = field(default_factory=dict)
+
+    @property
+    def moves_cutoffs(self) -> bool:
+        """Whether the long-run guarantee has replaced the calibration's own."""
+        return bool(self.trackers)
+
+    def sets(self, task: Task, rows: Predictions, request: Request) -> list[Result]:
+        """Return the task's sets for checked ``rows``, as the updates so far have moved them."""
+        if self.moves_cutoffs:
+            columns = TrackedTargets(request.columns.calibrators, self.trackers)
+            request = replace(request, columns=columns, centre=self.centre)
+        return task.sets(rows, request)
+
+    def summary_lines(self, alpha: float, group_alpha: dict[int, float] | None) -> list[str]:
+        """Return the lines that end a calibration's summary. They hold the guarantee if ``moves_cutoffs``."""
+        lines = []
+        if self.moves_cutoffs:
+            lines.append(f"updates: {self.n_rows:,} rows so far; the cutoffs follow the last {WINDOW:,}")
+            lines.append(
+                f"guarantee: long-run coverage {1 - alpha:g}, {where_it_holds(True, group_alpha)}, on any sequence "
+                "with bounded scores; no longer for each single row"
+            )
+        if self.alarm:
+            lines.append("alarm: the rows given to update contradict the original calibration")
+        return lines
 
     def counted(self, n_rows: int, covered: Tensor, judged: Tensor, sizes: Tensor, groups: Tensor | None) -> Updates:
         """``covered``, ``judged`` and ``sizes`` are (m,), for those of ``n_rows`` that have a target."""
