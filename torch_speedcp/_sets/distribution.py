@@ -33,9 +33,6 @@ _OWN_ROWS = (
     "calibration rows in the input's group, or in its combination of groups that overlap. Half of the held-out rows "
     "calibrate; add rows, or use fewer groups."
 )
-#: The levels at which sets are asked for a p-value, which is one of them or 1.
-P_VALUES = (1e-4, 2e-4, 5e-4, 0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3)
-P_VALUES += (0.4, 0.5, 0.6, 0.7, 0.8, 0.9)  # type: ignore[assignment]
 
 
 @dataclass(frozen=True)
@@ -153,17 +150,6 @@ def checked_levels(levels: Any) -> Tensor:
             f"levels must be a list of numbers strictly between 0 and 1, such as [0.1, 0.5], not {levels!r}"
         )
     return values.double() if values.dtype == torch.float64 else values.double().round(decimals=7)
-
-
-def p_values_from(held: list[Tensor], alphas: list[float]) -> Tensor:
-    """The least of the rising ``alphas`` from which on no set holds a candidate, or else 1.
-
-    A p-value of at most α therefore means a miss at α, whose chance is α, even where the sets are not nested.
-    """
-    values = torch.full(held[0].shape, alphas[0], dtype=torch.float64, device="cpu")
-    for is_held, following in zip(held, [*alphas[1:], 1.0], strict=True):
-        values.masked_fill_(is_held, following)
-    return values
 
 
 def _prediction_and_unit(task: Regression, rows: Predictions) -> tuple[Tensor, Tensor]:

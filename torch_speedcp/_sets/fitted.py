@@ -6,26 +6,23 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.descriptions import BUILT_FROM, where_it_holds
 from torch_speedcp._calibrators.draws import Draws
-from torch_speedcp._calibrators.inputs import check_number, require_length
+from torch_speedcp._calibrators.inputs import check_number
 from torch_speedcp._calibrators.multi_target.per_target import PerTarget
 from torch_speedcp._calibrators.online.tracker import WINDOW
 from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
-from torch_speedcp._common.warning import muted, warn
-from torch_speedcp._sets.distribution import P_VALUES, Distribution, p_values_from
+from torch_speedcp._sets import p_values, predictive
+from torch_speedcp._sets.distribution import Distribution
 from torch_speedcp._sets.results import Intervals, Result, nested
-from torch_speedcp._sets.rows import Predictions, checked_points, is_ignored
+from torch_speedcp._sets.rows import Predictions, checked_points
 from torch_speedcp._sets.task_types.base import Request, Task
-from torch_speedcp._sets.task_types.multilabel import Multilabel
 from torch_speedcp._sets.task_types.pixels_and_tokens import Layout
 from torch_speedcp._sets.task_types.registry import task_from_state
-from torch_speedcp._sets.task_types.regression import Regression
 from torch_speedcp._sets.task_types.vocabulary import Vocabulary
 from torch_speedcp._sets.update_state import TrackedTargets, Updates
 
@@ -73,52 +70,13 @@ class Calibration:
         return results[0] if not several else nested(results, alphas) if nests else results
 
     def p_values(self, rows: Predictions, target: Tensor | None, randomize: bool | None) -> Tensor:
-        """Of each label, or of ``target``; NaN where that is missing."""
-        first = self.columns.calibrators[0]
-        if target is None and isinstance(self.task, Regression):
-            raise ValueError("a regression has a p-value only for a given target; pass it, or a batch that has it")
-        if getattr(first, "group_alpha", None):
-            raise ValueError("group_alpha fixes some groups' level, so they have no p-values; calibrate without it")
-        if self.updates.trackers:
-            warn("after update, p-values keep their guarantee only at the calibration's own alpha, in the long run.")
-        alphas = sorted({self.alpha, *(each for each in P_VALUES if each * (first.n_calibration_ + 1) >= 1)})
-        with muted():  # the lowest levels may give infinite sets, which is as it should be
-            results = self.sets(rows, randomize, alphas, nests=False)
-        if target is None:
-            return p_values_from([each.mask for each in results], alphas)
-        if isinstance(self.task, Multilabel) and self.task.recall:  # a set is not meant to hold all true labels
-            results[0].covers(target)  # refuses all but flags
-            values = p_values_from([each.mask for each in results], alphas)
-            return values.masked_fill(target.reshape(values.shape) != 1, torch.nan)
-        if isinstance(results[0], Intervals):
-            held = [each.covers(target) for each in results]
-            known = ~(is_ignored(target, self.task.ignore_index) | target.isnan()).reshape(held[0].shape)
-        else:
-            require_length(target, "target", len(rows))
-            held, (known, *_) = map(
-                list, zip(*(each.judge(target, self.task.ignore_index) for each in results), strict=True)
-            )
-        return p_values_from(held, alphas).masked_fill(~known, torch.nan)
+        return p_values.p_values(self, rows, target, randomize)
 
     def quantiles(self, rows: Predictions, levels: Any) -> Tensor:
-        distribution, task = self._distribution(rows)
-        return distribution.quantiles(task, self.columns.calibrators[0], checked_points(rows), levels)
+        return predictive.quantiles(self, rows, levels)
 
     def cdf(self, rows: Predictions, values: Any) -> Tensor:
-        distribution, task = self._distribution(rows)
-        return distribution.cdf(task, self.columns.calibrators[0], checked_points(rows), values)
-
-    def _distribution(self, rows: Predictions) -> tuple[Distribution, Regression]:
-        if not isinstance(self.task, Regression):
-            raise ValueError("quantiles and cdf are for regression; for a classifier's labels, use p_values")
-        if self.distribution is None:
-            raise ValueError(
-                "quantiles and cdf need a calibration with distribution=True; pass it, and calibrate again"
-            )
-        if self.updates.trackers:
-            warn("update does not move quantiles and cdf, which are still the original calibration's.")
-        self.require_outputs(rows)
-        return self.distribution, self.task
+        return predictive.cdf(self, rows, values)
 
     def summary(self) -> str:
         lines, calibrators = [f"task: {self.task.describe()}", *self.notes], self.columns.calibrators
