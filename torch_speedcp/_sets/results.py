@@ -1,31 +1,185 @@
-"""What ``predict_set`` and ``ConformalLayer`` return."""
+"""What ``predict_set`` and ``ConformalLayer`` return: ``Intervals`` and ``LabelSets``.
+
+The classes have only the members that the reference documents. What the package itself needs of a result is in the
+functions below them.
+"""
 
 from __future__ import annotations
 
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import as_dense, in_order, squeezed
+from torch_speedcp._sets.class_names import numbered_target
+from torch_speedcp._sets.result_tools import (
+    applied,
+    as_array,
+    cat_padded,
+    data_frame,
+    mapped_bounds,
+    rounded_to_float32,
+    row_index,
+)
 from torch_speedcp._sets.rows import by_row, is_ignored
 from torch_speedcp._sets.task_types.labels import is_binary, labels_of
 
+if TYPE_CHECKING:
+    import pandas
+
 _ROWS_SHOWN = 4
+_LABELS_SHOWN = 6
+_NO_LABEL = -100
+#: What ``cat`` pads a field with, if not with 0. A padded position has an empty set.
+_PADDING = {"cutoff": -math.inf, "lower": math.inf, "upper": -math.inf, "scores": math.inf, "_uniform": 0.5}
 
 
-# Neither is frozen, since trainer.predict moves results to the CPU field by field.
+class _Sets:
+    """What intervals and label sets share: both are dataclasses whose tensors have one row for every input.
+
+    There is no ``__iter__``, since pandas and other libraries take an object that has one apart. A ``for`` loop works
+    through ``__getitem__``.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    cutoff: Tensor
+    latent: Tensor
+
+    def __len__(self) -> int:
+        return len(self.cutoff)
+
+    def __bool__(self) -> bool:
+        """A result is true even if it has no rows, so that ``if sets:`` tells it from None."""
+        return True
+
+    def __getitem__(self, rows: Any) -> Self:
+        if isinstance(rows, tuple) and len(rows) != 1:
+            raise IndexError("a result is indexed by its rows alone; index a field, such as .size[row, column]")
+        return self.take(rows)
+
+    def __contains__(self, value: object) -> NoReturn:
+        raise TypeError("to ask whether the sets hold their targets, call sets.covers(target)")
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """To NumPy a result is one object. Otherwise it would descend without end, since a row is a result too."""
+        array = np.empty((), dtype=object)
+        array[()] = self
+        return array
+
+    def take(self, rows: Any) -> Self:
+        """Return the result for some rows. ``sets[rows]`` does the same.
+
+        Args:
+            rows: a slice, a list of row numbers or a mask. A single number gives a result with one row.
+
+        Returns:
+            A result of the same class.
+
+        Example:
+            >>> from torch_speedcp import ConformalLayer
+            >>> output = torch.linspace(0, 1, 200)
+            >>> layer = ConformalLayer().fit(None, output, output + torch.randn(200))
+            >>> len(layer(None, output).take([0, 5]))
+            2
+        """
+        index = row_index(rows, row_shape(self), self.cutoff.device)
+        chosen: dict[str, Any] = {name: values[index] for name, values in tensors_of(self).items()}
+        return replace(self, **chosen)
+
+    def to(self, device: torch.device | str) -> Self:
+        """Return the result on another device.
+
+        Apple's device has no float64, so there the bounds are rounded outwards to float32.
+
+        Args:
+            device: where the tensors go.
+
+        Returns:
+            A result of the same class.
+
+        Example:
+            >>> from torch_speedcp import ConformalLayer
+            >>> output = torch.linspace(0, 1, 200)
+            >>> layer = ConformalLayer().fit(None, output, output + torch.randn(200))
+            >>> layer(None, output).to("cpu").lower.device
+            device(type='cpu')
+        """
+        device = torch.device(device)
+        moved: dict[str, Any] = {}
+        for name, values in tensors_of(self).items():
+            if device.type == "mps" and values.dtype == torch.float64:
+                values = _without_float64(name, values)
+            moved[name] = values.to(device)
+        return replace(self, **moved)
+
+    @classmethod
+    def cat(cls, results: Iterable[Self]) -> Self:
+        """Join the rows of several results, such as those that ``trainer.predict`` returns.
+
+        Sentences or images of different sizes are padded at their ends with empty sets. Pad their targets with the
+        ``ignore_index``, and the metrics skip those positions.
+
+        Args:
+            results: results of one calibration, at one ``alpha``.
+
+        Returns:
+            One result, on the device of the first. Its ``issued_at`` is the earliest.
+
+        Example:
+            >>> from torch_speedcp import ConformalLayer, Intervals
+            >>> output = torch.linspace(0, 1, 200)
+            >>> layer = ConformalLayer().fit(None, output, output + torch.randn(200))
+            >>> len(Intervals.cat([layer(None, batch) for batch in output.split(64)]))
+            200
+        """
+        listed: list[Any] = [results] if isinstance(results, _Sets) else list(results)
+        if not listed:
+            raise ValueError("cat needs at least one result")
+        for result in listed:
+            if not isinstance(result, cls):
+                raise TypeError(
+                    f"{cls.__name__}.cat joins {cls.__name__}, but got a {type(result).__name__}; pass a flat list of "
+                    "the results for one loader and one alpha"
+                )
+            _require_joinable(listed[0], result)
+        return _joined(listed)
+
+
+# Neither class is frozen, since Lightning converts a dataclass by setting its fields.
 @dataclass(eq=False, repr=False)
-class Intervals:
-    """Prediction intervals. ``lower > upper`` marks an empty interval; a bound may be infinite.
+class Intervals(_Sets):
+    """Prediction intervals for m rows. They have a length, and can be indexed, joined and saved with ``torch.save``.
 
-    ``prediction``, ``lower`` and ``upper`` are shaped like the model's point prediction. ``cutoff`` is (m,), or
-    (m, n_targets) where each target is covered by itself; ``tails`` add a last axis for the two sides. ``latent``
-    (m, k) is the point that the kernel saw. ``joint`` says that a row's targets are covered all at once.
-    The metrics skip targets of ``ignore_index``. ``alpha`` is the level that was asked for. ``issued_at`` counts the
-    rows that ``update`` had seen by then, and ``offset`` is how far it has moved each centre from the prediction.
+    An interval with ``lower > upper`` is empty, and a bound may be infinite.
+
+    Attributes:
+        prediction: the model's point prediction.
+        cutoff: the largest nonconformity score that the interval admits. It is (m,), or (m, n_targets) if every
+            target is covered by itself. ``tails`` add a last axis for the two sides.
+        lower, upper: the bounds, shaped like ``prediction``.
+        latent: the points that the kernel saw, (m, k).
+        joint: whether a row's targets are covered all at once.
+        ignore_index: the value of the targets that the metrics skip.
+        issued_at: the number of rows that ``update`` had seen when the intervals were made.
+        offset: how far ``update`` has moved each centre from the prediction.
+        alpha: the share of misses that was allowed.
+        target_names: the columns of the frame of targets that calibrated.
+        is_transformed: whether the bounds have been through ``transformed``.
+
+    Example:
+        >>> from torch_speedcp import ConformalLayer
+        >>> output = torch.linspace(0, 1, 200)
+        >>> layer = ConformalLayer().fit(None, output, output + torch.randn(200))
+        >>> intervals = layer(None, output[:3])
+        >>> len(intervals), intervals.lower.shape
+        (3, torch.Size([3]))
     """
 
     prediction: Tensor
@@ -39,6 +193,7 @@ class Intervals:
     offset: Tensor | None = None
     alpha: float | None = None
     target_names: list[str] | None = None
+    is_transformed: bool = False
 
     @property
     def size(self) -> Tensor:
@@ -46,41 +201,117 @@ class Intervals:
         return (self.upper - self.lower).where(self.upper > self.lower, 0.0)
 
     def covers(self, target: Any) -> Tensor:
-        """Whether each interval holds its target, shaped like ``lower``."""
+        """Return whether each interval holds its target.
+
+        Args:
+            target: a tensor, an array or a frame with one number for each interval.
+
+        Returns:
+            A boolean tensor that is shaped like ``lower``.
+
+        Example:
+            >>> lower, upper = torch.tensor([0.0, 2.0]), torch.tensor([1.0, 3.0])
+            >>> intervals = Intervals((lower + upper) / 2, (upper - lower) / 2, lower, upper, torch.zeros(2, 1))
+            >>> intervals.covers([0.5, 4.0])
+            tensor([ True, False])
+        """
         target = target_for(self, target)
         if squeezed(target.shape) != squeezed(self.lower.shape):
             raise ValueError(f"target has shape {tuple(target.shape)}; pass the intervals' {tuple(self.lower.shape)}")
         target = target.reshape(self.lower.shape)
-        return ((self.lower.cpu() <= target) & (target <= self.upper.cpu())).to(self.lower.device)
+        covered = (self.lower.cpu() <= target) & (target <= self.upper.cpu())
+        return covered.to(self.lower.device)
 
-    def take(self, rows: Any) -> Self:
-        """The result for some ``rows``: a slice, their numbers or a mask."""
-        return _taken(self, rows)
+    def transformed(self, function: Callable[[Tensor], Any]) -> Intervals:
+        """Map the intervals through a rising function, such as ``torch.exp`` for a model of the target's logarithm.
 
-    def widened_to(self, inner: Intervals) -> Intervals:
-        """Widened where that is needed to hold ``inner``."""
-        empty = inner.lower > inner.upper
-        lower, upper = self.lower.minimum(inner.lower), self.upper.maximum(inner.upper)
-        cutoff = self.cutoff.maximum(inner.cutoff)
-        return replace(self, cutoff=cutoff, lower=self.lower.where(empty, lower), upper=self.upper.where(empty, upper))
+        The new interval holds ``function(y)`` whenever the old one holds ``y``, so the guarantee carries over.
+        ``cutoff`` stays in the units of the score.
+
+        Args:
+            function: maps a tensor shaped like ``lower`` to a tensor or an array of the same shape. It is tried at
+                several points of every interval, and refused if it falls.
+
+        Returns:
+            Intervals whose prediction and bounds are in the new units.
+
+        Example:
+            >>> lower, upper = torch.tensor([0.0]), torch.tensor([2.0])
+            >>> intervals = Intervals(torch.ones(1), torch.ones(1), lower, upper, torch.zeros(1, 1))
+            >>> intervals.transformed(lambda y: 10**y)
+            Intervals(shape (1,), mean width 99: [1, 100])
+        """
+        prediction = self.prediction.to(self.lower.dtype)
+        lower, upper = mapped_bounds(function, self.lower, self.upper, prediction)
+        new_prediction = applied(function, prediction)
+        offset = None
+        if self.offset is not None:
+            offset = applied(function, prediction + self.offset) - new_prediction
+        # Half precision could overflow in the new units.
+        new_prediction = new_prediction.to(torch.promote_types(self.prediction.dtype, torch.float32))
+        return replace(self, prediction=new_prediction, lower=lower, upper=upper, offset=offset, is_transformed=True)
+
+    def to_frame(self) -> pandas.DataFrame:
+        """Return a pandas frame with one row for each row, or for each pixel of a map.
+
+        Returns:
+            The columns ``prediction``, ``lower``, ``upper`` and ``size``. With several targets each of them has these
+            four, which end in its name or number, as in ``lower_price`` or ``lower_0``.
+
+        Example:
+            >>> lower, upper = torch.tensor([0.0]), torch.tensor([2.0])
+            >>> Intervals(torch.ones(1), torch.ones(1), lower, upper, torch.zeros(1, 1)).to_frame()
+               prediction  lower  upper  size
+            0         1.0    0.0    2.0   2.0
+        """
+        shape = row_shape(self)
+        values = {"prediction": self.prediction, "lower": self.lower, "upper": self.upper, "size": self.size}
+        values = {name: channels_last(tensor, shape) for name, tensor in values.items()}
+        target_shape = values["lower"].shape[len(shape) :]
+        tables = {
+            name: as_array(tensor.reshape(shape.numel(), target_shape.numel())) for name, tensor in values.items()
+        }
+        columns = {}
+        for number, suffix in enumerate(_target_suffixes(target_shape, self.target_names)):
+            for name, table in tables.items():
+                columns[name + suffix] = table[:, number]
+        return data_frame(columns, shape)
 
     def __repr__(self) -> str:
-        bounds = zip(*(side.flatten()[:_ROWS_SHOWN].tolist() for side in (self.lower, self.upper)), strict=True)
-        shown = [f"[{low:.4g}, {high:.4g}]" if low <= high else "empty" for low, high in bounds]
+        lower = self.lower.flatten()[:_ROWS_SHOWN].tolist()
+        upper = self.upper.flatten()[:_ROWS_SHOWN].tolist()
+        shown = [f"[{low:.4g}, {high:.4g}]" if low <= high else "empty" for low, high in zip(lower, upper, strict=True)]
         return f"Intervals(shape {tuple(self.lower.shape)}, {_preview(shown, self.size, 'width')})"
 
 
 @dataclass(eq=False, repr=False)
-class LabelSets:
-    """Prediction sets. ``mask`` (m, n_classes) is True for the labels in each set.
+class LabelSets(_Sets):
+    """Sets of labels for m rows. They have a length, and can be indexed, joined and saved with ``torch.save``.
 
-    Column j stands for the label ``first_label + j``. ``prediction`` (m,) is the most probable label. ``cutoff`` (m,)
-    is in the units of ``scores`` (m, n_classes), which for the built-in scores are log-odds; with ``groups="label"``
-    each label has its own. ``latent`` (m, k) is the point that the kernel saw.
+    For pixels or tokens, (m, *positions) takes the place of m in the shapes below.
 
-    For pixels or tokens, (m, *positions) takes the place of m. For ``multilabel`` sets, ``prediction`` is shaped like
-    ``mask``. Both may have targets of ``ignore_index``. With a ``shift`` of 1 the set at a position is for the next
-    label, and ``covers`` takes the labels unshifted.
+    Attributes:
+        prediction: the most probable label, (m,). For multilabel sets it holds flags, and is shaped like ``mask``.
+        cutoff: the largest nonconformity score that the set admits, (m,). With ``groups="label"`` every label has one.
+        mask: True for the labels in each set, (m, n_classes).
+        latent: the points that the kernel saw, (m, k).
+        scores: every label's nonconformity score, (m, n_classes). The built-in scores are log-odds.
+        first_label: the label of the first column. Column j stands for ``first_label + j``.
+        ignore_index: the value of the targets that the metrics skip, for pixels, tokens and multilabel rows.
+        multilabel: whether a row has several true labels.
+        shift: 1 if the set at a position is for the next token. ``covers`` still takes the labels unshifted.
+        issued_at: the number of rows that ``update`` had seen when the sets were made.
+        alpha: the share of misses that was allowed.
+        target_names: the columns of the frame of multilabel targets that calibrated.
+        classes: the names of the columns, if the calibration has any.
+
+    Example:
+        >>> from torch_speedcp import ConformalLayer
+        >>> logits = 3 * torch.randn(300, 4)
+        >>> layer = ConformalLayer().fit(None, logits, logits.softmax(1).multinomial(1)[:, 0])
+        >>> sets = layer(None, logits[:3])
+        >>> len(sets), sets.mask.shape
+        (3, torch.Size([3, 4]))
     """
 
     prediction: Tensor
@@ -95,6 +326,7 @@ class LabelSets:
     issued_at: int | None = None
     alpha: float | None = None
     target_names: list[str] | None = None
+    classes: list[Any] | None = None
 
     @property
     def size(self) -> Tensor:
@@ -103,163 +335,325 @@ class LabelSets:
 
     @property
     def labels(self) -> list[Any]:
-        """Each set as a list of its labels, nested as the positions are."""
+        """Each set as a list of its labels. For pixels and tokens the lists are nested as the positions are."""
+        return _listed(self.mask.cpu().numpy(), range(self.first_label, self.first_label + self.mask.shape[-1]))
 
-        def listed(mask: Tensor) -> list[Any]:
-            return (
-                [listed(part) for part in mask] if mask.ndim > 1 else (mask.nonzero()[:, 0] + self.first_label).tolist()
-            )
-
-        return listed(self.mask.cpu())
+    @property
+    def names(self) -> list[Any]:
+        """As ``labels``, but by the names of the classes. Classes without names keep their numbers."""
+        return _listed(self.mask.cpu().numpy(), class_names_of(self))
 
     def covers(self, target: Any) -> Tensor:
-        """Whether each set holds its label, or all of its known true labels, shape (m,). Labels may be one-hot.
+        """Return whether each set holds its label, or for multilabel rows all of its known true labels.
 
-        For pixels or tokens it is shaped like the target's labels, and False at ignored positions.
+        Args:
+            target: labels, class names or one-hot rows. Multilabel rows take 0/1 flags, or lists of names.
+
+        Returns:
+            A boolean tensor (m,). For pixels or tokens it is shaped like the labels, and False at ignored positions.
+
+        Example:
+            >>> mask = torch.tensor([[True, False], [True, True]])
+            >>> sets = LabelSets(torch.tensor([0, 1]), torch.zeros(2), mask, torch.zeros(2, 1), classes=["cat", "dog"])
+            >>> sets.covers(["dog", "dog"])
+            tensor([False,  True])
         """
         target = target_for(self, target)
-        if len(target) != len(self.mask):
-            raise ValueError(f"target has {len(target)} rows; pass one for each of the {len(self.mask)} sets")
-        covered = self.judge(target, self.ignore_index)[0]
-        has_positions = self.mask.ndim > 2 and target.numel() == covered.numel()
-        return covered.reshape(target.shape if has_positions else self.mask.shape[:-1]).to(self.mask.device)
+        if len(target) != len(self):
+            raise ValueError(f"target has {len(target)} rows; pass one for each of the {len(self)} sets")
+        covered = label_hits(self, target, self.ignore_index).covered
+        if self.mask.ndim > 2 and target.numel() == covered.numel():
+            covered = covered.reshape(target.shape)
+        return covered.to(self.mask.device)
+
+    def to_frame(self) -> pandas.DataFrame:
+        """Return a pandas frame with one row for each row, or for each pixel or token.
+
+        Returns:
+            The columns ``prediction``, ``labels`` (the set, as a list) and ``size``. Classes appear by their names, if
+            they have any.
+
+        Example:
+            >>> mask = torch.tensor([[True, False], [True, True]])
+            >>> sets = LabelSets(torch.tensor([0, 1]), torch.zeros(2), mask, torch.zeros(2, 1), classes=["cat", "dog"])
+            >>> sets.to_frame()
+              prediction      labels  size
+            0        cat       [cat]     1
+            1        dog  [cat, dog]     2
+        """
+        names = class_names_of(self)
+        mask = self.mask.cpu().flatten(0, -2).numpy()
+        if self.multilabel:
+            predicted = _listed(as_array(self.prediction), names)
+        else:
+            name_of = dict(enumerate(names, self.first_label))
+            predicted = [name_of.get(label) for label in self.prediction.flatten().tolist()]  # padding has none
+        columns = {"prediction": predicted, "labels": _listed(mask, names), "size": mask.sum(1)}
+        return data_frame(columns, row_shape(self))
 
     def judge(self, target: Tensor, ignore_index: float | None) -> tuple[Tensor, Tensor]:
-        """Which sets cover, and which have a target, both on the CPU and shaped like ``size``."""
-        mask = self.mask.cpu()
-        if self.multilabel:
-            unknown = is_ignored(target, ignore_index)
-            if squeezed(target.shape) != squeezed(mask.shape) or not is_binary(target[~unknown]):
-                raise ValueError(
-                    f"target must be 0/1 flags of shape {tuple(mask.shape)}; set ignore_index for unknown labels"
-                )
-            counted = ~by_row(unknown).all(1)
-            return (mask | by_row(unknown | (target == 0))).all(1) & counted, counted
-        labels = self.labels_in(target, ignore_index)
-        counted = ~is_ignored(labels, ignore_index)
-        columns, last = (labels - self.first_label).where(counted, 0), self.first_label + mask.shape[-1] - 1
-        bad = (columns < 0) | (columns >= mask.shape[-1]) | (columns != columns.round())
-        if bad.any():
-            raise ValueError(
-                f"target holds {float(labels[bad][0]):g} in row {int(bad.nonzero()[0, 0])}, which is not a label from "
-                f"{self.first_label} to {last}; leave such rows out, or use metrics.Coverage(ignore_index=...)"
-            )
-        return mask.gather(-1, columns.long()[..., None])[..., 0] & counted, counted
+        return label_hits(self, target, ignore_index)
 
     def labels_in(self, target: Tensor, ignore_index: float | None = None) -> Tensor:
-        """The label that each set is for."""
-        shape, n_classes = self.mask.shape[:-1], self.mask.shape[-1]
-        if squeezed(target.shape) == squeezed(shape):
-            return shifted(
-                target.reshape(shape).double(), self.shift, self.ignore_index if ignore_index is None else ignore_index
-            )
-        for axis in (1, -1):
-            if target.ndim == self.mask.ndim and target.movedim(axis, -1).shape == self.mask.shape:
-                rows = target.movedim(axis, -1).reshape(-1, n_classes)
-                if len(shape) == 1 or (rows.sum(1) == 1).all():
-                    return labels_of(self.mask.reshape(-1, n_classes), rows).reshape(shape) + self.first_label
-        raise ValueError(
-            f"target has shape {tuple(target.shape)} but the result needs {tuple(shape)}; pass one for each set"
-        )
-
-    def take(self, rows: Any) -> Self:
-        """The result for some ``rows``: a slice, their numbers or a mask."""
-        return _taken(self, rows)
-
-    def widened_to(self, inner: LabelSets) -> LabelSets:
-        """Widened where that is needed to hold ``inner``."""
-        return replace(self, cutoff=self.cutoff.maximum(inner.cutoff), mask=self.mask | inner.mask)
+        return true_labels(self, target, ignore_index)
 
     def __repr__(self) -> str:
-        *rows, n_classes = self.mask.shape
-        sets = [
-            (each.nonzero()[:, 0] + self.first_label).tolist()
-            for each in self.mask.reshape(-1, n_classes)[:_ROWS_SHOWN]
-        ]
-        shown = [f"{len(each)} labels" if len(each) > 6 else "{" + ", ".join(map(str, each)) + "}" for each in sets]
-        extent = f"{rows[0]} rows" if len(rows) == 1 else f"shape {tuple(rows)}"
+        *shape, n_classes = self.mask.shape
+        first_rows = self.mask.flatten(0, -2)[:_ROWS_SHOWN].cpu().numpy()
+        shown = []
+        for names in _listed(first_rows, class_names_of(self)):
+            if len(names) > _LABELS_SHOWN:
+                shown.append(f"{len(names)} labels")
+            else:
+                shown.append("{" + ", ".join(map(str, names)) + "}")
+        extent = f"{shape[0]} rows" if len(shape) == 1 else f"shape {tuple(shape)}"
         return f"LabelSets({extent}, {n_classes} classes, {_preview(shown, self.size, 'size')})"
 
 
 @dataclass(eq=False, repr=False)
 class VocabularySets(LabelSets):
-    """Sets of very many classes, whose ``scores`` are computed from the model's ``logits`` when they are asked for."""
+    """Sets of very many classes, whose ``scores`` are computed from the model's logits when they are asked for.
+
+    ``_scoring`` maps the ``_logits`` (n, n_classes) and the score's draws ``_uniform`` (n, 1) to the scores.
+    """
 
     scores: ClassVar[Any]  # type: ignore[misc]
-    logits: Tensor | None = None
-    uniform: Tensor | None = None
-    scoring: Any = None
+    _logits: Tensor | None = None
+    _uniform: Tensor | None = None
+    _scoring: Callable[[Tensor, Tensor], Tensor] | None = None
 
     @cached_property  # type: ignore[no-redef]
     def scores(self) -> Tensor:  # type: ignore[override]
-        assert self.logits is not None
-        assert self.uniform is not None
-        found = self.scoring(self.logits.cpu().flatten(0, -2), self.uniform.cpu().reshape(-1, 1))
-        return found.reshape(self.mask.shape).to(self.mask.device)
+        assert self._logits is not None
+        assert self._uniform is not None
+        assert self._scoring is not None
+        scores = self._scoring(self._logits.cpu().flatten(0, -2), self._uniform.cpu().reshape(-1, 1))
+        return on_device(scores.reshape(self.mask.shape), self.mask.device)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In the pickles of format 3, the three private fields have no underscore."""
+        for name, value in state.items():
+            vars(self)[f"_{name}" if name in ("logits", "uniform", "scoring") else name] = value
 
 
 Result = Intervals | LabelSets
+ResultT = TypeVar("ResultT", Intervals, LabelSets)
+
+# This lets torch.load open a saved result with its default, weights_only=True. The classes run no code on loading.
+torch.serialization.add_safe_globals(
+    [
+        Intervals,
+        LabelSets,
+        VocabularySets,
+        (Intervals, "torch_speedcp._model.results.Intervals"),
+        (LabelSets, "torch_speedcp._model.results.LabelSets"),
+    ]
+)
+
+
+class Hits(NamedTuple):
+    """Which sets hold their target, and which have a target at all. Both are on the CPU, and shaped like ``size``."""
+
+    covered: Tensor
+    counted: Tensor
+
+
+def tensors_of(result: _Sets) -> dict[str, Tensor]:
+    """Return the fields of a result that are tensors."""
+    values = {field.name: getattr(result, field.name) for field in fields(result)}
+    return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+
+def row_shape(result: _Sets) -> torch.Size:
+    """Return (m,), or (m, *positions) for the sets of pixels or tokens."""
+    if isinstance(result, LabelSets):
+        return result.mask.shape[:-1]
+    if result.latent.ndim > 2:
+        return result.latent.shape[:-1]
+    return result.cutoff.shape[:1]
+
+
+def channels_last(values: Tensor, shape: torch.Size) -> Tensor:
+    """Return a field with ``shape`` as its leading axes. A map of numbers may have had its channels first."""
+    if values.shape[: len(shape)] == shape:
+        return values
+    return values.movedim(1, -1)
+
+
+def class_names_of(sets: LabelSets) -> Sequence[Any]:
+    """Return the name of every column of the mask, or its label if the classes have no names."""
+    return sets.classes or sets.target_names or range(sets.first_label, sets.first_label + sets.mask.shape[-1])
 
 
 def target_for(result: Result, target: Any) -> Tensor:
-    """A frame's columns are put in the order of the ``target_names`` that calibrated."""
-    return as_dense(in_order(target, result.target_names, "target"), "target")
+    """Return a user's target as a CPU tensor, with labels for names and a frame's columns in the calibrated order."""
+    if not isinstance(target, Tensor):
+        target = in_order(target, result.target_names, "target")
+        if isinstance(result, LabelSets):
+            classes = result.classes or result.target_names
+            target = numbered_target(target, classes, result.first_label, result.multilabel)
+    return as_dense(target, "target")
+
+
+def label_hits(sets: LabelSets, target: Tensor, ignore_index: float | None) -> Hits:
+    """Compare label sets with a CPU tensor of targets. An ignored target is neither counted nor covered."""
+    mask = sets.mask.cpu()
+    if sets.multilabel:
+        return _multilabel_hits(mask, target, ignore_index)
+    labels = true_labels(sets, target, ignore_index)
+    counted = ~is_ignored(labels, ignore_index)
+    columns = (labels - sets.first_label).where(counted, 0)
+    is_bad = (columns < 0) | (columns >= mask.shape[-1]) | (columns != columns.round())
+    if is_bad.any():
+        last_label = sets.first_label + mask.shape[-1] - 1
+        raise ValueError(
+            f"target holds {float(labels[is_bad][0]):g} in row {int(is_bad.nonzero()[0, 0])}, which is not a label "
+            f"from {sets.first_label} to {last_label}; leave such rows out, or use metrics.Coverage(ignore_index=...)"
+        )
+    in_set = mask.gather(-1, columns.long()[..., None])[..., 0]
+    return Hits(in_set & counted, counted)
+
+
+def true_labels(sets: LabelSets, target: Tensor, ignore_index: float | None = None) -> Tensor:
+    """Return the label that each set is for, from a tensor of labels or of one-hot rows."""
+    shape = sets.mask.shape[:-1]
+    n_classes = sets.mask.shape[-1]
+    if squeezed(target.shape) == squeezed(shape):
+        missing = sets.ignore_index if ignore_index is None else ignore_index
+        return shifted(target.reshape(shape).double(), sets.shift, missing)
+    for class_axis in (1, -1):
+        if target.ndim == sets.mask.ndim and target.movedim(class_axis, -1).shape == sets.mask.shape:
+            one_hot = target.movedim(class_axis, -1).reshape(-1, n_classes)
+            if len(shape) == 1 or (one_hot.sum(1) == 1).all():
+                return labels_of(sets.mask.reshape(-1, n_classes), one_hot).reshape(shape) + sets.first_label
+    raise ValueError(
+        f"target has shape {tuple(target.shape)} but the result needs {tuple(shape)}; pass one for each set"
+    )
 
 
 def shifted(labels: Tensor, shift: int, missing: float | None) -> Tensor:
-    """Each position gets the label ``shift`` places later, and the last ones none."""
+    """Give each position the label that stands ``shift`` places later. The last positions get ``missing``."""
     if not shift:
         return labels
-    return torch.nn.functional.pad(labels[:, shift:].double(), (0, shift), value=-100 if missing is None else missing)
+    fill = _NO_LABEL if missing is None else missing
+    return torch.nn.functional.pad(labels[:, shift:].double(), (0, shift), value=fill)
+
+
+def widened(outer: ResultT, inner: ResultT) -> ResultT:
+    """Return ``outer``, enlarged wherever that is needed to hold ``inner``."""
+    cutoff = outer.cutoff.maximum(inner.cutoff)
+    if isinstance(outer, LabelSets):
+        return replace(outer, cutoff=cutoff, mask=outer.mask | inner.mask)
+    inner_is_empty = inner.lower > inner.upper
+    lower = outer.lower.where(inner_is_empty, outer.lower.minimum(inner.lower))
+    upper = outer.upper.where(inner_is_empty, outer.upper.maximum(inner.upper))
+    return replace(outer, cutoff=cutoff, lower=lower, upper=upper)
 
 
 def nested(results: list[Any], alphas: list[float]) -> list[Result]:
-    """Each result holds those of every larger α. Quantile regressions can cross, and widening costs no coverage."""
-    results, inner = list(results), None
-    for number in sorted(range(len(alphas)), key=alphas.__getitem__, reverse=True):
-        inner = results[number] = results[number] if inner is None else results[number].widened_to(inner)
+    """Make each result hold those of every larger α. Quantile regressions can cross, and widening costs no coverage."""
+    results = list(results)
+    largest_first = sorted(range(len(alphas)), key=alphas.__getitem__, reverse=True)
+    for inner, outer in itertools.pairwise(largest_first):
+        results[outer] = widened(results[outer], results[inner])
     return results
 
 
 def joined_on_cpu(results: list[Any]) -> Any:
-    """The rows of several results in one, which is as old as the first."""
-    if any(getattr(each, "offset", None) is not None for each in results):
-        results = [
-            each if each.offset is not None else replace(each, offset=torch.zeros_like(each.lower)) for each in results
-        ]
-    parts = [_tensors(each) for each in results]
-    return replace(results[0], **{name: torch.cat([each[name].cpu() for each in parts]) for name in parts[0]})
-
-
-def _taken(result: Any, rows: Any) -> Any:
-    rows = [int(rows)] if isinstance(rows, int) or getattr(rows, "ndim", None) == 0 else rows
-    return replace(result, **{name: value[rows] for name, value in _tensors(result).items()})
-
-
-def _tensors(result: Any) -> dict[str, Tensor]:
-    return {each.name: value for each in fields(result) if isinstance(value := getattr(result, each.name), Tensor)}
+    """Return the rows of several results as one result on the CPU, without asking whether their options agree."""
+    return _joined([result.to("cpu") for result in results])
 
 
 def on_device(result: Any, device: torch.device) -> Any:
-    """A result, a tensor or a list of results. Apple's device has no float64, so bounds are rounded outwards."""
+    """Move a result, a tensor or a list of results from the CPU to the device of a request."""
     if device.type == "cpu":
         return result
-    if isinstance(result, Tensor):
-        return (result.float() if device.type == "mps" else result).to(device)
     if isinstance(result, list):
-        return [on_device(each, device) for each in result]
-    changes: dict[str, Any] = {}
-    for name, value in _tensors(result).items():
-        if device.type == "mps" and value.dtype == torch.float64:
-            value = _rounded(value, {"lower": -1, "upper": 1}.get(name, 0))
-        changes[name] = value.to(device)
-    return replace(result, **changes)
+        return [on_device(item, device) for item in result]
+    if isinstance(result, Tensor) and device.type == "mps":
+        result = result.float()
+    return result.to(device)
 
 
-def _rounded(value: Tensor, direction: int) -> Tensor:
-    single = value.float()
-    inwards = direction * (single - value) < 0
-    return single.nextafter(torch.full_like(single, torch.inf if direction > 0 else -torch.inf)).where(inwards, single)
+def _multilabel_hits(mask: Tensor, target: Tensor, ignore_index: float | None) -> Hits:
+    unknown = is_ignored(target, ignore_index)
+    if squeezed(target.shape) != squeezed(mask.shape) or not is_binary(target[~unknown]):
+        raise ValueError(f"target must be 0/1 flags of shape {tuple(mask.shape)}; set ignore_index for unknown labels")
+    counted = ~by_row(unknown).all(1)
+    not_needed = by_row(unknown | (target == 0))
+    return Hits((mask | not_needed).all(1) & counted, counted)
+
+
+def _require_joinable(first: Result, other: Result) -> None:
+    """Refuse two results whose rows would not mean the same."""
+    for field in fields(first):
+        value = getattr(first, field.name)
+        other_value = getattr(other, field.name, None)
+        if field.name in ("issued_at", "offset"):
+            continue
+        if isinstance(value, Tensor) and isinstance(other_value, Tensor):
+            # Positions may differ, and so may the number of choices where each row has one true label.
+            has_one_label = isinstance(first, LabelSets) and not first.multilabel
+            can_pad = len(row_shape(first)) > 1 or has_one_label
+            agree = value.ndim == other_value.ndim and (can_pad or value.shape[1:] == other_value.shape[1:])
+            if field.name == "latent":
+                agree = agree and value.shape[1:][-1:] == other_value.shape[1:][-1:]
+            difference = f"has the shapes {tuple(value.shape)} and {tuple(other_value.shape)}"
+        elif isinstance(value, Tensor) or isinstance(other_value, Tensor):
+            agree = False
+            difference = "is missing from one of them"
+        else:
+            both_are_nan = value != value and other_value != other_value
+            agree = value == other_value or both_are_nan
+            difference = f"is {value!r} in one and {other_value!r} in another"
+        if not agree:
+            raise ValueError(
+                f"these results cannot be joined, since {field.name} {difference}; join only those of one "
+                "calibration, at one alpha"
+            )
+
+
+def _joined(results: list[Any]) -> Any:
+    if any(getattr(result, "offset", None) is not None for result in results):
+        results = [_with_an_offset(result) for result in results]
+    first = results[0]
+    padding = _PADDING | {"prediction": math.nan if first.prediction.is_floating_point() else _NO_LABEL}
+    joined: dict[str, Any] = {}
+    for name in tensors_of(first):
+        joined[name] = cat_padded([getattr(result, name) for result in results], padding.get(name, 0))
+    times = [result.issued_at for result in results if result.issued_at is not None]
+    return replace(first, **joined, issued_at=min(times, default=None))
+
+
+def _with_an_offset(intervals: Intervals) -> Intervals:
+    if intervals.offset is not None:
+        return intervals
+    return replace(intervals, offset=torch.zeros_like(intervals.lower))
+
+
+def _without_float64(name: str, values: Tensor) -> Tensor:
+    if name == "lower":
+        return rounded_to_float32(values, towards=-math.inf)
+    if name == "upper":
+        return rounded_to_float32(values, towards=math.inf)
+    return values.float()
+
+
+def _listed(mask: np.ndarray, names: Sequence[Any]) -> list[Any]:
+    """Return the names of the true columns, in lists that are nested as the leading axes of ``mask`` are."""
+    if mask.ndim > 1:
+        return [_listed(row, names) for row in mask]
+    return [names[column] for column in mask.nonzero()[0].tolist()]
+
+
+def _target_suffixes(target_shape: torch.Size, target_names: list[str] | None) -> list[str]:
+    """Return what ends the column names of each target in a frame."""
+    n_targets = target_shape.numel()
+    if n_targets == 1:
+        return [""]
+    if target_names is not None and len(set(target_names)) == n_targets:
+        return [f"_{name}" for name in target_names]
+    return ["".join(f"_{place}" for place in places) for places in np.ndindex(*squeezed(target_shape))]
 
 
 def _preview(shown: list[str], sizes: Tensor, measure: str) -> str:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,7 +18,7 @@ from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import Rows
 from torch_speedcp._sets.results import Result, VocabularySets
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
-from torch_speedcp._sets.scores import APS, LAC, RAPS, Masses
+from torch_speedcp._sets.scores import APS, LAC, RAPS, ClassificationScore, Masses
 from torch_speedcp._sets.settings import LEARNED, Settings
 from torch_speedcp._sets.task_types.base import Request, joined_features
 from torch_speedcp._sets.task_types.classification import Classification, grouping, scatter
@@ -108,7 +107,7 @@ class Vocabulary(Classification):
         depths = depths if self.allow_empty else depths.clamp(max=0)
         # Sums in float32 round, which must not part a label from a cutoff that its score ties with.
         thresholds = (largest + depths - _ROUNDING * (1 + largest.abs())).where(depths > _LEAST, -math.inf).float()
-        more: dict[str, Any] = {"logits": logits, "uniform": uniform[:, 0], "scoring": partial(_all_scores, self.score)}
+        more: dict[str, Any] = {"_logits": logits, "_uniform": uniform[:, 0], "_scoring": AllScores(self.score)}
         return [
             VocabularySets(predicted, cutoff[:, 0], logits >= least, latent, first_label=self.first_label, **more)
             for cutoff, least in zip(cutoffs, thresholds, strict=True)
@@ -160,7 +159,21 @@ def _block_rows(output: Tensor) -> int:
     return max(1, _BLOCK_ENTRIES // output.shape[1:].numel())
 
 
+@dataclass(frozen=True)
+class AllScores:
+    """Computes the ``scores`` of ``VocabularySets``. Unlike a function, it can be loaded with ``weights_only=True``."""
+
+    score: ClassificationScore
+
+    def __call__(self, logits: Tensor, uniform: Tensor) -> Tensor:
+        return _all_scores(self.score, logits, uniform)
+
+
+torch.serialization.add_safe_globals([AllScores, LAC, APS, RAPS])
+
+
 def _all_scores(score: Any, logits: Tensor, uniform: Tensor) -> Tensor:
+    """Return the score of every class. Sets that were pickled in format 3 name this function."""
     size, scores = _block_rows(logits), torch.empty(logits.shape, dtype=torch.float64, device="cpu")
     for block, share, out in zip(logits.split(size), uniform.split(size), scores.split(size), strict=True):
         out.copy_(score.scores(_below_the_top(block)[0].double().log_softmax(1), share))
