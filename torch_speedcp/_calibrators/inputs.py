@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_speedcp._calibrators.group_names import is_missing, numbered_groups
+
 # Up to here NumPy checks an array sooner than torch starts to.
 _FEW_ENTRIES = 4096
 # Torch has few operators for these.
@@ -104,15 +106,6 @@ def _numeric_array(value: Any) -> np.ndarray:
     return array.astype(np.float64 if array.dtype == np.longdouble else array.dtype.newbyteorder("="), copy=False)
 
 
-def is_missing(item: Any) -> bool:
-    """None, NaN, or a missing value of pandas."""
-    return (
-        item is None
-        or type(item).__name__ in ("NAType", "NaTType")
-        or (isinstance(item, numbers.Real) and math.isnan(item))
-    )
-
-
 def column_names(**values: Any) -> dict[str, list[str]]:
     """Of each value that is a frame with several columns."""
     frames = {name: value for name, value in values.items() if hasattr(value, "columns")}
@@ -189,7 +182,7 @@ def as_vector(value: Any, name: str) -> Tensor:
 
 def as_groups(value: Any, name: str) -> Tensor:
     """Int64 labels (n,), or bool memberships (n, g) of groups that may overlap."""
-    groups = as_tensor(value, name).to_dense()
+    groups = as_tensor(numbered_groups(value, name), name).to_dense()
     if groups.ndim == 2 and groups.shape[1] == 1:
         groups = groups[:, 0]
     if groups.ndim not in (1, 2):

@@ -1,1 +1,1 @@
-"""Metrics and plots. They need only results and targets."""
+"""Metrics, plots and the comparison of methods. They work on tensors and results, and know nothing of models."""

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.inputs import is_missing
+from torch_speedcp._calibrators.group_names import is_missing
 
 _NAMES_SHOWN = 8
 

@@ -1,4 +1,4 @@
-"""Operations on the tensors of a result: choosing rows, joining, mapping bounds, rounding and making a table."""
+"""Operations on the tensors of a result: choosing rows, joining, mapping bounds and making a table."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ def row_index(rows: Any, row_shape: torch.Size, device: torch.device) -> Any:
 
 
 def cat_padded(tensors: Sequence[Tensor], fill: float) -> Tensor:
-    """Join tensors along their first axis, on the device of the first. Shorter axes get ``fill`` at their end."""
+    """Join tensors along their first axis. Shorter axes get ``fill`` at their end."""
     shapes = [tensor.shape[1:] for tensor in tensors]
     largest = [max(sizes) for sizes in zip(*shapes, strict=True)]
     padded = []
@@ -61,7 +61,7 @@ def cat_padded(tensors: Sequence[Tensor], fill: float) -> Tensor:
             grown = tensor.new_full((len(tensor), *largest), fill)
             grown[tuple(slice(size) for size in tensor.shape)] = tensor
             tensor = grown
-        padded.append(tensor.to(tensors[0].device))
+        padded.append(tensor)
     return torch.cat(padded)
 
 
@@ -126,14 +126,6 @@ def _require_rising(probes: Tensor, lower: Tensor, upper: Tensor) -> None:
             f", the interval of row {row}; pass one that rises everywhere, such as lambda y: y.clamp(min=0) ** 2 in "
             "place of a square"
         )
-
-
-def rounded_to_float32(values: Tensor, towards: float) -> Tensor:
-    """Round to float32 in the direction of ``towards``, which is +∞ or −∞."""
-    rounded = values.float()
-    went_the_other_way = rounded < values if towards > 0 else rounded > values
-    next_value = rounded.nextafter(torch.full_like(rounded, towards))
-    return next_value.where(went_the_other_way, rounded)
 
 
 def data_frame(columns: dict[str, Any], row_shape: Sequence[int] | None = None) -> pandas.DataFrame:

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Self
 
 import numpy as np
 import torch
@@ -25,7 +25,6 @@ from torch_speedcp._sets.result_tools import (
     cat_padded,
     data_frame,
     mapped_bounds,
-    rounded_to_float32,
     row_index,
 )
 from torch_speedcp._sets.rows import by_row, is_ignored
@@ -149,7 +148,8 @@ class _Sets:
                     "the results for one loader and one alpha"
                 )
             _require_joinable(listed[0], result)
-        return _joined(listed)
+        device = listed[0].cutoff.device
+        return _joined([result.to(device) for result in listed])
 
 
 # Neither class is frozen, since Lightning converts a dataclass by setting its fields.
@@ -437,7 +437,6 @@ class VocabularySets(LabelSets):
 
 
 Result = Intervals | LabelSets
-ResultT = TypeVar("ResultT", Intervals, LabelSets)
 
 # This lets torch.load open a saved result with its default, weights_only=True. The classes run no code on loading.
 torch.serialization.add_safe_globals(
@@ -539,11 +538,13 @@ def shifted(labels: Tensor, shift: int, missing: float | None) -> Tensor:
     return torch.nn.functional.pad(labels[:, shift:].double(), (0, shift), value=fill)
 
 
-def widened(outer: ResultT, inner: ResultT) -> ResultT:
+def widened(outer: Result, inner: Result) -> Result:
     """Return ``outer``, enlarged wherever that is needed to hold ``inner``."""
     cutoff = outer.cutoff.maximum(inner.cutoff)
     if isinstance(outer, LabelSets):
+        assert isinstance(inner, LabelSets)
         return replace(outer, cutoff=cutoff, mask=outer.mask | inner.mask)
+    assert isinstance(inner, Intervals)
     inner_is_empty = inner.lower > inner.upper
     lower = outer.lower.where(inner_is_empty, outer.lower.minimum(inner.lower))
     upper = outer.upper.where(inner_is_empty, outer.upper.maximum(inner.upper))
@@ -584,7 +585,7 @@ def _multilabel_hits(mask: Tensor, target: Tensor, ignore_index: float | None) -
     return Hits((mask | not_needed).all(1) & counted, counted)
 
 
-def _require_joinable(first: Result, other: Result) -> None:
+def _require_joinable(first: _Sets, other: _Sets) -> None:
     """Refuse two results whose rows would not mean the same."""
     for field in fields(first):
         value = getattr(first, field.name)
@@ -633,10 +634,18 @@ def _with_an_offset(intervals: Intervals) -> Intervals:
 
 def _without_float64(name: str, values: Tensor) -> Tensor:
     if name == "lower":
-        return rounded_to_float32(values, towards=-math.inf)
+        return _rounded(values, direction=-1)
     if name == "upper":
-        return rounded_to_float32(values, towards=math.inf)
+        return _rounded(values, direction=1)
     return values.float()
+
+
+def _rounded(values: Tensor, direction: int) -> Tensor:
+    """Round to float32: upwards for the direction 1, and downwards for −1."""
+    nearest = values.float()
+    went_the_other_way = direction * (nearest - values) < 0
+    next_value = nearest.nextafter(torch.full_like(nearest, direction * math.inf))
+    return next_value.where(went_the_other_way, nearest)
 
 
 def _listed(mask: np.ndarray, names: Sequence[Any]) -> list[Any]:

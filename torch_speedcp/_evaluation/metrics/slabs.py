@@ -1,9 +1,9 @@
-"""Worst-slab coverage."""
+"""Worst-slab coverage: a search for the region between two parallel planes in which the sets cover least."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,13 +20,40 @@ _BLOCK_ENTRIES = 2**17
 _EXCLUDED = 2**61
 
 
-class WorstSlabCoverage(TableMetric):
-    """Coverage in the worst slab {z : a ≤ vᵀz ≤ b} that holds at least ``min_fraction`` of the points, as a scalar.
+class _Slab(NamedTuple):
+    """The points whose height along the direction with this number lies from ``low`` to ``high``."""
 
-    The slab is sought along ``n_directions`` random directions of ``latent``, by default the result's own. A minimum
-    over so many slabs is low even for a perfect method, so a random ``holdout`` share of the rows stays out of the
-    search and measures the slab; the value is NaN if none of them falls in it. ``holdout=0`` gives the minimum itself.
-    ``joint`` and ``ignore_index`` are as in ``Coverage``.
+    direction: int
+    low: float
+    high: float
+
+
+class WorstSlabCoverage(TableMetric):
+    """The coverage in the worst slab {z : a ≤ vᵀz ≤ b} of the latent space.
+
+    A minimum over many slabs is low even for a perfect method. So the slab is sought on some of the rows, and measured
+    on the others.
+
+    Args:
+        min_fraction: the least share of the points that a slab must hold.
+        n_directions: the number of random directions v to try.
+        holdout: the share of the rows that stays out of the search and measures the slab. 0 gives the minimum itself.
+        seed: the seed of the directions and of the split.
+        joint: whether a row with several targets counts once, as covered if all of them are. None follows the
+            calibration.
+        ignore_index: the value of the targets to skip, which may be NaN. None takes the sets' own.
+
+    Returns:
+        ``compute`` gives a scalar, which is NaN if no held-out row falls into the slab.
+
+    Example:
+        >>> import torch
+        >>> from torch_speedcp import ConformalLayer
+        >>> output = torch.linspace(0, 1, 400)
+        >>> target = output + torch.randn(400)
+        >>> sets = ConformalLayer().fit(None, output[::2], target[::2])(None, output[1::2])
+        >>> bool(WorstSlabCoverage(holdout=0)(sets, target[1::2]) <= sets.covers(target[1::2]).double().mean())
+        True
     """
 
     higher_is_better = True
@@ -52,54 +79,67 @@ class WorstSlabCoverage(TableMetric):
         self.joint = joint
 
     def update(self, result: Result, target: Any, latent: Any = None) -> None:
+        """Add the sets of a batch, and their true targets. ``latent`` (m, k) defaults to the result's own."""
         result, target, latent = by_position(result, target, latent)
-        self._append(latent_table(judge(result, target, self.ignore_index, self.joint), read_latent(result, latent)))
+        outcomes = judge(result, target, self.ignore_index, self.joint)
+        self._append(latent_table(outcomes, read_latent(result, latent)))
 
     def _value(self) -> Tensor:
         table = sort_rows(self._table(3).view(torch.float64))
         if len(table) == 0:
             return table.new_tensor(torch.nan)
+        counts = table[:, :2].long()  # covered and counted
+        latent = table[:, 2:]
+
         generator = fitting_generator(self.seed, "slabs")
-        counts, latent = table[:, :2].long(), table[:, 2:]
         directions = torch.from_numpy(generator.standard_normal((self.n_directions, latent.shape[1])))
         order = torch.from_numpy(generator.permutation(len(table)))
-        held, searched = order.tensor_split([int(self.holdout * len(table))])
-        # Equal points must project equally, which a matrix product does not promise.
+        held_out, searched = order.tensor_split([int(self.holdout * len(table))])
+
+        in_slab = self._worst_slab(latent, counts, directions, searched)
+        measured = held_out if self.holdout else searched
+        covered, counted = counts[measured[in_slab[measured]]].sum(0).double()
+        return covered / counted
+
+    def _worst_slab(self, latent: Tensor, counts: Tensor, directions: Tensor, searched: Tensor) -> Tensor:
+        """Return which of the sorted points lie in the slab that is worst on the ``searched`` ones."""
+        # Equal points must project equally, which a matrix product does not promise. So each is projected once.
         is_new = (latent != latent.roll(1, 0)).any(1)
         is_new[0] = True
-        distinct, copies = latent[is_new] - latent[0], is_new.cumsum(0) - 1
+        distinct = latent[is_new] - latent[0]
+        place_in_distinct = is_new.cumsum(0) - 1
 
         min_rows = math.ceil(self.min_fraction * len(searched) * (1 - torch.finfo(torch.float64).eps))
         in_slab = torch.ones_like(is_new)
-        for block in directions.split(max(1, _BLOCK_ENTRIES // len(table))):
-            heights = (block @ distinct.T)[:, copies]
+        for block in directions.split(max(1, _BLOCK_ENTRIES // len(latent))):
+            heights = (block @ distinct.T)[:, place_in_distinct]
             record = counts[searched[in_slab[searched]]].sum(0)
-            found = _worse_slab(heights[:, searched], counts[searched], min_rows, record)
-            if found is not None:
-                direction, low, high = found
-                in_slab = (low <= heights[direction]) & (heights[direction] <= high)
-        judged = held if self.holdout else searched
-        covered, counted = counts[judged[in_slab[judged]]].sum(0).double()
-        return covered / counted
+            slab = _worse_slab(heights[:, searched], counts[searched], min_rows, record)
+            if slab is not None:
+                in_slab = (slab.low <= heights[slab.direction]) & (heights[slab.direction] <= slab.high)
+        return in_slab
 
 
-def _worse_slab(heights: Tensor, counts: Tensor, min_rows: int, record: Tensor) -> tuple[int, float, float] | None:
-    """The direction and bounds of the worst slab, if its coverage is below that of ``record`` (covered, counted).
+def _worse_slab(heights: Tensor, counts: Tensor, min_rows: int, record: Tensor) -> _Slab | None:
+    """Return the worst slab, if its coverage is below that of ``record``, which is a pair (covered, counted).
 
-    Dinkelbach's method, exact in integers: the run of sorted points that falls furthest short of the record's rate
-    becomes the record, until none falls short. A round is linear in the number of points.
+    This is Dinkelbach's method, exact in integers. The run of sorted points that falls furthest short of the record's
+    rate becomes the record, until no run falls short. A round is linear in the number of points.
     """
     heights, order = heights.sort(1)
-    prefix = torch.nn.functional.pad(counts[order].cumsum(1), (0, 0, 1, 0))
+    running = torch.nn.functional.pad(counts[order].cumsum(1), (0, 0, 1, 0))
+    covered_so_far, counted_so_far = running.unbind(-1)
     splits_a_tie = torch.nn.functional.pad(heights[:, 1:] == heights[:, :-1], (1, 1))
-    found = None
+    worst = None
     while True:
-        surplus = prefix[..., 0] * record[1] - prefix[..., 1] * record[0]
+        record_covered, record_counted = record
+        surplus = covered_so_far * record_counted - counted_so_far * record_covered
         peaks, starts = surplus.masked_fill(splits_a_tie, -_EXCLUDED)[:, :-min_rows].cummax(1)
         change = surplus.masked_fill(splits_a_tie, _EXCLUDED)[:, min_rows:] - peaks
         direction, column = divmod(int(change.argmin()), change.shape[1])
         if change[direction, column] >= 0:
-            return found
-        start, stop = int(starts[direction, column]), column + min_rows
-        record = prefix[direction, stop] - prefix[direction, start]
-        found = direction, float(heights[direction, start]), float(heights[direction, stop - 1])
+            return worst
+        start = int(starts[direction, column])
+        stop = column + min_rows
+        record = running[direction, stop] - running[direction, start]
+        worst = _Slab(direction, float(heights[direction, start]), float(heights[direction, stop - 1]))

@@ -1,6 +1,6 @@
-"""Metric states that survive dtype casts, collections and ranks without data.
+"""Base classes of the metrics, whose states survive dtype casts, collections and ranks without data.
 
-Every state is int64, which ``module.to(dtype)`` leaves alone; a float64 is kept as its bits.
+Every state is int64, which ``module.to(dtype)`` leaves alone. A float64 is kept as its bits.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from torch_speedcp._sets.settings import check_ignore_index
 
 
 class SetMetric(Metric):
-    """``settings`` are the options, other than ``ignore_index``, that change what ``update`` accumulates."""
+    """A metric of sets. ``settings`` are the options, other than ``ignore_index``, that change what it accumulates."""
 
     is_differentiable = False
     full_state_update = False
@@ -31,19 +31,25 @@ class SetMetric(Metric):
         self.add_state(f"_settings_{digest[:16]}", torch.tensor(0), dist_reduce_fx="max")
 
     def compute(self) -> Any:
-        """On the metric's device, where a strategy can reduce it. Apple's has no float64."""
-        value, dtype = self._value(), torch.float32 if self.device.type == "mps" else torch.float64
+        """Return the value for all batches so far: a scalar or a dict of scalars, on the metric's device."""
+        value = self._value()
+        dtype = torch.float32 if self.device.type == "mps" else torch.float64  # Apple's device has no float64
         if isinstance(value, dict):
-            return {name: each.to(dtype).to(self.device) for name, each in value.items()}
+            return {name: scalar.to(dtype).to(self.device) for name, scalar in value.items()}
         return value.to(dtype).to(self.device)
 
     @abstractmethod
     def _value(self) -> Any:
-        """A CPU scalar, or a dict of them."""
+        """Return a CPU scalar, or a dict of them."""
 
     def plot(self, val: Any = None, ax: Any = None) -> Any:
         """Plot one computed value or a sequence of them, as every torchmetrics class does."""
-        return self._plot(val, ax)
+        value = self.compute() if val is None else val
+        if isinstance(value, dict):
+            value = _with_plain_keys(value)
+        elif isinstance(value, list | tuple):
+            value = [_with_plain_keys(step) if isinstance(step, dict) else step for step in value]
+        return self._plot(value, ax)
 
 
 class SumMetric(SetMetric):
@@ -57,15 +63,15 @@ class SumMetric(SetMetric):
 
     def _add(self, *terms: Tensor) -> None:
         """Add all entries of each term to its sum."""
-        total = self._totals() + torch.stack([term.double().sum() for term in terms])
-        self.sums = total.view(torch.int64).to(self.sums.device)
+        totals = self._totals() + torch.stack([term.double().sum() for term in terms])
+        self.sums = totals.view(torch.int64).to(self.sums.device)
 
     def _totals(self) -> Tensor:
         return self.sums.cpu().view(torch.float64)
 
 
 class TableMetric(SetMetric):
-    """Accumulates the rows of a table. They are kept flat, so that a rank with none needs to know no shape."""
+    """Accumulates the rows of a table. They are kept flat, so that a rank that has none needs to know no shape."""
 
     entries: list[Tensor]
     n_columns: Tensor
@@ -76,9 +82,11 @@ class TableMetric(SetMetric):
         self.add_state("n_columns", torch.tensor(0), dist_reduce_fx="max")
 
     def sync(self, *args: Any, **kwargs: Any) -> None:
+        """Gather the states of all ranks, as every torchmetrics class does."""
         # For an empty list torchmetrics would send a float tensor, which the other ranks cannot gather with theirs.
-        if isinstance(self.entries, list) and not self.entries:
-            self.entries.append(self.n_columns.new_empty(0))
+        for state in self.metric_state.values():
+            if isinstance(state, list) and not state:
+                state.append(self.n_columns.new_empty(0))
         super().sync(*args, **kwargs)
 
     def _append(self, rows: Tensor) -> None:
@@ -91,10 +99,17 @@ class TableMetric(SetMetric):
         self.entries.append(rows.flatten().view(torch.int64).to(self.device))
 
     def _table(self, min_columns: int) -> Tensor:
+        """Return all rows as int64 on the CPU. If there are none, the empty table has ``min_columns``."""
         if int(self.n_columns) == 0:
             return torch.empty(0, min_columns, dtype=torch.int64, device="cpu")
         return dim_zero_cat(self.entries).cpu().view(-1, int(self.n_columns))
 
 
 def _add_bits(stacked: Tensor) -> Tensor:
+    """Add up the float64 sums of several ranks, which come and go as their bits."""
     return stacked.cpu().view(torch.float64).sum(0).view(torch.int64).to(stacked.device)
+
+
+def _with_plain_keys(values: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Escape the dollar signs in the names of groups, which matplotlib would read as mathematics."""
+    return {key.replace("$", r"\$"): value for key, value in values.items()}
