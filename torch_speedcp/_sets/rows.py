@@ -16,13 +16,17 @@ from torch_speedcp._calibrators.inputs import as_dense, check_points, is_missing
 
 @dataclass(slots=True)
 class Predictions:
-    """CPU tensors. ``logits`` are there if ``output`` is known to be their softmax or sigmoid."""
+    """CPU tensors. ``logits`` are there if ``output`` is known to be their softmax or sigmoid.
+
+    With ``score="graph"`` the rows are nodes, and ``votes`` (m, 2, n_classes) are those of their neighbours.
+    """
 
     z: Tensor
     output: Tensor
     logits: Tensor | None = None
     groups: Tensor | None = None
     features: Tensor | None = None
+    votes: Tensor | None = None
 
     def __len__(self) -> int:
         return self.output.shape[0]

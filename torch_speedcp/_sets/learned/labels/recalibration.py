@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy
 
 from torch_speedcp._sets.learned.coordinates import Coordinates, learn_coordinates
-from torch_speedcp._sets.learned.labels.logistic import fit_softmax
 from torch_speedcp._sets.learned.labels.neighbours import Neighbours
+from torch_speedcp._sets.learned.labels.terms import best_scale, logit_gaps, supported_terms
 
 _RANK = 8
 #: Each class has an offset of its own up to this many classes.
 _MAX_OFFSETS = 32
-#: A logit further than about this below the largest counts less and less, so that one wild error decides nothing.
-_FAR = 10.0
 #: Terms that set the temperature are held within this many deviations.
 _LIMIT = 3.0
 _LEAST_SHARPNESS = 0.05
-_SCALES = [2 ** (step / 2) for step in range(-20, 11)]
 #: The precisions of the priors that are tried for each term, in the order in which terms are added.
 _PENALTIES = {"offsets": (10.0, 1.0), "votes": (10.0,), "distance": (30.0,), "position": (200.0, 40.0)}
 _DESIGN_ENTRIES = 2**22
@@ -43,7 +37,7 @@ class Recalibration:
     distances: list[float]
 
     def __call__(self, z: Tensor, log_probabilities: Tensor) -> Tensor:
-        gaps = _gaps(log_probabilities, self.scale)
+        gaps = logit_gaps(log_probabilities, self.scale)
         sharpness, shift = 1 + self.terms["sharpness"], self.terms.get("offsets")
         if self.coordinates is not None:
             sharpness = sharpness + _position(self.coordinates, z) @ self.terms["position"][:, None]
@@ -68,12 +62,8 @@ def learn_recalibration(
 ) -> Recalibration:
     """``labels`` (n,) start at 0. The ``neighbours`` must come from other rows than these."""
     n, n_classes = log_probabilities.shape
-
-    def cost(scale: float) -> float:
-        return float(cross_entropy(_gaps(log_probabilities, scale), labels, reduction="sum")) + math.log(scale) ** 2 / 2
-
-    scale = min(_SCALES, key=cost)
-    gaps, coordinates, distances = _gaps(log_probabilities, scale), learn_coordinates(z, _RANK), [0.0, 1.0]
+    scale = best_scale(log_probabilities, labels)
+    gaps, coordinates, distances = logit_gaps(log_probabilities, scale), learn_coordinates(z, _RANK), [0.0, 1.0]
     spreads = coordinates(z).std(0)
     coordinates = Coordinates(coordinates.mean, coordinates.projection / spreads.where(spreads > 0, 1.0))
     designs = {"sharpness": gaps[:, :, None], "position": gaps[:, :, None] * _position(coordinates, z)[:, None]}
@@ -85,7 +75,7 @@ def learn_recalibration(
         # Votes and logits say much the same, so the one gains weight as the other loses it.
         designs["votes"] = (votes - gaps / 2)[:, :, None]
         designs["distance"] = (gaps * _standard(distance, distances))[:, :, None]
-    terms = _supported_terms(gaps, designs, labels)
+    terms = supported_terms(gaps, designs, labels, _PENALTIES)
     return Recalibration(
         scale,
         terms,
@@ -93,28 +83,6 @@ def learn_recalibration(
         neighbours if terms.keys() & {"votes", "distance"} else None,
         distances,
     )
-
-
-def _supported_terms(gaps: Tensor, designs: dict[str, Tensor], labels: Tensor) -> dict[str, Tensor]:
-    """Adds each term in turn, and keeps it if the evidence rises."""
-    names, design, penalties = ["sharpness"], designs["sharpness"], gaps.new_ones(1)
-    w, evidence = fit_softmax(gaps, design, labels, penalties, gaps.new_zeros(1))
-    for name in (name for name in _PENALTIES if name in designs):
-        wider, zeros = torch.cat([design, designs[name]], 2), gaps.new_zeros(designs[name].shape[2])
-        priors = [torch.cat([penalties, zeros + penalty]) for penalty in _PENALTIES[name]]
-        fits = [(*fit_softmax(gaps, wider, labels, prior, torch.cat([w, zeros])), prior) for prior in priors]
-        best = max(fits, key=lambda fit: fit[1])
-        if best[1] > evidence:
-            (w, evidence, penalties), design = best, wider
-            names.append(name)
-    return dict(zip(names, w.split([designs[name].shape[2] for name in names]), strict=True))
-
-
-def _gaps(log_probabilities: Tensor, scale: float) -> Tensor:
-    """Each logit less the largest, times ``scale``, with far ones drawn in by asinh."""
-    far = (log_probabilities.amax(1, keepdim=True) - log_probabilities).mul_(scale / _FAR).clamp_(max=1e100)
-    # torch's own asinh is not vectorised.
-    return far.square().add_(1).sqrt_().add_(far).log_().mul_(-_FAR)
 
 
 def _position(coordinates: Coordinates, z: Tensor) -> Tensor:
