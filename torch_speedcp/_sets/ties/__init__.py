@@ -1,0 +1,1 @@
+"""The predictive distribution of targets whose values repeat: counts, and amounts that are often zero."""
