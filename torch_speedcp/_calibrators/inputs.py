@@ -117,20 +117,33 @@ def column_names(**values: Any) -> dict[str, list[str]]:
 
 
 def in_order(value: Any, names: list[str] | None, name: str) -> Any:
-    """A frame with its columns in the order of ``names``. Anything else stays as it is."""
-    own = column_names(value=value).get("value") if names else None
-    if own is None or names is None or own == names:
+    """Return a frame with its columns in the order of ``names``, those that calibrated. Anything else stays as it is.
+
+    ``name`` says which argument ``value`` is.
+    """
+    columns = column_names(value=value).get("value") if names else None
+    if columns is None or names is None or columns == names:
         return value
-    if set(own) != set(names) and list(map(str, range(len(own)))) in (own, names):  # one of them has no real names
-        return value
-    if sorted(own) != sorted(names) or len(set(own)) < len(own):
-        odd = sorted(set(own) ^ set(names)) or own
+    if set(columns) != set(names):
+        numbered = [str(number) for number in range(len(columns))]
+        is_unnamed = numbered in (columns, names)
+        if is_unnamed or (name in ("target", "output") and _may_be_later_dates(columns, names)):
+            return value
+    if sorted(columns) != sorted(names) or len(set(columns)) < len(columns):
+        odd = sorted(set(columns) ^ set(names)) or columns
         raise ValueError(
             f"the columns of {name} are not those that calibrated, as {odd[:5]} show; pass a frame with the same "
             "columns, or an array in their order"
         )
-    places = [own.index(each) for each in names]
+    places = [columns.index(column) for column in names]
     return value.iloc[:, places] if hasattr(value, "iloc") else value.select(names)
+
+
+def _may_be_later_dates(columns: list[str], names: list[str]) -> bool:
+    """Return whether ``columns`` could be ``names`` moved on by some steps, as the dates of a later forecast are."""
+    shared = [column for column in columns if column in names]
+    n_shared = len(shared)
+    return len(columns) == len(names) and shared == columns[:n_shared] == names[len(names) - n_shared :]
 
 
 def squeezed(shape: Sequence[int]) -> list[int]:

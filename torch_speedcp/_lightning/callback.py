@@ -13,13 +13,14 @@ from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
 from torch_speedcp._common.warning import warn
 from torch_speedcp._lightning import checkpoints, trainer_access
 from torch_speedcp._lightning.callback_base import Callback
+from torch_speedcp._lightning.early_warning import EarlyWarning
 from torch_speedcp._lightning.framework import Lightning
 from torch_speedcp._lightning.step_watch import StepWatch
 from torch_speedcp._lightning.test_logging import TestLog
 from torch_speedcp._lightning.uneven_ranks import UnevenRanks
 from torch_speedcp._lightning.version_1 import head_pickle
 from torch_speedcp._model import save_load
-from torch_speedcp._model.calibrate import Sources, calibrate, check_before_training
+from torch_speedcp._model.calibrate import Sources, calibrate
 from torch_speedcp._model.data import loaders, samplers
 from torch_speedcp._model.distributed import Ranks
 from torch_speedcp._model.module_utils import unwrapped
@@ -109,6 +110,7 @@ class ConformalHead(Callback):
         self._restored: dict[str, Any] | None = None
         self._test_log: TestLog | None = None
         self._uneven: UnevenRanks | None = None
+        self._early_warning: EarlyWarning | None = None
         self._is_prepared, self._watch = False, StepWatch()
         self._old_checkpoints: checkpoints.Versions | None = None
 
@@ -137,12 +139,13 @@ class ConformalHead(Callback):
         """Say now, and not after hours of training, if the calibration cannot work."""
         self._old_checkpoints = checkpoints.versions(trainer) if trainer.is_global_zero else {}
         sources = self._sources(pl_module, trainer, warns=False)
-        try:
-            check_before_training(pl_module, sources, self._options)
-        except Exception as error:
-            warn(f"ConformalHead is likely to fail after training: {error}")
+        self._early_warning = EarlyWarning(pl_module, sources, self._options)
+        self._early_warning.check_calibration_batch()
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
+        if self._early_warning is not None:
+            self._early_warning.check_training_batch(batch)
+            self._early_warning = None
         self._watch.start(pl_module, "training_step", batch)
 
     def on_validation_batch_start(
@@ -163,6 +166,7 @@ class ConformalHead(Callback):
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._stop_watching()
         self._watch = StepWatch()
+        self._early_warning = None
 
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         self._watch.stop()

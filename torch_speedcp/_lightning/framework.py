@@ -24,6 +24,7 @@ _PLACEHOLDER_OWNERS = ("DataHooks.", "ModelHooks.", "CheckpointHooks.", "Lightni
 _ENTRY_POINTS = re.compile(r"^(on_|configure_|setup$|teardown$|__)|(_step|_dataloader)$")
 _PROGRESS = frozenset(("current_epoch", "global_step"))
 _ASKS_THE_TRAINER = _PROGRESS | {"trainer", "log", "log_dict"}
+_AUTOCAST_DTYPES = {"16-mixed": torch.float16, "bf16-mixed": torch.bfloat16}
 _FLAGS = {
     None: (),
     "validate": ("validating", "evaluating"),
@@ -153,11 +154,14 @@ class Lightning(Framework):
         precision = getattr(vars(model).get("_trainer"), "precision", None)
         return precision in ("64-true", "16-true", "bf16-true")
 
+    def autocast_dtype(self, model: nn.Module) -> torch.dtype | None:
+        return _AUTOCAST_DTYPES.get(getattr(vars(model).get("_trainer"), "precision", ""))
+
     def in_stage(
         self, model: nn.Module, stage: str | None, progress: dict[str, int] | None = None
     ) -> AbstractContextManager[Any]:
         owners = [(self.datamodule, "trainer")] if "trainer" in getattr(self.datamodule, "__dict__", ()) else []
-        if "_trainer" in vars(model) and (self.has_hooks(model) or _ASKS_THE_TRAINER & _names_in_helpers(type(model))):  # type: ignore[arg-type]
+        if "_trainer" in vars(model) and self._may_use_the_trainer(model):
             owners.append((model, "_trainer"))
         return self._staged(owners, stage, progress) if owners else nullcontext()
 
@@ -172,15 +176,28 @@ class Lightning(Framework):
         batch = move(batch, device, loader) if move else super().transfer(batch, model, device, loader)
         return after(batch, loader) if after else batch
 
-    def validation_step(self, model: nn.Module) -> Callable[[Any], Any] | None:
-        def step(batch: Any) -> Any:
-            method: Any = model.validation_step
-            parameters = list(inspect.signature(method).parameters.values())[1:]
-            indices = [each for each in parameters if each.default is each.empty and each.kind is not each.VAR_KEYWORD]
-            with self._staged([(model, "_trainer")], "validate", None):
-                return method(batch, *[0] * len(indices))
+    def steps(self, model: nn.Module) -> dict[str, Callable[[Any], Any]]:
+        if "_trainer" not in vars(model):
+            return {}
+        names = [name for name in ("validation_step", "training_step") if defines(model, name)]
+        return {name: partial(self._run_step, model, name) for name in names}
 
-        return step if "_trainer" in vars(model) and defines(model, "validation_step") else None
+    def _may_use_the_trainer(self, model: nn.Module) -> bool:
+        """With a real Trainer, ``log`` raises outside its loops, and any helper of ``forward`` may call it."""
+        model_class: type = type(model)
+        is_attached = vars(model)["_trainer"] is not None
+        return is_attached or self.has_hooks(model) or not _ASKS_THE_TRAINER.isdisjoint(_names_in_helpers(model_class))
+
+    def _run_step(self, model: nn.Module, name: str, batch: Any) -> Any:
+        """Call a step with 0 for each index that it wants after the batch."""
+        step = getattr(model, name)
+        parameters = list(inspect.signature(step).parameters.values())[1:]
+        n_indices = sum(
+            parameter.default is parameter.empty and parameter.kind is not parameter.VAR_KEYWORD
+            for parameter in parameters
+        )
+        with self._staged([(model, "_trainer")], "validate", None):
+            return step(batch, *[0] * n_indices)
 
     @contextmanager
     def _staged(self, owners: list[tuple[Any, str]], stage: str | None, progress: Any) -> Iterator[None]:

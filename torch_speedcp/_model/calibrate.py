@@ -10,18 +10,15 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_speedcp._common.warning import muted, warn
+from torch_speedcp._common.warning import warn
 from torch_speedcp._model.data import loaders, samplers
 from torch_speedcp._model.data.collect import Collector
 from torch_speedcp._model.discovery.probe import Findings, probe
 from torch_speedcp._model.discovery.step_inputs import StepInputs
 from torch_speedcp._model.distributed import Ranks
 from torch_speedcp._model.framework import Framework
-from torch_speedcp._model.module_utils import device_and_dtype, entry_point, layers_by_name, random_state_kept
+from torch_speedcp._model.module_utils import random_state_kept
 from torch_speedcp._model.predictor import Binding
-from torch_speedcp._model.reading.batch_format import BatchForm, part_read_by
-from torch_speedcp._model.reading.embedding_hooks import layer_named
-from torch_speedcp._model.reading.forward_arguments import signature_of
 from torch_speedcp._model.reading.options import Options
 from torch_speedcp._model.reading.reader import Origin, Plan, Reader
 from torch_speedcp._model.runner import Runner
@@ -89,18 +86,6 @@ def calibrate(model: nn.Module, sources: Sources, options: Options, ranks: Ranks
     return Binding(reader, layer_around(settings, calibration), monitor, str(Runner(model).dtype))
 
 
-def check_before_training(model: nn.Module, sources: Sources, options: Options) -> None:
-    """Raise for what is unclear in the first batch. The model does not run, since that could change its training."""
-    loader, signature = loaders.members(sources.calibration, sources.framework)[0], signature_of(entry_point(model))
-    if options.layer is not None:
-        layer_named(layers_by_name(model), options.layer)
-    if loaders.is_stream(loader) or options.code.split_batch or sources.framework.has_hooks(model):
-        return
-    with random_state_kept(device_and_dtype(model)[0]), muted():
-        for batch in loaders.shares_of(loader, Ranks(), sources.framework, _CALIBRATION)[0].peek():
-            BatchForm.of(batch, signature, part_read_by(options.subjects, batch))
-
-
 def _findings(
     runner: Runner, shares: list[loaders.Share], options: Options, sources: Sources, ranks: Ranks
 ) -> tuple[Findings, tuple[Any, Origin] | None]:
@@ -140,6 +125,8 @@ def _with_the_loss_in_mind(settings: Settings, model: nn.Module) -> Settings:
 
 def _with_findings_in_mind(settings: Settings, findings: Findings) -> Settings:
     settings = replace(settings, classes_vary=findings.plan.classes_vary)
+    if findings.plan.missing_mark is not None:
+        settings = replace(settings, ignore_index=findings.plan.missing_mark)
     if findings.has_quantiles and settings.score == LEARNED:
         raise ValueError('score="learned" needs point predictions, and this model gives quantiles; pass score="cqr"')
     return replace(settings, score=CQR()) if findings.has_quantiles and settings.score is None else settings

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch import nn
 
-from torch_speedcp._model.reading.nested_tensors import map_tensors
+from torch_speedcp._model.reading.devices import to_device
 
 
 class Framework:
@@ -34,6 +34,10 @@ class Framework:
         """Whether the framework runs ``model`` with its dtype as torch's default."""
         return False
 
+    def autocast_dtype(self, model: nn.Module) -> torch.dtype | None:
+        """The dtype of the autocast under which the framework runs ``model``, if it does."""
+        return None
+
     def in_stage(
         self, model: nn.Module, stage: str | None, progress: dict[str, int] | None = None
     ) -> AbstractContextManager[Any]:
@@ -46,11 +50,11 @@ class Framework:
 
     def transfer(self, batch: Any, model: nn.Module, device: torch.device, loader: int) -> Any:
         """``batch`` through the hooks, which may write to it."""
-        return map_tensors(batch, lambda tensor: tensor.to(device))
+        return to_device(batch, device)
 
-    def validation_step(self, model: nn.Module) -> Callable[[Any], Any] | None:
-        """The model's own, as a function of a batch."""
-        return None
+    def steps(self, model: nn.Module) -> dict[str, Callable[[Any], Any]]:
+        """The model's own validation and training steps by name, each as a function of a batch."""
+        return {}
 
     def members(self, loader: Any) -> list[Any] | None:
         """The loaders inside one of the framework's collections."""

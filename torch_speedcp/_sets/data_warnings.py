@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._common.warning import warn
+from torch_speedcp._sets.rescaling import warn_of_other_units  # noqa: F401
 from torch_speedcp._sets.rows import Examples, by_row
 
 _ROWS_TO_JUDGE, _FEW_ROWS, _REPEATS = 30, 10, 3
@@ -15,24 +16,6 @@ _KEY_COLUMNS = 32
 _PLAIN_EVIDENCE, _PLAIN_CORRELATION = 4.5, 0.12
 # A trend along the rows, as in a sorted table, is still there at this share of them; a subject is not.
 _TREND_LAG = 1 / 16
-
-
-def warn_of_other_units(prediction: Tensor, target: Tensor) -> None:
-    """Both are (n, t), and ``target`` is NaN where it is missing."""
-    known = ~target.isnan()
-    prediction = prediction.where(known, torch.nan)
-    means = prediction.nanmean(0), target.nanmean(0)
-    centred = prediction - means[0], target - means[1]
-    own, theirs = (part.square().nanmean(0).sqrt() for part in centred)
-    correlation = (centred[0] * centred[1]).nanmean(0) / (own * theirs)
-    far = (target - prediction).nanmedian(0).values.abs() > 2 * theirs
-    stretched = (own > 3 * theirs) | ((correlation > 0.7) & (correlation * theirs > 5 * own))
-    for number in ((far | stretched) & (theirs > 0) & (known.sum(0) >= _ROWS_TO_JUDGE)).nonzero()[:1, 0].tolist():
-        warn(
-            f"the predictions ({means[0][number]:.3g} ± {own[number]:.3g}) and the targets ({means[1][number]:.3g} ± "
-            f"{theirs[number]:.3g}) seem to be in different units. The intervals hold targets in these targets' units, "
-            "but are far too wide; give the targets the model's units, or convert its output with read_output=."
-        )
 
 
 def warn_of_a_sentinel(prediction: Tensor, target: Tensor) -> bool:

@@ -121,7 +121,7 @@ class Collector:
         self._target_shapes.append(target.shape)
         subjects = None
         if with_subjects and self.options.subjects is not None:
-            subjects = rows_of(as_subjects(self.options.subjects(feed.batch)), n_rows, "subjects")
+            subjects = rows_of(as_subjects(feed.apply(self.options.subjects)), n_rows, "subjects")
         within = torch.arange(n_rows, device="cpu")
         places = torch.stack([torch.full_like(within, number), within], 1)
         rows = Examples(**predictions.tensors(), target=target, subjects=subjects, places=places, name=name)  # type: ignore[arg-type]

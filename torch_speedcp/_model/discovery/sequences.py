@@ -178,7 +178,7 @@ def _given_labels(trial: Trial, labels: Tensor) -> Any:
             call = _first_row(trial, replace(form, reads_target=True).call(trial.feed.batch, signature, lambda: labels))
         else:
             args, kwargs = _first_row(trial)
-            call = args, kwargs | {names[0]: labels}
+            call = Call(args, kwargs | {names[0]: labels})
         return trial.returned(call, [], None)
     except Exception:  # it takes no such labels after all
         return None

@@ -1,13 +1,13 @@
-"""Checks that the target is where we took it to be, and that nothing else reads it."""
+"""Checking that neither the model nor the user's functions read the target.
+
+A set must not depend on the answer. So each function is tried on batches that differ in their target alone.
+"""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import torch
@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_speedcp._calibrators.inputs import as_tensor
 from torch_speedcp._common.warning import warn
 from torch_speedcp._model.discovery.sequences import is_teacher_forced
-from torch_speedcp._model.discovery.trial import ROWS_TO_JUDGE, Trial, misfit
+from torch_speedcp._model.discovery.trial import Trial
 from torch_speedcp._model.reading.nested_tensors import (
     is_graph,
     map_tensors,
@@ -27,54 +27,63 @@ from torch_speedcp._model.reading.nested_tensors import (
 from torch_speedcp._model.reading.reader import Feed
 from torch_speedcp._sets.task_types.pixels_and_tokens import Layout
 
-_WHOLE_NUMBER_NAMES = re.compile(r"(^|_)(len|lens|length|lengths|size|sizes|idx|index|indices|id|ids)($|_)")
 
-
-def require_the_right_target(
-    trial: Trial, layout: Layout | None, feeds: Iterator[Feed], is_confirmed: Callable[[], bool]
-) -> None:
-    """``is_confirmed`` tells whether the model's own step takes the same inputs."""
-    form, feed = trial.reader.plan.form, trial.feed
-    _require_no_swap(trial, feeds, is_confirmed)
-    if form.reads_target:
-        real = form.call(feed.batch, trial.runner.signature, lambda: form.target_of(feed.batch))
-        may_decode = layout is not None and layout.class_axis == -1 and not trial.reader.code.split_batch
-        # A decoder is tried whatever this batch shows, since its labels may all be padding or of one token.
-        if may_decode and is_teacher_forced(trial):
-            trial.reader.plan = replace(trial.reader.plan, form=replace(form, teacher_forced=True))
-        elif _changes(lambda: trial.output_for(feed.call), lambda: trial.output_for(real)):
-            raise ValueError(
-                "the model's prediction depends on the target that forward is given, which a new input does not have; "
-                "give it a forward that predicts from the inputs alone"
-            )
+def review_use_of_target(trial: Trial, layout: Layout | None) -> None:
+    """For a ``forward`` that takes the target: raise if the prediction depends on it, unless the model is a decoder."""
+    form = trial.reader.plan.form
+    if not form.reads_target:
+        return
+    # A decoder is tried whatever this batch shows, since its labels may all be padding or of one token.
+    may_decode = layout is not None and layout.class_axis == -1 and not trial.reader.code.split_batch
+    if may_decode and is_teacher_forced(trial):
+        trial.amend_plan(form=replace(form, teacher_forced=True))
+        return
+    batch = trial.feed.batch
+    with_true_target = form.call(batch, trial.runner.signature, lambda: form.target_of(batch))
+    if _changes(trial.output_for, trial.feed.call, with_true_target):
+        raise ValueError(
+            "the model's prediction depends on the target that forward is given, which a new input does not have; "
+            "give it a forward that predicts from the inputs alone"
+        )
 
 
 def warn_of_leaks(trial: Trial) -> None:
-    """A set must not depend on the answer. Each function is tried on batches that differ in their target alone."""
-    code, hooked = trial.reader.code, replace(trial.origin, hooked=True)
-    functions: dict[str, Callable[[Feed], Any]] = {}
-    for name in ("groups", "features"):
-        if getattr(code, name):
-            functions[f"{name}="] = partial(lambda function, feed: function(feed.batch), getattr(code, name))
-    if code.embed:
-        functions["embed="] = lambda feed: trial.reader.read(trial.runner, feed.batch, hooked)[0].z
-    # A model for nodes may read the labels of its training nodes.
-    if is_graph(trial.feed.batch) and getattr(trial.feed.batch, "num_graphs", 1) == len(trial.output):
-        functions["the model"] = lambda feed: trial.output_for(feed.call)
-    others = list(_with_other_targets(trial)) if functions else []
+    functions = _functions_that_see_the_target(trial)
+    others = list(_feeds_with_other_targets(trial)) if functions else []
     for name, function in functions.items():
-        if any(_changes(partial(function, trial.feed), partial(function, other)) for other in others):
-            advice = '; for coverage in each true class, pass groups="label"' if name == "groups=" else ""
-            _warn_of_a_leak(name, advice)
+        if any(_changes(function, trial.feed, other) for other in others):
+            _warn_of_a_leak(name)
     if _hooks_leak(trial):
-        _warn_of_a_leak("a batch hook", "")
+        _warn_of_a_leak("a batch hook")
+
+
+def _functions_that_see_the_target(trial: Trial) -> dict[str, Callable[[Feed], Any]]:
+    code = trial.reader.code
+
+    def embedding(feed: Feed) -> Tensor:
+        rows, _ = trial.reader.read(trial.runner, feed.batch, replace(trial.origin, hooked=True))
+        return rows.z
+
+    functions: dict[str, Callable[[Feed], Any]] = {}
+    if code.groups:
+        functions["groups="] = partial(Feed.apply, function=code.groups)
+    if code.features:
+        functions["features="] = partial(Feed.apply, function=code.features)
+    if code.embed:
+        functions["embed="] = embedding
+    # A model for nodes is left out, since it may read the labels of its training nodes.
+    batch = trial.feed.batch
+    predicts_graphs = is_graph(batch) and getattr(batch, "num_graphs", 1) == len(trial.output)
+    if predicts_graphs or trial.reader.plan.form.predicts_links:
+        functions["the model"] = lambda feed: trial.output_for(feed.call)
+    return functions
 
 
 def _hooks_leak(trial: Trial) -> bool:
-    """Whether the hooks give the model other inputs for another target."""
+    """Return whether the batch hooks give the model other inputs for another target."""
     reader = trial.reader
     form = reader.plan.raw_form or reader.plan.form
-    if not (form.n_items or form.target_key) or not reader.framework.has_hooks(trial.runner.model):
+    if not form.has_target_slot or not reader.framework.has_hooks(trial.runner.model):
         return False
     target = form.target_of(trial.batch)
     if not isinstance(target, Tensor) or form.aside is not None or form.reads_target:
@@ -83,106 +92,62 @@ def _hooks_leak(trial: Trial) -> bool:
     def output(batch: Any) -> Tensor:
         return trial.output_for(trial.feed_of(batch, trial.origin).call)
 
-    return _changes(partial(output, trial.batch), partial(output, form.with_target(trial.batch, target.roll(1, 0))))
+    return _changes(output, trial.batch, form.with_target(trial.batch, target.roll(1, 0)))
 
 
-def _warn_of_a_leak(name: str, advice: str) -> None:
+def _warn_of_a_leak(name: str) -> None:
+    advice = '; for coverage in each true class, pass groups="label"' if name == "groups=" else ""
     warn(
         f"{name} reads the target, which a new input does not have. The sets then depend on the answer, and "
         f"any coverage measured with them is too good; use the inputs alone{advice}."
     )
 
 
-def _changes(first: Callable[[], Any], second: Callable[[], Any]) -> bool:
-    """Whether ``second`` gives another value, where ``first`` always gives the same."""
-    before, again = (as_tensor(first(), "the result").to_dense() for _ in range(2))
-    if not same_but_for_rounding(before, again):
+def _changes(function: Callable[[Any], Any], usual: Any, other: Any) -> bool:
+    """Return whether ``function`` gives another value for ``other`` than for ``usual``. A random one shows nothing."""
+
+    def value_for(argument: Any) -> Tensor:
+        return as_tensor(function(argument), "the result").to_dense()
+
+    before = value_for(usual)
+    if not same_but_for_rounding(before, value_for(usual)):
         return False
     try:
-        after = as_tensor(second(), "the result").to_dense()
+        after = value_for(other)
     except (LookupError, RuntimeError, ValueError):  # it could not even take the other target
         return True
-    return not (same_but_for_rounding(before, after) if before.is_floating_point() else torch.equal(before, after))
+    if before.is_floating_point():
+        return not same_but_for_rounding(before, after)
+    return not torch.equal(before, after)
 
 
-def _with_other_targets(trial: Trial) -> Iterator[Feed]:
-    feed, origin = trial.feed, replace(trial.origin, hooked=True)
+def _feeds_with_other_targets(trial: Trial) -> Iterator[Feed]:
+    """Change each tensor of the batch in turn, and yield the feeds in which that changed the target and no input."""
+    feed = trial.feed
+    origin = replace(trial.origin, hooked=True)
     for source in tensors_in(feed.batch):
         if source.layout != torch.strided or source.ndim == 0 or source.numel() < trial.target.numel():
             continue
-        for changed in (source.roll(1, 0), _others(source)):
-            batch = map_tensors(
-                feed.batch, partial(lambda old, new, each: new if each is old else each, source, changed)
-            )
-            other = None
-            with suppress(LookupError, RuntimeError, ValueError):
-                other = trial.feed_of(batch, origin)
-            if other is None or same_values(other.target, trial.target):
+        for changed in (source.roll(1, 0), _other_values(source)):
+            try:
+                other = trial.feed_of(_with_tensor_replaced(feed.batch, source, changed), origin)
+            except (LookupError, RuntimeError, ValueError):
+                continue
+            if same_values(other.target, trial.target):
                 continue
             # A tensor that holds inputs too says nothing, unless forward takes the whole batch.
-            pairs = zip(tensors_in(feed.call), tensors_in(other.call), strict=False)
-            if is_graph(feed.batch) or all(a is b or same_values(a, b) for a, b in pairs):
+            inputs = zip(tensors_in(feed.call), tensors_in(other.call), strict=False)
+            if is_graph(feed.batch) or all(old is new or same_values(old, new) for old, new in inputs):
                 yield other
 
 
-def _others(values: Tensor) -> Tensor:
-    """Other values of the same kind, also for a batch whose targets are all the same."""
+def _with_tensor_replaced(batch: Any, old: Tensor, new: Tensor) -> Any:
+    return map_tensors(batch, lambda tensor: new if tensor is old else tensor)
+
+
+def _other_values(values: Tensor) -> Tensor:
+    """Return other values of the same kind, also for a batch whose targets are all the same."""
     if values.dtype == torch.bool:
         return ~values
-    return (values == 0).to(values.dtype) if torch.equal(values, values.long().to(values.dtype)) else 1 - 2 * values
-
-
-def _require_no_swap(trial: Trial, feeds: Iterator[Feed], is_confirmed: Callable[[], bool]) -> None:
-    """In (x, y, lengths), y fits ``forward`` as well as the lengths do."""
-    form, output = trial.reader.plan.form, trial.output
-    batch, n_items = form.plain(trial.feed.batch), form.n_items
-    required = trial.runner.signature.required
-    for position in range(1, n_items - 1):
-        item = batch[position]
-        has_rows = isinstance(item, Tensor) and item.shape[:1] == output.shape[:1] and item.numel() > 0
-        fits = has_rows and output.numel() % item.numel() == 0
-        if fits and (position >= len(required) or _seems_swapped(trial, position, required[position], feeds)):
-            if is_confirmed():
-                return
-            inputs = ", ".join(f"b[{place}]" for place in range(n_items) if place != position)
-            raise ValueError(
-                f"item {position} of the batch, of shape {tuple(item.shape)}, could be the target or an input; say "
-                f"which with split_batch=. If it is the target, pass split_batch=lambda b: (({inputs}), b[{position}])"
-            )
-
-
-def _seems_swapped(trial: Trial, position: int, parameter: str, feeds: Iterator[Feed]) -> bool:
-    batch, target = trial.reader.plan.form.plain(trial.feed.batch), trial.target
-    item = batch[position].cpu()
-    if _WHOLE_NUMBER_NAMES.search(parameter) and item.is_floating_point() and not target.is_floating_point():
-        return not torch.equal(item, item.round())
-    if target.numel() == len(target) and not target.is_floating_point():
-        batches = [trial.reader.plan.form.plain(each.batch) for each in islice(feeds, -(-ROWS_TO_JUDGE // len(target)))]
-        last, own = (
-            min(_likeness_to_lengths(each[place], each[0]) for each in batches or [batch]) for place in (-1, position)
-        )
-        if last > max(own, 0 if "len" in parameter else 1):
-            return True
-    if len(item) < ROWS_TO_JUDGE:
-        return False
-    args = [*batch[:position], batch[-1], *batch[position + 1 : -1]]
-    try:
-        swapped = trial.output_for((tuple(args), {}))
-    except Exception:  # the model cannot take the last item in that place
-        return False
-    return misfit(swapped.cpu(), item) < 0.6 and misfit(trial.output.cpu(), target) > 0.9
-
-
-def _likeness_to_lengths(values: Any, sequences: Any) -> int:
-    """1 if they could be lengths, 2 if the longest also fills the batch, and 3 if each ends where zeros begin."""
-    if not (isinstance(sequences, Tensor) and isinstance(values, Tensor)) or sequences.ndim < 2 or sequences.is_sparse:
-        return 0
-    values, longest = values.flatten().cpu(), sequences.shape[1]
-    if len(values) != len(sequences) or values.is_floating_point() or not 1 <= values.min() <= values.max() <= longest:
-        return 0
-    filled = sequences.reshape(len(values), longest, -1).ne(0).any(2).cpu()
-    ends = (filled * torch.arange(1, longest + 1, device="cpu")).amax(1)
-    if torch.equal(ends, values.long()) and ends.min() < longest:
-        return 3
-    has_steps = longest > 1 and (sequences.ndim == 3 or not sequences.is_floating_point())
-    return has_steps * (1 + int(values.max() == longest))
+    are_whole_numbers = torch.equal(values, values.long().to(values.dtype))
+    return (values == 0).to(values.dtype) if are_whole_numbers else 1 - 2 * values

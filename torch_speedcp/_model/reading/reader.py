@@ -1,22 +1,25 @@
-"""One path from a batch to the tensors that calibration and prediction both work on."""
+"""The one path from a batch to the tensors that calibration and prediction both work on."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import as_dense, as_tensor, in_order, squeezed
+from torch_speedcp._common.warning import warn
 from torch_speedcp._model.framework import Framework, installed
 from torch_speedcp._model.module_utils import plain_name
-from torch_speedcp._model.reading.batch_format import BatchForm
+from torch_speedcp._model.reading import devices
+from torch_speedcp._model.reading.batch_format import BatchForm, split_by_user
 from torch_speedcp._model.reading.embedding_hooks import Calls, Hooks, Tap, recorder
-from torch_speedcp._model.reading.forward_arguments import Call, ask
+from torch_speedcp._model.reading.forward_arguments import Call, ask_for_split_batch
 from torch_speedcp._model.reading.nested_tensors import map_tensors, storage_address, tensors_in
 from torch_speedcp._model.reading.outputs import OutputKey, select
 from torch_speedcp._model.reading.pooling import BY_GRADIENT
@@ -24,12 +27,10 @@ from torch_speedcp._model.runner import NOTHING, DefaultDtype, Runner
 from torch_speedcp._sets.rows import Predictions
 from torch_speedcp._sets.task_types.pixels_and_tokens import Layout, output_as_embedding
 
-_CPU = torch.device("cpu")
-
 
 @dataclass(frozen=True)
 class Code:
-    """The user's functions. They are never stored."""
+    """The user's functions, as ``ConformalHead`` describes them. They are never stored."""
 
     split_batch: Callable[[Any], Any] | None = None
     read_output: Callable[[Any], Any] | None = None
@@ -43,17 +44,33 @@ class Code:
                 raise ValueError(f"{name} must be a function, not {getattr(self, name)!r}")
 
     def names(self) -> list[str]:
+        """Return the names of the functions that were given."""
         return [name for name, function in vars(self).items() if function is not None]
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What a first batch showed about the model. The shapes leave out the axis of rows.
+    """How to read a model, as the first calibration batch showed it. It is stored with the calibration.
 
-    With no ``embedding`` and no function for it, the output serves. ``stage`` is what the framework's hooks see, and
-    ``sets_default_dtype`` says that it ran the model in a "true" precision. ``raw_form`` is that of a batch before the
-    hooks, if they lay it out anew. Where the classes are an input's positions, as the start of an answer is,
-    ``classes_vary`` in number and ``padding`` names the input that rules some out. ``columns`` are those of a frame.
+    Attributes:
+        form: how a batch is laid out after any batch hooks.
+        named_inputs: the tensors that ``forward`` got by name, and which every later batch must have.
+        output_key: where the prediction is in what ``forward`` returns.
+        output_shape: the shape of one row's prediction.
+        target_shape: the shape of one row's target.
+        target_dtype: the name of the target's dtype.
+        embedding: where the embedding is read. With None and no ``embed=``, the output serves.
+        logits: where the logits are read, if the output is their softmax or sigmoid.
+        layout: where the pixels or tokens are, if each of them gets a set.
+        stage: the stage that the framework's hooks see.
+        sets_default_dtype: whether the framework ran the model in a "true" precision.
+        raw_form: how a batch is laid out before the hooks, if they change that.
+        classes_vary: whether the classes are an input's positions, as for the start of an answer.
+        padding: the input that rules some of those positions out.
+        columns: the names of the input's columns, if it is a data frame.
+        autocast: the name of a dtype, if the model runs only under autocast.
+        cpu_inputs: the inputs that a model on a GPU wants on the CPU. With None, inputs stay where they arrive.
+        missing_mark: what takes the place of a target whose weight is 0.
     """
 
     form: BatchForm
@@ -71,48 +88,76 @@ class Plan:
     classes_vary: bool = False
     padding: str | None = None
     columns: list[str] | None = None
+    autocast: str | None = None
+    cpu_inputs: list[str] | None = None
+    missing_mark: float | None = None
 
     @cached_property
-    def listening(self) -> tuple[list[str], str | None, bool]:
-        """The layers to hook, the one from which gradients are kept, and whether any layer's output is wanted."""
-        taps = [tap for tap in (self.embedding, self.logits) if tap]
-        traced = self.embedding.layer if self.embedding and self.embedding.tokens in BY_GRADIENT else None
-        return [tap.layer for tap in taps], traced, any(tap.side == "output" for tap in taps)
+    def hooked_layers(self) -> list[str]:
+        return [tap.layer for tap in (self.embedding, self.logits) if tap]
+
+    @cached_property
+    def traced_layer(self) -> str | None:
+        """The layer from which on gradients are kept, to pool the embedding by them."""
+        if self.embedding and self.embedding.tokens in BY_GRADIENT:
+            return self.embedding.layer
+        return None
+
+    @cached_property
+    def reads_layer_outputs(self) -> bool:
+        return any(tap.side == "output" for tap in (self.embedding, self.logits) if tap)
 
     @cached_property
     def passes_tensors_on(self) -> bool:
-        """Whether a bare tensor is simply ``forward``'s one argument."""
-        return self.form == BatchForm(2) and not self.named_inputs
+        """Whether a bare tensor is simply the one argument of ``forward``."""
+        return self.form == BatchForm(n_items=2) and not self.named_inputs
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> Plan:
-        taps = {
-            name: tap and Tap(**{**tap, "layer": plain_name(tap["layer"])})
-            for name in ("embedding", "logits")
-            for tap in [state[name]]
-        }
-        layout = state.get("layout") and Layout(**state["layout"])
-        forms = {name: state.get(name) and BatchForm(**state[name]) for name in ("form", "raw_form")}
-        return Plan(**{**state, "layout": layout, **forms, **taps})
+        values = dict(state)
+        for name in ("embedding", "logits"):
+            if tap := state[name]:
+                values[name] = Tap(**{**tap, "layer": plain_name(tap["layer"])})
+        for name in ("form", "raw_form"):
+            if state.get(name):
+                values[name] = BatchForm(**state[name])
+        if state.get("layout"):
+            values["layout"] = Layout(**state["layout"])
+        return Plan(**values)
 
 
 @dataclass(slots=True)
 class Feed:
-    """A ``batch`` after the framework's hooks, the ``call`` of ``forward`` that it makes, and its ``target``.
+    """A batch that is ready for the model.
 
-    ``device`` is that of the output, once the model has run.
+    Attributes:
+        batch: the batch on the model's device, after any batch hooks.
+        call: the arguments of ``forward``.
+        target: the target on the CPU, if the batch has one.
+        device: the model's device, and once the model has run, that of its output.
+        unmoved: the same batch where it was before we moved it, which is usually the CPU.
     """
 
     batch: Any
     call: Call
     target: Tensor | None
-    device: torch.device = _CPU
+    device: torch.device
+    unmoved: Any
+
+    def apply(self, function: Callable[[Any], Any]) -> Any:
+        """Return what a function of the user's, such as ``groups``, gives for the batch."""
+        return devices.apply_on_either_device(function, self.unmoved, self.device)
 
 
 @dataclass(frozen=True, slots=True)
 class Origin:
-    """Where a batch comes from: the number of its loader, whether it has been through the framework's hooks, and the
-    ``stage`` and ``progress`` that the model should see, if not the usual ones.
+    """Where a batch comes from.
+
+    Attributes:
+        loader: the number of its loader.
+        hooked: whether it has been through the framework's batch hooks.
+        stage: the stage that the model should see, if not the calibration's.
+        progress: the epoch and step that the model should see, if not the present ones.
     """
 
     loader: int = 0
@@ -122,113 +167,148 @@ class Origin:
 
 
 class Reader:
+    """Follows a ``plan`` to run a model on a batch, and to read its embedding and prediction."""
+
     def __init__(self, plan: Plan, code: Code, framework: Framework) -> None:
-        self.plan, self.code, self.framework = plan, code, framework
+        self.plan = plan
+        self.code = code
+        self.framework = framework
 
     def read(self, runner: Runner, batch: Any, origin: Origin) -> tuple[Predictions, Feed]:
-        """What the model makes of ``batch``."""
-        plan, code, calls = self.plan, self.code, Calls()
-        names, traced, keeps_outputs = plan.listening
-        if traced and runner.sharded:
+        """Run the model once, and return what it makes of ``batch`` as CPU tensors."""
+        plan = self.plan
+        if plan.traced_layer and runner.sharded:
             raise ValueError("this calibration pools by gradients, which sharded models bar; calibrate it sharded")
+        calls = Calls()
+        listener = recorder(calls, plan.traced_layer, plan.reads_layer_outputs)
         with runner.evaluating(), self.in_stage(runner, origin):
             feed = self.feed(runner, batch, origin)
-            returned = self.forward(runner, feed.call, names, recorder(calls, traced, keeps_outputs))
+            returned = self.forward(runner, feed.call, plan.hooked_layers, listener)
             output = self.prediction(returned, feed.call)
-            if traced is not None:
-                torch.set_grad_enabled(False)
-            n_rows, feed.device = output.shape[0], output.device
-            rows = Predictions(
-                as_tensor(self._embedding(runner, feed, calls, output), "the embedding"),
-                as_tensor(output, "the output"),
-                as_tensor(plan.logits.read(calls, output), "the logits") if plan.logits else None,
-                rows_of(code.groups(feed.batch), n_rows, "groups") if code.groups else None,
-                rows_of(code.features(feed.batch), n_rows, "features") if code.features else None,
-            )
+            if plan.traced_layer is not None:
+                torch.set_grad_enabled(False)  # the listener has switched them on
+            embedding = self._embedding(runner, feed, calls, output)
+            rows = Predictions(as_tensor(embedding, "the embedding"), as_tensor(output, "the output"))
+            if plan.logits:
+                rows.logits = as_tensor(plan.logits.read(calls, output), "the logits")
+            if self.code.groups:
+                rows.groups = rows_of(feed.apply(self.code.groups), len(rows), "groups")
+            if self.code.features:
+                rows.features = rows_of(feed.apply(self.code.features), len(rows), "features")
+        feed.device = output.device
         return rows, feed
 
     def in_stage(self, runner: Runner, origin: Origin) -> AbstractContextManager[Any]:
+        """Return a context in which the model sees itself being evaluated by its framework."""
         return self.framework.in_stage(runner.model, origin.stage or self.plan.stage, origin.progress)
 
     def feed(self, runner: Runner, batch: Any, origin: Origin) -> Feed:
-        plan, form, signature = self.plan, self.plan.form, runner.signature
+        """Move ``batch`` to the model's device, and take it apart."""
+        plan = self.plan
         if not origin.hooked and self.framework.has_hooks(runner.model):
-            batch = self.through_hooks(runner, batch, origin)
-        elif type(batch) is Tensor and plan.passes_tensors_on:  # a server's usual call, where each step counts
-            batch = _moved(batch, runner.device)
-            return Feed([batch], ((batch,), {}), None)
+            batch = unmoved = self.through_hooks(runner, batch, origin)
+        elif type(batch) is Tensor and plan.passes_tensors_on:  # a server's usual request, where each step counts
+            inputs = devices.moved(batch, runner.device)
+            return Feed([inputs], Call((inputs,), {}), None, runner.device, [batch])
         else:
-            batch = map_tensors(form.restored(batch), lambda tensor: _moved(tensor, runner.device))
+            unmoved = map_tensors(plan.form.restored(batch), lambda tensor: tensor)  # arrays become tensors
+            batch = devices.to_device(unmoved, runner.device)
+
         if self.code.split_batch:
-            call, target = form.own_split(batch, self.code.split_batch, signature)
+            inputs, target = self.split(batch, runner.device)
+            call = plan.form.call_of_split_inputs(inputs, runner.signature)
         else:
-            call, target = form.call(batch, signature, lambda: self._stand_in(batch, form)), form.target_of(batch)
-        if missing := [name for name in plan.named_inputs if call[1].get(name) is None]:
-            raise ValueError(f"the calibration batches gave the model {missing}, so this batch must have that too")
-        if (
-            form.teacher_forced
-            and target is None
-            and len(tensors_in(call)) <= max(len(plan.named_inputs), len(call[0]))
-        ):
-            raise ValueError(
-                "each set is for a token given the labels before it; pass the batch with its labels, or with the "
-                "decoder's inputs so far, such as decoder_input_ids"
-            )
+            call = plan.form.call(batch, runner.signature, partial(self._stand_in, batch, plan.form))
+            target = plan.form.target_of(unmoved)
+        self._require_all_inputs(call, has_target=target is not None)
         if plan.columns:
-            call = tuple(in_order(each, plan.columns, "the input") for each in call[0]), call[1]
-        if isinstance(target, list | tuple) and target and isinstance(target[0], Mapping):
-            raise ValueError(
-                f"each sample's target has the parts {list(target[0])}, as in object detection. There the predictions "
-                "must first be matched with the true objects, so no set can be given; after matching them yourself, "
-                "calibrate a ConformalLayer on the pairs, with each image as a subject"
+            call = Call(tuple(in_order(value, plan.columns, "the input") for value in call.args), call.kwargs)
+
+        if target is not None:
+            target = as_target(target)
+            if plan.missing_mark is not None:
+                target = _with_missing_marked(target, plan.form.weight_of(unmoved), plan.missing_mark)
+        return Feed(batch, call, target, runner.device, unmoved)
+
+    def split(self, batch: Any, device: torch.device) -> tuple[Any, Any]:
+        """Return the inputs and the target, as the user's ``split_batch`` gives them."""
+        assert self.code.split_batch is not None
+        if self.plan.form.split_prepares and isinstance(batch, Tensor):
+            warn(
+                "split_batch= changed the calibration inputs, but a lone tensor goes to forward as it is. Unless you "
+                "have prepared it in the same way, the sets do not hold; pass the batch as the loader gives it."
             )
-        try:
-            return Feed(batch, call, None if target is None else as_dense(target, "the target"))
-        except ValueError as error:
-            ask(f"{error}. If it has several parts, stack them into one tensor")
+        return devices.apply_on_either_device(partial(split_by_user, split_batch=self.code.split_batch), batch, device)
 
     def forward(self, runner: Runner, call: Call, names: Sequence[str], listener: Any) -> Any:
-        """What the model returns. It gets copies, since it may write to its inputs."""
-        args, kwargs = [own_copy(each, runner.dtype) for each in call[0]], call[1] and own_copy(call[1], runner.dtype)
-        with Hooks(runner.layers, names, listener), self.precision(runner.dtype):
-            return runner.forward(*args, **kwargs)
+        """Return what the model returns, with a ``listener`` on the layers of these ``names``.
+
+        If the model complains of an input's device, other places are tried, and the plan keeps the one that works.
+        That may first happen at a request, since the model may have been calibrated on a CPU.
+        """
+        try:
+            return self._forward(runner, call, names, listener, self.plan.cpu_inputs)
+        except Exception as error:
+            if runner.device.type == "cpu" or runner.sharded or not devices.is_about_devices(error):
+                raise
+            for cpu_inputs in devices.likely_cpu_inputs(call):
+                with suppress(Exception):
+                    returned = self._forward(runner, call, names, listener, cpu_inputs)
+                    self.plan = replace(self.plan, cpu_inputs=cpu_inputs)
+                    return returned
+            raise
 
     def prediction(self, returned: Any, call: Call) -> Tensor:
-        """With its axis of rows, which ``squeeze()`` takes from a batch of one."""
-        output, shape = select(returned, self.code.read_output or self.plan.output_key), self.plan.output_shape
-        output = output.dequantize() if output.is_quantized else output
-        if self.plan.padding:
-            is_padding = call[1][self.plan.padding].to(output.device) == 0
+        """Return the prediction in what the model ``returned``, with the rows on its first axis."""
+        plan = self.plan
+        output = select(returned, self.code.read_output or plan.output_key)
+        if output.is_quantized:
+            output = output.dequantize()
+        if plan.padding:
+            is_padding = call.kwargs[plan.padding].to(output.device) == 0
             output = output.masked_fill(is_padding[..., None] if output.ndim == 3 else is_padding, -torch.inf)
-        if output.ndim == len(shape) + 1 and (
-            self.plan.layout or self.plan.classes_vary or list(output.shape[1:]) == shape
-        ):
+
+        shape = plan.output_shape
+        size_may_vary = plan.layout or plan.classes_vary
+        if output.ndim == len(shape) + 1 and (size_may_vary or list(output.shape[1:]) == shape):
             return output
         if squeezed(output.shape) != squeezed(shape):
             raise ValueError(
                 f"the output has shape {tuple(output.shape)}, but each row had shape {tuple(shape)} before"
             )
-        return output.reshape(1, *shape)
+        return output.reshape(1, *shape)  # the model's squeeze() took the axis of rows from a batch of one
 
-    def precision(self, dtype: torch.dtype) -> AbstractContextManager[Any]:
-        differs = self.plan.sets_default_dtype and dtype != torch.get_default_dtype()
-        return DefaultDtype(dtype) if differs else NOTHING
+    def precision(self, runner: Runner) -> AbstractContextManager[Any]:
+        """Return the context in which the model computes as it did when it was calibrated."""
+        if self.plan.autocast:
+            # Weights that are cast without gradients must not get into the cache of a training step around us.
+            return torch.autocast(runner.device.type, getattr(torch, self.plan.autocast), cache_enabled=False)
+        if self.plan.sets_default_dtype and runner.dtype != torch.get_default_dtype():
+            return DefaultDtype(runner.dtype)
+        return NOTHING
+
+    def copy_for_model(self, runner: Runner, value: Any) -> Any:
+        """Return a copy that the model may write to.
+
+        Its floats get the model's dtype, as from a Trainer with a "true" precision, unless that is float32.
+        """
+        dtype = runner.dtype
+        if dtype == torch.float32 or self.plan.autocast:
+            return map_tensors(value, torch.clone)
+        return map_tensors(value, lambda tensor: _cast_copy(tensor, dtype))
 
     def through_hooks(self, runner: Runner, batch: Any, origin: Origin) -> Any:
-        form, dtype = self.plan.raw_form or self.plan.form, runner.dtype
+        """Return ``batch`` after the framework's batch hooks. They get a copy, with a stand-in for a missing target."""
+        form = self.plan.raw_form or self.plan.form
         batch = form.restored(batch)
         if self.plan.raw_form and isinstance(batch, Tensor):
             raise ValueError("the model's batch hooks need a whole batch; pass it as the loader gives it")
-        lacks_target = bool(form.n_items or form.target_key) and form.target_of(batch) is None
-        batch = map_tensors(
-            form.with_target(batch, self._stand_in(batch, form)) if lacks_target else batch, torch.clone
-        )
+        lacks_target = form.has_target_slot and form.target_of(batch) is None
+        if lacks_target:
+            batch = form.with_target(batch, self._stand_in(batch, form))
+        batch = map_tensors(batch, torch.clone)
         if self.plan.sets_default_dtype:
-            # The framework casts a batch before its hooks. The target keeps its digits, which the sets must cover.
-            split_batch = self.code.split_batch
-            target = self._target_before_hooks(batch) if split_batch else form.target_of(batch)
-            exempt = storage_address(target) if isinstance(target, Tensor) and dtype.itemsize < 4 else None
-            batch = map_tensors(batch, lambda each: each if storage_address(each) == exempt else _cast(each, dtype))
+            batch = self._cast_as_by_the_framework(batch, form, runner.dtype)
         batch = self.framework.transfer(batch, runner.model, runner.device, origin.loader)
         return self.plan.form.without_target(batch) if lacks_target else batch
 
@@ -237,6 +317,7 @@ class Reader:
 
     @staticmethod
     def from_state_dict(state: dict[str, Any], code: Code, datamodule: Any) -> Reader:
+        """Rebuild a reader around the user's ``code`` and ``datamodule``, which must be those that it had."""
         missing = [f"{name}=" for name in state["code"] if name not in code.names()]
         framework = installed(datamodule if state["datamodule"] else None)
         if framework.datamodule_hooks != state["datamodule"]:
@@ -248,42 +329,87 @@ class Reader:
         unused: dict[str, Any] = {name: None for name in code.names() if name not in state["code"]}
         return Reader(Plan.from_state(state["plan"]), replace(code, **unused), framework)
 
+    def _forward(
+        self, runner: Runner, call: Call, names: Sequence[str], listener: Any, cpu_inputs: list[str] | None
+    ) -> Any:
+        if cpu_inputs is not None:
+            call = devices.placed(call, runner.device, cpu_inputs)
+        args = self.copy_for_model(runner, call.args)
+        kwargs = self.copy_for_model(runner, call.kwargs) if call.kwargs else {}
+        with Hooks(runner.layers, names, listener), self.precision(runner):
+            return runner.forward(*args, **kwargs)
+
+    def _require_all_inputs(self, call: Call, has_target: bool) -> None:
+        plan = self.plan
+        if missing := [name for name in plan.named_inputs if call.kwargs.get(name) is None]:
+            raise ValueError(f"the calibration batches gave the model {missing}, so this batch must have that too")
+        if plan.form.teacher_forced and not has_target:
+            n_encoder_inputs = max(len(plan.named_inputs), len(call.args))
+            if len(tensors_in(call)) <= n_encoder_inputs:
+                raise ValueError(
+                    "each set is for a token given the labels before it; pass the batch with its labels, or with the "
+                    "decoder's inputs so far, such as decoder_input_ids"
+                )
+
     def _embedding(self, runner: Runner, feed: Feed, calls: Calls, output: Tensor) -> Tensor:
         if self.plan.embedding:
             return self.plan.embedding.read(calls, output)
         if self.code.embed is None:
             return output_as_embedding(output, self.plan.layout)
-        with self.precision(runner.dtype):
-            return rows_of(self.code.embed(runner.model, own_copy(feed.batch, runner.dtype)), len(output), "embed")
+        with self.precision(runner):
+            embedding = self.code.embed(runner.model, self.copy_for_model(runner, feed.batch))
+        return rows_of(embedding, len(output), "embed")
 
-    def _target_before_hooks(self, batch: Any) -> Any:
-        try:
-            return self.code.split_batch(batch)[1]  # type: ignore[misc]
-        except Exception:  # it was written for what the hooks make of the batch
-            return None
+    def _cast_as_by_the_framework(self, batch: Any, form: BatchForm, dtype: torch.dtype) -> Any:
+        """The framework casts a batch before its hooks. Here the target keeps its digits, which the sets must cover."""
+        target = None
+        if self.code.split_batch is None:
+            target = form.target_of(batch)
+        else:
+            with suppress(Exception):  # it was written for what the hooks make of the batch
+                _, target = self.code.split_batch(batch)
+        kept_address = storage_address(target) if isinstance(target, Tensor) and dtype.itemsize < 4 else None
+
+        def cast(tensor: Tensor) -> Tensor:
+            if tensor.is_floating_point() and storage_address(tensor) != kept_address:
+                return tensor.to(dtype)
+            return tensor
+
+        return map_tensors(batch, cast)
 
     def _stand_in(self, batch: Any, form: BatchForm) -> Tensor:
-        """Zeros in the shape of the target."""
-        target, shape = form.target_of(batch), self.plan.target_shape
+        """Return zeros in the shape of the batch's target."""
+        target = form.target_of(batch)
         if isinstance(target, Tensor):
             return torch.zeros_like(target)
-        first = next(iter(tensors_in(batch)), torch.empty(0, device="cpu"))
+        first_input = next(iter(tensors_in(batch)), torch.empty(0, device="cpu"))
+        shape = self.plan.target_shape
         if self.plan.layout and shape:  # images and sentences vary in size
-            own = first.shape[1 : 1 + len(shape)] if self.plan.layout.class_axis == -1 else first.shape[-len(shape) :]
-            shape = [1 if before == 1 else now for before, now in zip(shape, own, strict=False)]
-        return torch.zeros(len(first), *shape, dtype=getattr(torch, self.plan.target_dtype), device=first.device)
+            if self.plan.layout.class_axis == -1:
+                extent = first_input.shape[1 : 1 + len(shape)]
+            else:
+                extent = first_input.shape[-len(shape) :]
+            shape = [1 if before == 1 else now for before, now in zip(shape, extent, strict=False)]
+        zeros = torch.zeros(len(first_input), *shape, dtype=getattr(torch, self.plan.target_dtype), device="cpu")
+        return devices.moved(zeros, first_input.device)
 
 
-def own_copy(value: Any, dtype: torch.dtype) -> Any:
-    """With floats in the model's ``dtype``, unless that is float32, as a Trainer with a "true" precision has them."""
-    if dtype == torch.float32:
-        return map_tensors(value, torch.clone)
-    return map_tensors(
-        value, lambda tensor: tensor.to(dtype, copy=True) if tensor.is_floating_point() else tensor.clone()
-    )
+def as_target(target: Any) -> Tensor:
+    """Return a batch's target as one dense CPU tensor."""
+    if isinstance(target, list | tuple) and target and isinstance(target[0], Mapping):
+        raise ValueError(
+            f"each sample's target has the parts {list(target[0])}, as in object detection. There the predictions "
+            "must first be matched with the true objects, so no set can be given; after matching them yourself, "
+            "calibrate a ConformalLayer on the pairs, with each image as a subject"
+        )
+    try:
+        return as_dense(target, "the target")
+    except ValueError as error:
+        ask_for_split_batch(f"{error}. If it has several parts, stack them into one tensor")
 
 
 def rows_of(value: Any, n_rows: int, option: str) -> Tensor:
+    """Return the result of the user's function ``option`` as a CPU tensor, which must have ``n_rows`` rows."""
     tensor = as_tensor(value, f"the result of {option}=")
     if tensor.shape[:1] != (n_rows,):
         raise ValueError(
@@ -293,11 +419,24 @@ def rows_of(value: Any, n_rows: int, option: str) -> Tensor:
     return tensor
 
 
-def _moved(tensor: Tensor, device: torch.device) -> Tensor:
-    """Apple's device has no float64. A model there cannot want such a tensor, which is usually the target."""
-    stays = tensor.device == device or (device.type == "mps" and tensor.dtype == torch.float64)
-    return tensor if stays else tensor.to(device)
+def weightless_targets(target: Tensor, weight: Any) -> Tensor | None:
+    """Return which targets have the weight 0. None means that there is no weight for each row or target."""
+    if weight is None:
+        return None
+    is_weightless = as_dense(weight, "the weight") == 0
+    if squeezed(is_weightless.shape) == squeezed(target.shape):
+        return is_weightless.reshape(target.shape)
+    if is_weightless.numel() == len(is_weightless) == len(target):
+        return is_weightless.reshape(-1, *[1] * (target.ndim - 1)).expand_as(target)
+    return None
 
 
-def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    return tensor.to(dtype) if tensor.is_floating_point() else tensor
+def _with_missing_marked(target: Tensor, weight: Any, mark: float) -> Tensor:
+    if not target.is_floating_point():  # the mark may not fit a narrow integer
+        target = target.long() if math.isfinite(mark) and mark == int(mark) else target.double()
+    is_weightless = weightless_targets(target, weight)
+    return target if is_weightless is None else target.masked_fill(is_weightless, mark)
+
+
+def _cast_copy(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    return tensor.to(dtype, copy=True) if tensor.is_floating_point() else tensor.clone()
