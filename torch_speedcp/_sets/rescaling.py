@@ -73,7 +73,7 @@ def _are_in_other_units(predicted: Floats, true: Floats) -> bool:
         return False
     is_far_off = abs(np.median(true - predicted)) > 2 * spread
     is_far_too_wide = predicted.std() > 3 * spread
-    if is_far_off or is_far_too_wide:
+    if is_far_off or is_far_too_wide or _is_far_too_narrow(predicted, true):
         return True
 
     error = _error(predicted, true)
@@ -89,6 +89,15 @@ def _are_in_other_units(predicted: Floats, true: Floats) -> bool:
         return True
     allowed = min(1.2 * error_at_best + 0.05 * error_of_a_constant, error / 1.5)
     return any(_error(converted, true) < allowed for converted in _from_usual_units(predicted, true))
+
+
+def _is_far_too_narrow(predicted: Floats, true: Floats) -> bool:
+    """Return whether the predictions follow the targets closely, but at under a fifth of their scale."""
+    if predicted.std() == 0:
+        return False
+    correlation = np.corrcoef(predicted, true)[0, 1]
+    slope = correlation * true.std() / predicted.std()
+    return bool(correlation > 0.7 and slope > 5)
 
 
 def _best_rising_function(predicted: Floats, true: Floats) -> Floats:
