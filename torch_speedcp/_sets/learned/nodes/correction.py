@@ -3,7 +3,7 @@
 The new logits are the model's own, times a learned sharpness, plus these terms:
 
 - "offsets": a number for each class;
-- "neighbours": multiples of the logarithm of each class's share of the votes, one and two steps away;
+- "neighbours": multiples of the logarithm of each class's share of the votes, after one, two and four steps;
 - "shares": multiples of those shares themselves;
 - "degree": the node's logits and the logarithms above once more, times its standardised log-degree;
 - "affinities": a weight for each pair of a class and a neighbour's class, for edges that join unlike nodes.
@@ -76,7 +76,7 @@ class NodeCorrection:
     def __call__(self, log_probabilities: Tensor, votes: Tensor) -> Tensor:
         """Return the corrected log-probabilities (m, n_classes)."""
         n_classes = log_probabilities.shape[1]
-        step = max(1, _DESIGN_ENTRIES // (16 * n_classes))
+        step = max(1, _DESIGN_ENTRIES // (24 * n_classes))
         blocks = zip(log_probabilities.split(step), votes.split(step), strict=True)
         return torch.cat([self._logits(*block).log_softmax(1) for block in blocks])
 
@@ -95,7 +95,7 @@ class NodeCorrection:
 
 def nodes_to_learn_from(n_classes: int) -> int:
     """Return how many tuning nodes keep the design small."""
-    n_weights = 8
+    n_weights = 11
     if n_classes <= _MAX_CLASSES_WITH_OFFSETS:
         n_weights += n_classes
     if n_classes <= _MAX_CLASSES_WITH_AFFINITIES:
@@ -104,7 +104,7 @@ def nodes_to_learn_from(n_classes: int) -> int:
 
 
 def learn_correction(log_probabilities: Tensor, votes: Tensor, labels: Tensor) -> NodeCorrection | None:
-    """Fit on tuning nodes, whose ``labels`` (n,) start at 0. Return None if no term helps."""
+    """Fit on tuning nodes, whose ``labels`` (n,) start at 0. Return None if they give no evidence for the edges."""
     n_nodes, n_classes = log_probabilities.shape
     log_degree = _log_degree(votes)
     # In a regular graph the deviation is only rounding, which must not be blown up.
@@ -118,7 +118,7 @@ def learn_correction(log_probabilities: Tensor, votes: Tensor, labels: Tensor) -
         if n_classes <= _MAX_CLASSES_WITH_AFFINITIES:
             designs["affinities"] = torch.einsum("ab,nc->nabc", identity, _nearest_shares(votes)).flatten(2)
     terms = supported_terms(gaps, designs, labels, _PENALTIES, _MARGIN)
-    if terms.keys() == {"sharpness"}:
+    if terms.keys() <= {"sharpness", "offsets"}:
         return None
     return NodeCorrection(features, terms)
 
