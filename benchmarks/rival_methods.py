@@ -93,11 +93,17 @@ def mapie_intervals(trial: Trial, seed: int) -> Tensor:
 
 
 def mapie_labels(trial: Trial, seed: int) -> Tensor:
-    """MAPIE's conditional method with its default score, linear in the top probability and the components."""
+    """MAPIE's conditional method with its default score, linear in the model's doubt and the components."""
     held_out, test = _columns(trial, MAPIE_RANK)
     n_classes = trial.test.output.shape[1]
+
+    def features(x: np.ndarray) -> np.ndarray:
+        # Without the root, this would equal the score of each correct prediction, and such ties stall MAPIE's solver.
+        doubt = np.sqrt(1 - x[:, :n_classes].max(1))
+        return np.column_stack([np.ones(len(x)), doubt, x[:, n_classes:]])
+
     method = ConditionalSplitConformalClassifier(
-        lambda x: np.column_stack([np.ones(len(x)), x[:, :n_classes].max(1), x[:, n_classes:]]),
+        features,
         StoredProbabilities().fit(held_out, np.arange(n_classes)),
         confidence_level=1 - ALPHA,
         randomize=True,

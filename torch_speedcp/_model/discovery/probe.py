@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_speedcp._calibrators.inputs import squeezed
+from torch_speedcp._calibrators.inputs import as_tensor, squeezed
 from torch_speedcp._model.discovery import sequences
 from torch_speedcp._model.discovery.first_run import FirstRun, first_run
 from torch_speedcp._model.discovery.item_order import require_target_last
@@ -23,14 +23,17 @@ from torch_speedcp._model.discovery.step_inputs import StepInputs, warn_of_no_fo
 from torch_speedcp._model.discovery.target_leaks import review_use_of_target, warn_of_leaks
 from torch_speedcp._model.discovery.trial import Trial
 from torch_speedcp._model.framework import Framework
+from torch_speedcp._model.reading.edges import Voting, graph_in
 from torch_speedcp._model.reading.embedding_hooks import REMEDY, Tap
 from torch_speedcp._model.reading.forward_arguments import Call
 from torch_speedcp._model.reading.nested_tensors import tensors_in
 from torch_speedcp._model.reading.options import Options
 from torch_speedcp._model.reading.reader import Feed, Origin, Plan, weightless_targets
 from torch_speedcp._model.runner import Runner
+from torch_speedcp._sets.rows import Predictions
 from torch_speedcp._sets.scores import RegressionScore
 from torch_speedcp._sets.settings import Settings
+from torch_speedcp._sets.task_types.logits import form_of
 from torch_speedcp._sets.task_types.pixels_and_tokens import Layout
 
 
@@ -100,7 +103,25 @@ def _findings(run: FirstRun, feeds: Iterator[Feed], options: Options, watched: l
     if not warn_of_other_inputs(trial, watched):
         warn_of_no_forward(trial)
     trial.amend_plan(missing_mark=_missing_mark(trial, settings, has_quantiles))
+    if settings.score == "graph":
+        trial.amend_plan(voting=_voting(trial, settings))
     return Findings(trial.reader.plan, trial.called, has_quantiles)
+
+
+def _voting(trial: Trial, settings: Settings) -> Voting:
+    """Return how the nodes get their neighbours' votes, or raise if the rows are not the nodes of a graph."""
+    plan = trial.reader.plan
+    graph = graph_in(trial.feed.unmoved, trial.feed.call, trial.runner.signature, len(trial.output))
+    if plan.layout or plan.classes_vary:
+        raise ValueError(
+            f'score="graph" needs one label for each node, but the output has shape {tuple(trial.output.shape)} and '
+            f"the target {tuple(trial.target.shape)}; pick one label with read_output= and split_batch=, or leave "
+            "score out"
+        )
+    if plan.logits:
+        return Voting("activated", graph.sampled)
+    output = as_tensor(trial.output, "the output")
+    return Voting(form_of(Predictions(output, output), settings.outputs, exclusive=True), graph.sampled)
 
 
 def _count_single_tokens(feed: Feed) -> int:

@@ -56,14 +56,14 @@ def masked_rows(batch: Any, mask: Any, n_rows: int) -> Tensor | None:
         rows = _rows_in(_mask_tensor(batch, nodes, mask), n_rows)
     elif nodes is None:
         return None
-    elif "train_mask" in nodes and not _has_seed_nodes(nodes):
+    elif "train_mask" in nodes and not has_seed_nodes(nodes):
         raise ValueError(
             "this graph has a train_mask, so some of its nodes must not calibrate; pass mask=, the name of the "
             "attribute that marks held-out nodes"
         )
     else:
         rows = _all_rows(n_rows)
-    return rows[rows < nodes.batch_size] if _has_seed_nodes(nodes) else rows
+    return rows[rows < nodes.batch_size] if has_seed_nodes(nodes) else rows
 
 
 def held_out_rows(batch: Any, mask: Any, n_rows: int) -> Tensor | None:
@@ -83,7 +83,7 @@ def training_rows(batch: Any, mask: Any, n_rows: int) -> Tensor | None:
     nodes = node_store(batch, n_rows)
     if nodes is None:
         return None
-    if _has_seed_nodes(nodes):
+    if has_seed_nodes(nodes):
         return masked_rows(batch, None, n_rows)
     if "train_mask" in nodes:
         return _without(_rows_of_mask(batch, "train_mask", n_rows), batch, mask, n_rows)
@@ -93,7 +93,7 @@ def training_rows(batch: Any, mask: Any, n_rows: int) -> Tensor | None:
 def test_rows(batch: Any, mask: Any, n_rows: int) -> Tensor | None:
     """Return the rows of a test batch that neither trained nor calibrated. ``mask`` picks those that calibrated."""
     nodes = node_store(batch, n_rows)
-    if nodes is None or _has_seed_nodes(nodes):
+    if nodes is None or has_seed_nodes(nodes):
         return masked_rows(batch, None, n_rows)
     if "test_mask" in nodes:
         rows = _rows_of_mask(batch, "test_mask", n_rows)
@@ -112,7 +112,7 @@ def without_last_sample(batch: Any, rows: Tensor | None, n_rows: int) -> Tensor:
     if rows is None:
         rows = _all_rows(n_rows)
     nodes = node_store(batch, n_rows)
-    if _has_seed_nodes(nodes):
+    if has_seed_nodes(nodes):
         start_of_last = nodes.batch_size - 1
     elif nodes is not None and "ptr" in nodes:
         start_of_last = int(nodes.ptr[-2])
@@ -127,7 +127,7 @@ def _count_labelled_links(store: Any) -> int | None:
     return None
 
 
-def _has_seed_nodes(nodes: Any) -> bool:
+def has_seed_nodes(nodes: Any) -> bool:
     """A neighbour loader puts the ``batch_size`` nodes that it was asked for first. The rest are only context."""
     return nodes is not None and "input_id" in nodes
 

@@ -18,6 +18,7 @@ from torch_speedcp._model.framework import Framework, installed
 from torch_speedcp._model.module_utils import plain_name
 from torch_speedcp._model.reading import devices
 from torch_speedcp._model.reading.batch_format import BatchForm, split_by_user
+from torch_speedcp._model.reading.edges import Voting, graph_in
 from torch_speedcp._model.reading.embedding_hooks import Calls, Hooks, Tap, recorder
 from torch_speedcp._model.reading.forward_arguments import Call, ask_for_split_batch
 from torch_speedcp._model.reading.nested_tensors import map_tensors, storage_address, tensors_in
@@ -71,6 +72,7 @@ class Plan:
         autocast: the name of a dtype, if the model runs only under autocast.
         cpu_inputs: the inputs that a model on a GPU wants on the CPU. With None, inputs stay where they arrive.
         missing_mark: what takes the place of a target whose weight is 0.
+        voting: how nodes get their neighbours' votes, with ``score="graph"``.
     """
 
     form: BatchForm
@@ -91,6 +93,7 @@ class Plan:
     autocast: str | None = None
     cpu_inputs: list[str] | None = None
     missing_mark: float | None = None
+    voting: Voting | None = None
 
     @cached_property
     def hooked_layers(self) -> list[str]:
@@ -123,6 +126,8 @@ class Plan:
                 values[name] = BatchForm(**state[name])
         if state.get("layout"):
             values["layout"] = Layout(**state["layout"])
+        if state.get("voting"):
+            values["voting"] = Voting(**state["voting"])
         return Plan(**values)
 
 
@@ -195,6 +200,8 @@ class Reader:
                 rows.groups = rows_of(feed.apply(self.code.groups), len(rows), "groups")
             if self.code.features:
                 rows.features = rows_of(feed.apply(self.code.features), len(rows), "features")
+            if plan.voting:
+                rows.votes = plan.voting.votes(rows, graph_in(feed.unmoved, feed.call, runner.signature, len(rows)))
         feed.device = output.device
         return rows, feed
 

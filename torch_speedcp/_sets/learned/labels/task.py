@@ -40,7 +40,9 @@ _LEAST_LOG = -300.0
 
 @dataclass(frozen=True, repr=False)
 class ThriftyAPS(ClassificationScore):
-    """The log-odds of APS (Romano et al., 2020), plus a small multiple of −log p."""
+    """The log-odds of APS (Romano et al., 2020), plus ``thrift`` times −log p."""
+
+    thrift: float = _THRIFT
 
     def __repr__(self) -> str:
         return "a learned rule"
@@ -51,7 +53,7 @@ class ThriftyAPS(ClassificationScore):
         # The mass after a label is summed from the far end, since 1 less the mass before it would round to 0.
         after = pad(own[:, 1:].flip(1).cumsum(1).flip(1), (0, 1)).addcmul_(own, 1 - uniform)
         before = pad(own[:, :-1].cumsum(1), (1, 0)).addcmul_(own, uniform)
-        return torch.empty_like(own).scatter_(1, order, before.div_(after).log_().sub_(ordered, alpha=_THRIFT))
+        return torch.empty_like(own).scatter_(1, order, before.div_(after).log_().sub_(ordered, alpha=self.thrift))
 
 
 @dataclass(frozen=True)
