@@ -6,23 +6,36 @@ import bisect
 import math
 import threading
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-_PREDICTION, _FITTING = 0, 1
-_KNOTS = np.linspace(0.01, 0.99, 33)
+#: These enter a generator's seed, so that predicting and fitting never draw the same numbers.
+_PREDICTION = 0
+_FITTING = 1
+#: The levels of the quantiles that serve as knots, and the most rows from which they are estimated.
+_KNOT_LEVELS = np.linspace(0.01, 0.99, 33)
 _KNOT_ROWS = 2000
-# Enough turns to even out any smooth set of rows, and few enough that a model's rounding hardly moves a draw.
+#: Enough turns to even out any smooth set of rows, and few enough that a model's rounding hardly moves a draw.
 _TURNS = 64
 
 
-class Draws:
-    """A seeded stream of uniforms that does not depend on how the requests are batched. Threads may share it.
+class _RankFunction(NamedTuple):
+    """A piecewise linear function of a row's key. The columns of ``pieces`` (3, K + 1) lie around the ``knots`` (K,).
 
-    ``stream`` separates processes that share a seed; ``position`` counts the numbers drawn so far.
+    A column holds the key at which its piece starts, the piece's slope, and the rank at that key.
+    """
+
+    knots: np.ndarray
+    pieces: np.ndarray
+
+
+class Draws:
+    """A seeded stream of uniform numbers that does not depend on how the requests are batched. Threads may share it.
+
+    ``stream`` separates processes that share a seed, and ``position`` counts the numbers drawn so far.
 
     A service that loads its file for each request always stands at the same position. So each number is turned round
     the unit circle by an angle that depends on the row: its rank, among the ``knots``, along one direction. A uniform
@@ -30,56 +43,62 @@ class Draws:
     """
 
     def __init__(self, seed: int, stream: int = 0, position: int = 0, knots: Tensor | None = None) -> None:
-        self.seed, self.stream, self.position, self.knots = seed, stream, position, knots
-        self._generator = np.random.Generator(np.random.PCG64([seed, _PREDICTION, stream]).advance(position))
-        self._lock, self._skipped = threading.Lock(), 0
+        self.seed = seed
+        self.stream = stream
+        self.position = position
+        self.knots = knots
+        self._bits = np.random.PCG64([seed, _PREDICTION, stream])
+        self._bits.advance(position)
+        self._generator = np.random.Generator(self._bits)
+        self._lock = threading.Lock()
+        self._n_skipped = 0
 
     @staticmethod
     def for_rows_like(seed: int, rows: Tensor) -> Draws:
-        """``rows`` (n, p) set the scale on which rows count as different."""
+        """Return draws that tell rows apart on the scale of ``rows`` (n, p)."""
         keys = _keys(seed, some_of(rows))
-        return Draws(seed, knots=torch.from_numpy(np.unique(np.quantile(keys, _KNOTS))))
+        return Draws(seed, knots=torch.from_numpy(np.unique(np.quantile(keys, _KNOT_LEVELS))))
 
     def uniform(self, rows: Tensor, *shape: int) -> Tensor:
-        """Float64 draws from [0, 1), of shape (m, *shape) for ``rows`` (m, p)."""
+        """Return float64 draws from [0, 1), of shape (m, *shape) for ``rows`` (m, p)."""
         return torch.from_numpy(self.numbers(rows, *shape))
 
     def numbers(self, rows: Tensor, *shape: int) -> np.ndarray:
-        """The same as an array."""
-        values = self._next((rows.shape[0], *shape), math.prod(shape) * rows.shape[0])
-        if self.knots is not None and values.size:
-            keys = _keys(self.seed, rows)
-            knots, pieces = self._ranks
-            start, slope, rank = pieces.take(knots.searchsorted(keys), 1)
-            angles = ((keys - start) * slope + rank)[:, None] * _turns(self.seed, values.size // len(values))
-            values += angles.reshape(values.shape)
-            values -= np.floor(values)
+        """Return the same as ``uniform``, as a NumPy array."""
+        n_rows = rows.shape[0]
+        per_row = math.prod(shape)
+        with self._lock:
+            values = self._take(n_rows * per_row).random((n_rows, *shape))
+        if self.knots is None or values.size == 0:
+            return values
+        keys = _keys(self.seed, rows)
+        knots, pieces = self._rank_function
+        start, slope, rank_at_start = pieces.take(knots.searchsorted(keys), 1)
+        ranks = (keys - start) * slope + rank_at_start
+        values += (ranks[:, None] * _turns(self.seed, per_row)).reshape(values.shape)
+        values -= np.floor(values)
         return values
 
     def number(self, row: np.ndarray) -> float:
-        """The same for one ``row`` (p,), on floats, whose arithmetic costs a tenth of an array's."""
-        value = self._next(None, 1)
+        """Return the same as ``uniform`` for one ``row`` (p,). Arithmetic on floats costs a tenth of that on arrays."""
+        with self._lock:
+            value = self._take(1).random()
         if self.knots is None:
             return value
-        key, (knots, pieces) = float(row.dot(_direction(self.seed, len(row)))), self._ranks
-        start, slope, rank = pieces[:, bisect.bisect_left(knots, key)].tolist()
-        return (value + ((key - start) * slope + rank) * _turns(self.seed, 1).item()) % 1
-
-    def _next(self, shape: tuple[int, ...] | None, count: int) -> Any:
-        with self._lock:
-            if self._skipped:
-                self._generator.bit_generator.advance(self._skipped)  # type: ignore[attr-defined]
-                self._skipped = 0
-            self.position += count
-            return self._generator.random(shape)
+        key = float(row.dot(_direction(self.seed, len(row))))
+        knots, pieces = self._rank_function
+        start, slope, rank_at_start = pieces[:, bisect.bisect_left(knots, key)].tolist()
+        rank = (key - start) * slope + rank_at_start
+        return (value + rank * _turns(self.seed, 1).item()) % 1
 
     def skip(self, count: int) -> None:
         """Pass over numbers that another ``Draws`` of the same seed and position has just given."""
         with self._lock:
-            self._skipped += count
+            self._n_skipped += count
             self.position += count
 
     def on_stream(self, stream: int) -> Draws:
+        """Return these draws if they are on ``stream``, and otherwise new ones from the start of that stream."""
         return self if stream == self.stream else Draws(self.seed, stream, 0, self.knots)
 
     def state_dict(self) -> dict[str, Any]:
@@ -91,29 +110,40 @@ class Draws:
     def __setstate__(self, state: dict[str, Any]) -> None:
         Draws.__init__(self, state["seed"], state["stream"], state["position"], state.get("knots"))
 
+    def _take(self, count: int) -> np.random.Generator:
+        """Return the generator, from which the caller, who holds the lock, must draw ``count`` numbers."""
+        if self._n_skipped:
+            self._bits.advance(self._n_skipped)
+            self._n_skipped = 0
+        self.position += count
+        return self._generator
+
     @cached_property
-    def _ranks(self) -> tuple[np.ndarray, np.ndarray]:
-        """The knots, and the start, slope and first rank of each linear piece: below, between and above them."""
+    def _rank_function(self) -> _RankFunction:
         assert self.knots is not None
-        knots, ranks = self.knots.numpy(), _KNOTS[: len(self.knots)]
-        span, first = (knots[-1] - knots[0]) or abs(knots[0]) or 1.0, [0, *range(len(knots))]
+        knots = self.knots.numpy()
+        ranks = _KNOT_LEVELS[: len(knots)]
+        span = (knots[-1] - knots[0]) or abs(knots[0]) or 1.0
         slopes = np.concatenate([[-1 / span], np.diff(ranks) / np.diff(knots), [1 / span]])
-        return knots, np.stack([knots[first], slopes, ranks[first]])
+        starting_knots = [0, *range(len(knots))]
+        return _RankFunction(knots, np.stack([knots[starting_knots], slopes, ranks[starting_knots]]))
 
 
 def some_of(rows: Tensor) -> Tensor:
-    """Evenly spaced rows, as many as the knots need."""
+    """Return evenly spaced rows, as many as the knots need."""
     if len(rows) <= _KNOT_ROWS:
         return rows
-    return rows.index_select(0, torch.arange(0, len(rows), -(-len(rows) // _KNOT_ROWS), device="cpu"))
+    step = math.ceil(len(rows) / _KNOT_ROWS)
+    return rows.index_select(0, torch.arange(0, len(rows), step, device="cpu"))
 
 
 def fitting_generator(seed: int, purpose: str) -> np.random.Generator:
-    """A generator for one step of fitting, independent of every other step and of the prediction draws."""
+    """Return a generator for one step of fitting, independent of every other step and of the prediction draws."""
     return np.random.default_rng([seed, _FITTING, *purpose.encode()])
 
 
 def _keys(seed: int, rows: Tensor) -> np.ndarray:
+    """Return each row's coordinate along a random direction."""
     direction = _direction(seed, rows.shape[1])
     if rows.is_sparse:
         return torch.sparse.mm(rows.double(), torch.from_numpy(direction)[:, None])[:, 0].numpy()
@@ -128,4 +158,5 @@ def _direction(seed: int, count: int) -> np.ndarray:
 
 @lru_cache(maxsize=64)
 def _turns(seed: int, count: int) -> np.ndarray:
+    """Return how often each of a row's ``count`` numbers goes round the circle as the rank rises from 0 to 1."""
     return _TURNS * (1 + fitting_generator(seed, "turns").random(count))
