@@ -39,6 +39,7 @@ CASES = {
     "map": (1, "regression", {"embedding": PCA(2)}),
     "vocabulary": (2049, "classification", {"embedding": PCA(2)}),
     "distribution": (2, "regression", {"distribution": True, "embedding": PCA(2)}),
+    "distribution_of_counts": (2, "regression", {"distribution": True, "embedding": PCA(2)}),
     "updated": (1, "regression", {"groups": "latent_cluster", "embedding": PCA(2)}),
     "updated_labels": (3, "classification", {"embedding": PCA(2)}),
 }
@@ -63,6 +64,8 @@ def calibrated(name):
     if options.get("score") == "learned" and task != "multilabel":
         # Near copies of the held-out rows are sure to help, so that what is learned from them is stored too.
         options = options | {"training_loader": [(x + 0.05 * torch.randn_like(x), y)]}
+    if name == "distribution_of_counts":
+        y[:, 0] = y[:, 0].round().clamp(min=0)
     count = 10 if name == "map" else N_ROWS
     ConformalHead([(x[:count], y[:count])], task=task, alpha=0.2, **options).calibrate(model)
     if name.startswith("updated"):
@@ -80,7 +83,7 @@ def write(path):
     result = model.predict_set(inputs)
     sets = {name: value for name, value in vars(result).items() if not callable(value)}
     extra = {"state_dict": model.state_dict(), "inputs": inputs, "sets": sets}
-    if path.stem == "distribution":
+    if path.stem.startswith("distribution"):
         extra["quantiles"] = model.predict_set.quantiles(inputs, LEVELS)
     if path.stem.startswith("updated"):
         extra["history"] = model.predict_set.update((inputs, result.prediction), sets=result).history
