@@ -17,6 +17,8 @@ from torch_speedcp._common.warning import warn
 Floats = NDArray[np.float64]
 
 _FEWEST_ROWS = 30
+# With fewer rows, one of the usual units fits a weak model too often by chance.
+_ROWS_TO_NAME_UNITS = 100
 _MOST_ROWS = 2000
 _ROWS_PER_BIN = 10
 _MOST_BINS = 20
@@ -87,17 +89,19 @@ def _are_in_other_units(predicted: Floats, true: Floats) -> bool:
         return True
     if error > 2 * error_at_best and error > 1.1 * error_of_a_constant:
         return True
+    if len(true) < _ROWS_TO_NAME_UNITS:
+        return False
     allowed = min(1.2 * error_at_best + 0.05 * error_of_a_constant, error / 1.5)
     return any(_error(converted, true) < allowed for converted in _from_usual_units(predicted, true))
 
 
 def _is_far_too_narrow(predicted: Floats, true: Floats) -> bool:
-    """Return whether the predictions follow the targets closely, but at under a fifth of their scale."""
+    """Return whether the predictions follow the targets closely, but at under a tenth of their scale."""
     if predicted.std() == 0:
         return False
     correlation = np.corrcoef(predicted, true)[0, 1]
     slope = correlation * true.std() / predicted.std()
-    return bool(correlation > 0.7 and slope > 5)
+    return bool(correlation > 0.7 and slope > 10)
 
 
 def _best_rising_function(predicted: Floats, true: Floats) -> Floats:
