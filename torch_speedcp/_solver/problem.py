@@ -18,7 +18,7 @@ from torch_speedcp._solver.pivoting.engine import Precision
 #: The largest violation of an optimality condition that passes, relative to the size of its terms.
 TOLERANCE = 1e-11
 
-#: Tried in turn where rounding defeats a path.
+#: The treatments of rounding that are tried in turn, until a path's end passes its check.
 PRECISIONS = (
     Precision(),
     Precision(zero_rate=1e-13, widening=2e-13, seed=1),
@@ -29,22 +29,29 @@ PRECISIONS = (
 
 
 class Points(NamedTuple):
-    """Points as a problem sees them: ``lifted`` for its kernel (m, ·), and Φ as ``group`` (m,) and ``dense`` (m, ·)."""
+    """m points of a problem: ``lifted`` (m, ·) for its kernel, and Φ as ``group`` (m,) and ``dense`` (m, ·)."""
 
     lifted: Floats
     group: Indices
     dense: Floats
 
     def take(self, rows: Indices) -> Points:
+        """Return some of the points."""
         return Points(self.lifted.take(rows, 0), self.group.take(rows), self.dense.take(rows, 0))
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise vᵀKv/2 − qᵀv with −α ≤ v ≤ 1−α and Φᵀv = 0, where q = λS and ``alpha`` is (n,).
+    """Minimise vᵀKv/2 − qᵀv over the duals v, subject to the box −α ≤ v ≤ 1 − α and the *balance* Φᵀv = 0.
 
-    With ρ = q − Kv − Φη, a feasible v is optimal if ρᵢ ≤ 0 wherever vᵢ < 1−αᵢ and ρᵢ ≥ 0 wherever vᵢ > −αᵢ.
-    The fitted quantile is (Kv + Φη)/λ.
+    With the residuals ρ = q − Kv − Φη, a feasible v is optimal if ρᵢ ≤ 0 wherever vᵢ < 1 − αᵢ, and ρᵢ ≥ 0 wherever
+    vᵢ > −αᵢ. The fitted quantile is then (Kv + Φη)/λ.
+
+    Attributes:
+        gram: K, (n, n).
+        design: Φ, (n, d).
+        q: λ times the scores, (n,).
+        alpha: each point's miscoverage level, (n,).
     """
 
     gram: Gram
@@ -56,58 +63,77 @@ class Problem:
         return len(self.q)
 
     def take(self, index: Tensor | slice) -> Problem:
+        """Return the problem of some of the points."""
         return Problem(self.gram.take(index), self.design.take(index), self.q[index], self.alpha[index])
 
     def blocks(self, size: int) -> Iterator[Problem]:
-        return (self.take(slice(start, start + size)) for start in range(0, len(self), size))
+        """Go through the points in blocks of at most ``size``."""
+        if len(self) <= size:
+            yield self
+            return
+        for start in range(0, len(self), size):
+            yield self.take(slice(start, start + size))
+
+    def scaled(self, factor: float) -> Problem:
+        """Return the same problem at ``factor`` times λ."""
+        return replace(self, q=self.q * factor)
 
     @cached_property
     def points(self) -> Points:
+        """The problem's own points, in the form that test points have."""
         return Points(self.gram.lifted, self.design.group.numpy(), self.design.dense.numpy())
-
-    def scaled(self, factor: float) -> Problem:
-        """The same problem at ``factor`` times λ."""
-        return replace(self, q=self.q * factor)
 
     @property
     def rounding(self) -> float:
-        """How much a sum over all points magnifies rounding."""
+        """The factor by which a sum over all points magnifies rounding."""
         return 1 + len(self) ** 0.5 / 30
 
     def unit(self, eta: Tensor, kernel_part: Tensor) -> float:
-        """The size of the terms of ρ, where ``kernel_part`` is Kv."""
+        """Return the size of the terms of a residual, which is the unit of its tolerance. ``kernel_part`` is Kv."""
         return self.rounding + float(kernel_part.abs().max()) + float(self.design.bound(eta.numpy()))
 
-    def couplings(self, points: Points, kernel: Floats | None = None) -> Floats:
-        """How ``points`` act here: (m, d + n + 1), as [φ, k, 0], in the engine's order: η, points, clock.
+    def couplings(self, points: Points, kernel_rows: Floats | None = None) -> Floats:
+        """Return how the duals of m ``points`` act on this problem's equations: the rows [φ, k, 0], (m, d + n + 1).
 
-        ``kernel`` is k, if that is known.
+        The columns are in the engine's order: η, the points, the clock. Pass the ``kernel_rows`` k if they are known.
         """
-        kernel, n_groups = self.gram.block(points.lifted) if kernel is None else kernel, self.design.n_groups
-        count, d = len(kernel), n_groups + points.dense.shape[1]
-        couplings = np.zeros((count, d + kernel.shape[1] + 1))
-        couplings[:, n_groups:d], couplings[:, d:-1] = points.dense, kernel
-        if n_groups:
-            couplings[slice(None) if n_groups == 1 else np.arange(count), points.group if n_groups > 1 else 0] = 1
+        if kernel_rows is None:
+            kernel_rows = self.gram.block(points.lifted)
+        m, n = kernel_rows.shape
+        n_groups = self.design.n_groups
+        d = n_groups + points.dense.shape[1]
+        couplings = np.zeros((m, d + n + 1))
+        if n_groups == 1:
+            couplings[:, 0] = 1
+        elif n_groups > 1:
+            couplings[np.arange(m), points.group] = 1
+        couplings[:, n_groups:d] = points.dense
+        couplings[:, d:-1] = kernel_rows
         return couplings
 
     def saddle_columns(self, index: Indices) -> Floats:
-        """Columns of [[0, Φᵀ], [Φ, K]] as rows (k, d + n + 1)."""
-        d, n_groups, points = self.design.width, self.design.n_groups, self.points
-        linear = index < d
-        if not np.count_nonzero(linear):
-            return self.couplings(points.take(index - d))
+        """Return the columns ``index`` (k,) of the *saddle matrix* [[0, Φᵀ], [Φ, K]], as rows (k, d + n + 1)."""
+        d = self.design.width
+        n_groups = self.design.n_groups
+        is_linear = index < d
+        if not np.count_nonzero(is_linear):
+            return self.couplings(self.points.take(index - d))
+        is_level = index < n_groups
+        is_slope = is_linear & ~is_level
         columns = np.zeros((len(index), d + len(self) + 1))
-        level, slope = index < n_groups, linear & (index >= n_groups)
-        columns[level, d:-1] = points.group == index[level, None]
-        columns[slope, d:-1] = points.dense.T[index[slope] - n_groups]
-        columns[~linear] = self.couplings(points.take(index[~linear] - d))
+        columns[is_level, d:-1] = self.points.group == index[is_level, None]
+        columns[is_slope, d:-1] = self.points.dense.T[index[is_slope] - n_groups]
+        columns[~is_linear] = self.couplings(self.points.take(index[~is_linear] - d))
         return columns
 
     def rise(self, change: Floats, source: Problem) -> Floats:
-        """Φ·dη + K·dv here, (m, n), for each ``change`` (m, d + w) in η and in the duals of the points ``source``."""
-        d, n_groups, dense = self.design.width, self.design.n_groups, self.design.dense.numpy()
-        rise = product(change[:, n_groups:d], dense.T)
+        """Return how far the fit rises at each of these points, Φ·dη + K·dv, as (m, n).
+
+        Each row of ``change`` (m, d + w) holds dη, and then dv for the w points of ``source``.
+        """
+        d = self.design.width
+        n_groups = self.design.n_groups
+        rise = product(change[:, n_groups:d], self.design.dense.numpy().T)
         if n_groups:
             rise += change.take(self.design.group.numpy(), 1)
         if self.gram.kernel is not None:
@@ -118,9 +144,13 @@ class Problem:
 
 @dataclass(frozen=True)
 class Vertex:
-    """A basic solution: ``position`` (n,) is v + α, which is 0 or 1 outside the elbow; ``eta`` is (d,).
+    """A basic solution: every dual outside the elbow E is at a bound, and [[0, Φ_Eᵀ], [Φ_E, K_EE]] is non-singular.
 
-    [[0, Φ_Eᵀ], [Φ_E, K_EE]] is non-singular on the elbow E. ``residual`` (n,) is ρ, or an estimate of it.
+    Attributes:
+        position: v + α, (n,), which is 0 or 1 outside the elbow.
+        in_elbow: (n,).
+        eta: η, (d,).
+        residual: ρ, or an estimate of it, (n,).
     """
 
     position: Tensor
@@ -129,38 +159,48 @@ class Vertex:
     residual: Tensor
 
     def margin(self) -> Floats:
-        """Each residual's distance from changing its sign, and −∞ in the elbow."""
+        """Return how far each residual is from changing its sign, (n,), with −∞ in the elbow."""
         signed = self.residual.where(self.position > 0.5, -self.residual)
         return signed.masked_fill_(self.in_elbow, -np.inf).numpy()
 
 
-def plain_columns(phi: Floats, which: Indices, kernel_rows: Floats, index: Indices) -> Floats:
-    """The engine's columns ``index`` (k,) with nothing eliminated, where path i has Φ = ``phi[which[i]]`` (n, d).
+def plain_columns(phi: Floats, kernel_rows: Floats, index: Indices, design_of: Indices) -> Floats:
+    """Return k columns of tableaus in which nothing is eliminated, as rows (k, d + n + 1).
 
-    ``kernel_rows`` (k, n) are those of the indices that are points.
+    Args:
+        phi: several matrices Φ, (·, n, d).
+        kernel_rows: the kernel row of each index that is a point, (k, n). The other rows are ignored.
+        index: the columns' indices, (k,).
+        design_of: which of the matrices each column's tableau has, (k,).
     """
     _, n, d = phi.shape
     columns = np.empty((len(index), d + n + 1))
-    columns[:, :d], columns[:, -1] = -phi[which, np.maximum(index - d, 0)], 0
+    columns[:, :d] = -phi[design_of, np.maximum(index - d, 0)]
     np.negative(kernel_rows, out=columns[:, d:-1])
+    columns[:, -1] = 0
     linear = (index < d).nonzero()[0]
     if len(linear):
-        columns[linear, :d], columns[linear, d:-1] = 0, -phi[which[linear], :, index[linear]]
+        columns[linear, :d] = 0
+        columns[linear, d:-1] = -phi[design_of[linear], :, index[linear]]
     return columns
 
 
 def optimal(position: Floats, residual: Floats, tolerance: float | Floats) -> Mask:
-    """Which points meet their optimality condition. NaN never does."""
-    return (
-        ((residual <= tolerance) | (position >= 1.0))
-        & ((residual >= -tolerance) | (position <= 0.0))
-        & (np.abs(position - 0.5) <= 0.5 + TOLERANCE)
-    )
+    """Return which points meet their optimality conditions. A NaN never does."""
+    at_top_if_above = (residual <= tolerance) | (position >= 1.0)
+    at_bottom_if_below = (residual >= -tolerance) | (position <= 0.0)
+    in_box = np.abs(position - 0.5) <= 0.5 + TOLERANCE
+    return at_top_if_above & at_bottom_if_below & in_box
 
 
 def centre_and_scale(scores: Tensor, alpha: float, centred: bool) -> tuple[float, float]:
-    """The scores' 1−α quantile (0 unless ``centred``), and their median distance from it."""
-    centre = float(scores.kthvalue(min(len(scores), int((1 - alpha) * len(scores)) + 1)).values) if centred else 0.0
+    """Return the scores' 1 − α quantile, or 0 unless ``centred``, and their median distance from that."""
+    centre = 0.0
+    if centred:
+        rank = min(len(scores), int((1 - alpha) * len(scores)) + 1)
+        centre = float(scores.kthvalue(rank).values)
     distances = (scores - centre).abs()
     distances = distances[distances > 1e-14 * abs(centre)]
-    return centre, float(distances.median()) if len(distances) else abs(centre) or 1.0
+    if len(distances) == 0:
+        return centre, abs(centre) or 1.0
+    return centre, float(distances.median())
