@@ -1,16 +1,19 @@
-"""Complementary pivoting along many piecewise-linear paths in lockstep. Every path of the package runs on this.
+"""Complementary pivoting along many piecewise-linear paths at once. Every path of the package runs on this engine.
 
-Each index i carries a pair of variables (xᵢ, yᵢ), tied by a tableau T and a drive b to the clock t:
+A path has W indices: the d coefficients η, then the points, and last the *clock* t, which is the path's parameter.
+Each index i has a pair of variables (xᵢ, yᵢ). A matrix T, the *tableau*, and a vector b, the *drive*, tie their changes
+to that of the clock:
 
     dy = b·dt + T·dx
 
-For a point the pair is its dual v, in a box of width 1, and its residual ρ. One of the two is held still and the
-other is free within its bounds: x is held, unless the index is *flipped*. When a free variable reaches a bound it is
-held there, and its partner drives the next step while dt is solved for, as in Lemke's method. That system stays
-non-singular where the elbow's matrix is singular, and the step then has dt = 0.
+For a point, the pair is its dual v, which lies in a box of width 1, and its residual ρ. One of the two is *held* still
+and the other is *free* within its bounds. At most indices x is held. An index at which x is free is called *flipped*.
 
-The engine finds the events and keeps the bounds. The direction between two events comes from ``Pivots``: from
-``Updates``, which is the cheaper on short paths, or from ``Slots``, which does not drift on long ones.
+A step moves all free variables along a line until one of them reaches a bound. That variable is then held, and its
+partner *drives* the next step, in which dt is one of the unknowns, as in Lemke's method. The system of such a step is
+non-singular even where the elbow's matrix is singular. The step then has dt = 0.
+
+This module finds the events and keeps the bounds. The direction of a step comes from an object of ``Pivots``.
 """
 
 from __future__ import annotations
@@ -19,38 +22,58 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from torch_speedcp._solver.arrays import Floats, Indices, Mask, packed
+from torch_speedcp._solver.arrays import Floats, Indices, Mask
 
-#: Takes path numbers (k,) and indices (k,) to those columns of T, (k, W), whose entry for the clock is zero.
+#: Takes path numbers (k,) and indices (k,) to those columns of T, as new rows (k, W) whose entry for the clock is zero.
 Columns = Callable[[Indices, Indices], Floats]
 
-# A step stops this much short of its bound, so that no room ever reaches zero or changes sign.
+#: The two sides of a variable's room.
+RISE = 0
+FALL = 1
+#: A step covers this share of the way to its bound, so that no room ever reaches zero or changes its sign.
 SHORT = 1 - 2.0**-50
+#: The room of a variable that stands at a bound. It is not zero, since rates are divided by it.
 NO_ROOM = 1e-40
-_CYCLE_CHECK_EVERY = 32
+
+_STEPS_BETWEEN_CYCLE_CHECKS = 32
+# Up to this many rows are moved sooner one by one than by an array of indices.
+_FEW_MOVES = 3
 
 
 class SolverError(ArithmeticError):
-    """No answer passed the check of the optimality conditions, so none is returned."""
+    """No answer passed the check of the optimality conditions, so none is returned.
+
+    This is rare. It means that the problem is too ill-conditioned for float64, and the message says what to change.
+
+    Example:
+        >>> from torch_speedcp import SolverError
+        >>> issubclass(SolverError, ArithmeticError)
+        True
+    """
 
 
 class Status(IntEnum):
-    ARRIVED = 0
-    RAY = 1  # nothing blocks the step
-    STOPPED = 2  # by the caller
-    LOST = 3  # to rounding: a singular system, a cycle, or a clock that ran backwards
+    """How a path ended."""
+
+    ARRIVED = 0  # the clock reached the path's length
+    RAY = 1  # no bound blocks the last step
+    STOPPED = 2  # the caller stopped it
+    LOST = 3  # rounding led to a singular system, a cycle, or a clock that ran backwards
 
 
 @dataclass(frozen=True)
 class Precision:
-    """How a path treats rounding. Callers verify every result without regard to these.
+    """How a path treats rounding. Callers verify every result without regard to these settings.
 
-    A rate under ``zero_rate`` times the size of its terms is zero. Each bound is moved outwards by a random 1 to 2
-    times ``widening``, so that no two events tie: such a path is unique and cannot cycle.
+    Attributes:
+        zero_rate: a rate under this share of the size of its terms counts as zero.
+        widening: each bound is moved outwards by a random 1 to 2 times this amount, so that no two events tie. Such a
+            path is unique and cannot cycle.
+        seed: the seed of those random amounts.
     """
 
     zero_rate: float = 3e-15
@@ -58,183 +81,292 @@ class Precision:
     seed: int = 0
 
 
-class Pivots(Protocol):
-    """The tableau of each live path, as the pivots so far have changed it."""
+class Packing:
+    """Drops the paths that have ended from arrays with a row for each path, by moving the last rows into the gaps.
 
-    #: An event whose reciprocal distance is no more than this is rounding, and the step is a ray.
+    Args:
+        running: which paths go on, (B,).
+        ended: the numbers of the other rows, in rising order.
+    """
+
+    def __init__(self, running: Mask, ended: Indices) -> None:
+        self.count = len(running) - len(ended)
+        sources = running[self.count :].nonzero()[0] + self.count
+        gaps = ended[: len(sources)]
+        #: Pairs of a gap and the row that fills it, or one pair of arrays of those.
+        self.moves: list[tuple[int, int]] | list[tuple[Indices, Indices]]
+        if len(sources) <= _FEW_MOVES:
+            self.moves = list(zip(gaps.tolist(), sources.tolist(), strict=True))
+        else:
+            self.moves = [(gaps, sources)]
+
+    def apply(self, array: np.ndarray) -> np.ndarray:
+        """Pack ``array`` in place, and return a view of the rows that go on."""
+        for gap, source in self.moves:
+            array[gap] = array[source]
+        return array[: self.count]
+
+
+class Pivots(Protocol):
+    """The tableau of each running path, as its pivots so far have changed it."""
+
+    #: An event whose reciprocal distance is no more than this is only rounding, and the step is a ray.
     least_urgency: float
 
     def rates(self, sign: Floats) -> Floats:
-        """The rate of every free variable, (B, W), when each path's driver moves with ``sign`` (B,)."""
+        """Return the rate of every free variable, (B, W), when each path's driver moves in the direction ``sign``."""
 
     def pivot(self, ids: Indices, index: Indices) -> None:
-        """Hold the free variable of each path's ``index`` (B,), and let its partner drive."""
+        """Hold the free variable at each path's ``index`` (B,), and let its partner drive."""
 
-    def pack(self, holes: Indices, tail: Indices, count: int) -> None:
-        """Keep ``count`` paths, of which those at ``tail`` move into the ``holes``."""
+    def pack(self, packing: Packing) -> None:
+        """Forget the paths that have ended."""
 
 
 def rooms(
     position: Floats, residual: Floats, in_elbow: Mask, n_linear: int, precision: Precision, unit: float
 ) -> Floats:
-    """How far each free variable can rise and fall, (..., 2, n_linear + n + 1), in the order η, points, clock.
+    """Return how far each free variable can rise and fall, as (..., 2, W). The room to fall is negative.
 
-    ``position`` (..., n) is v + α, in [0, 1]. Outside the elbow, |``residual``| is the distance of ρ from zero, and
-    ``unit`` is the size of the terms of ρ.
+    In the elbow the free variable is the dual, which must stay in its box. Elsewhere it is the residual, which must
+    keep its sign. The coefficients η have no bounds.
+
+    Args:
+        position: v + α, (..., n).
+        residual: (..., n). Only its size matters, and only outside the elbow.
+        in_elbow: (..., n).
+        n_linear: d.
+        precision: says how far the bounds are widened.
+        unit: the size of the terms of a residual.
     """
     n_points = position.shape[-1]
+    widening = precision.widening * (1 + np.random.default_rng(precision.seed).random(n_points))
+    distance = np.abs(residual) + unit * widening
+    is_above = position > 0.5
+    dual_rise = np.maximum(1 - position, 0) + widening
+    dual_fall = np.maximum(position, 0) + widening
+
     room = np.full((*position.shape[:-1], 2, n_linear + n_points + 1), np.inf)
-    rise, fall = room[..., 0, n_linear:-1], room[..., 1, n_linear:-1]
-    extra = precision.widening * (1 + np.random.default_rng(precision.seed).random(n_points))
-    distance, above = np.abs(residual) + unit * extra, position > 0.5
-    rise[:] = np.where(in_elbow, np.maximum(1 - position, 0) + extra, np.where(above, np.inf, distance))
-    fall[:] = np.where(in_elbow, np.maximum(position, 0) + extra, np.where(above, distance, np.inf))
-    room[..., 1, :] *= -1
+    room[..., RISE, n_linear:-1] = np.where(in_elbow, dual_rise, np.where(is_above, np.inf, distance))
+    room[..., FALL, n_linear:-1] = np.where(in_elbow, dual_fall, np.where(is_above, distance, np.inf))
+    room[..., FALL, :] *= -1
     return room
 
 
-def read_rooms(room: Floats) -> tuple[Floats, Mask]:
-    """The positions and the elbow that the rooms (..., 2, n) of points with bounds describe."""
-    middle = room[..., 0, :] + room[..., 1, :]
-    in_elbow = np.isfinite(middle)
-    return np.where(in_elbow, 0.5 - 0.5 * middle, middle > 0), in_elbow
+def read_rooms(room: Floats, n_linear: int) -> tuple[Floats, Mask]:
+    """Return the points' positions (..., n) and the elbow (..., n) that ``room`` (..., 2, W) describes."""
+    # For a dual this sum is (1 − position) − position. For a residual it is infinite, with the residual's sign.
+    total = room[..., RISE, n_linear:-1] + room[..., FALL, n_linear:-1]
+    in_elbow = np.isfinite(total)
+    return np.where(in_elbow, 0.5 - 0.5 * total, total > 0), in_elbow
+
+
+class _Bounds(NamedTuple):
+    """Tables over the 2W bounds of a path, which are numbered as the entries of its flattened room."""
+
+    index_of: Indices
+    sign_of: Floats  # of a move towards the bound
+    to_opposite: Indices  # what to add to a bound's number for the other bound of the same variable
 
 
 @lru_cache(maxsize=32)
-def _bounds(width: int) -> tuple[Indices, Floats, Indices]:
-    """For each of a path's 2·width bounds: its index, the sign of a move towards it, and the way to its opposite."""
+def _bounds(width: int) -> _Bounds:
     side, index = np.divmod(np.arange(2 * width), width)
-    return index, 1.0 - 2 * side, width * (1 - 2 * side)
+    return _Bounds(index, 1.0 - 2 * side, width * (1 - 2 * side))
+
+
+@dataclass
+class Outcome:
+    """Where B paths ended, in their first order.
+
+    Attributes:
+        status: each path's ``Status``, (B,).
+        arrived: whether that is ``Status.ARRIVED``, (B,).
+        room: the rooms at the end, (B, 2, W).
+        moved: the total change of the free variable at each watched index, (B, n_watched).
+        rate: the direction of the last step, (B, W).
+    """
+
+    status: np.ndarray
+    arrived: Mask
+    room: Floats
+    moved: Floats
+    rate: Floats
+
+
+class _LastStep(NamedTuple):
+    """The state of some paths after their last step."""
+
+    ids: Indices
+    bound: Indices
+    urgency: Floats
+    room: Floats
+    moved: Floats
+    rate: Floats
 
 
 class Paths:
-    """B paths over W indices, of which the last is the clock.
+    """B paths that take their steps together, so that one NumPy call serves them all.
 
     Args:
         pivots: their tableaus and drives.
-        room: from ``rooms``, (B, 2, W) and contiguous. It is overwritten.
-        length: the value of t at which each path ends, (B,).
+        room: the result of ``rooms``, (B, 2, W) and contiguous. It is overwritten.
+        length: the value of the clock at which each path ends, (B,).
         n_watched: how many leading indices have their total change summed in ``moved``.
 
-    While ``steps`` runs, ``ids``, ``time``, ``room``, ``moved`` and ``rate`` describe the live paths. Afterwards
-    ``status``, ``arrived``, ``final_room``, ``final_moved`` and ``final_rate`` describe all B, in their first order.
-    Infinities are ordinary numbers here, so callers switch NumPy's warnings off.
+    While ``steps`` runs, ``ids``, ``time``, ``room``, ``moved`` and ``rate`` describe the paths that are still running,
+    in a changing order. Afterwards ``outcome`` describes them all. Infinities are ordinary numbers here, so callers
+    switch NumPy's warnings off.
     """
 
+    rate: Floats
+    outcome: Outcome
+
     def __init__(self, pivots: Pivots, room: Floats, length: Floats, n_watched: int) -> None:
-        width = room.shape[-1]
-        self._pivots, self._clock = pivots, width - 1
-        room[..., 0, -1], room[..., 1, -1] = length + NO_ROOM, -1
-        self.room, self._flat_room, self.moved = room, room.reshape(-1), np.zeros((len(room), n_watched))
-        self._index_of, self._sign_of, self._opposite = _bounds(width)
-        self.ids = np.arange(len(room))
-        self._starts = self.ids * (2 * width)
-        self._sign = np.ones(len(room))
-        self._bound: Indices
+        n_paths, _, width = room.shape
+        room[:, RISE, -1] = length + NO_ROOM
+        room[:, FALL, -1] = -1  # a clock that gets as far back as this has lost its path
+        self.room = room
+        self.moved = np.zeros((n_paths, n_watched))
+        self.ids = np.arange(n_paths)
+
+        self._pivots = pivots
+        self._clock = width - 1
+        self._bounds = _bounds(width)
+        # Indexing one flat array is quicker than indexing by path, side and index.
+        self._flat_room = room.reshape(-1)
+        self._room_starts = self.ids * (2 * width)
+        self._driver_sign = np.ones(n_paths)
         self._stopped: Mask | None = None
         self._checkpoint: np.ndarray | None = None
-        self._ended: list[tuple[np.ndarray, ...]] = []
+        self._ended: list[_LastStep] = []
 
     @property
     def time(self) -> Floats:
-        return -1 - self.room[..., 1, -1]
+        """The clock of each running path."""
+        return -1 - self.room[:, FALL, -1]
 
-    def run(self, at_most: int | None = None) -> Paths:
-        """Follow every path to its end. One that needs more than ``at_most`` steps is ``STOPPED``."""
-        for taken in self.steps():
-            if taken == at_most:
-                self.stop(self.ids >= 0)
-        return self
+    def run(self, max_steps: int | None = None) -> Outcome:
+        """Follow every path to its end. A path that needs more than ``max_steps`` ends as ``Status.STOPPED``."""
+        for n_steps in self.steps():
+            if n_steps == max_steps:
+                self.stop(np.ones(len(self.ids), dtype=bool))
+        return self.outcome
 
     def steps(self) -> Iterator[int]:
-        """Yield the number of steps taken at the end of each affine segment, before the pivot."""
-        taken = 0
+        """Follow the paths. After each step, and before its pivot, yield the number of steps so far."""
+        n_steps = 0
         while True:
             self.rate = self._rates()
-            urgency, going = self._advance()
-            taken += 1
+            bound, urgency, running = self._advance()
+            n_steps += 1
             self._stopped = None
-            yield taken
-            if taken % _CYCLE_CHECK_EVERY == 0:
-                cycling = self._cycling(taken // _CYCLE_CHECK_EVERY)
-                urgency, going = np.where(cycling, np.nan, urgency), going & ~cycling
-            self._index = self._index_of[self._bound]
-            going &= self._index != self._clock
-            if self._stopped is not None:
-                going &= ~self._stopped
-            n_going = int(np.count_nonzero(going))
-            if n_going == 0:
-                self._finish((self.ids, self._bound, urgency, self.room, self.moved, self.rate))
-                return
-            if n_going < going.size:
-                self._retire(going, n_going, urgency)
-            self._pivot()
+            yield n_steps
 
-    def stop(self, live: Mask) -> None:
-        """End these paths where they stand. For use between two steps."""
-        self._stopped = live
+            index = self._bounds.index_of[bound]
+            running &= index != self._clock
+            if self._stopped is not None:
+                running &= ~self._stopped
+            if n_steps % _STEPS_BETWEEN_CYCLE_CHECKS == 0:
+                cycling = self._cycling(index, n_steps // _STEPS_BETWEEN_CYCLE_CHECKS)
+                urgency[cycling] = np.nan
+                running &= ~cycling
+
+            n_running = np.count_nonzero(running)
+            if n_running == 0:
+                self._finish(_LastStep(self.ids, bound, urgency, self.room, self.moved, self.rate))
+                return
+            if n_running < len(running):
+                bound = self._retire(running, bound, urgency)
+                index = self._bounds.index_of[bound]
+            self._pivot(bound, index)
+
+    def stop(self, which: Mask) -> None:
+        """End the running paths that ``which`` marks, where they stand. Call this between two steps."""
+        self._stopped = which
 
     def _rates(self) -> Floats:
-        return self._pivots.rates(self._sign)
+        return self._pivots.rates(self._driver_sign)
 
-    def _advance(self) -> tuple[Floats, Mask]:
-        """Move each path to its next event. Returns the reciprocal of the step, and whether there is an event."""
-        rate = self.rate
-        shares = rate[..., None, :] / self.room
-        self._bound = shares.reshape(len(rate), -1).argmax(1)
-        urgency = shares.ravel()[self._bound + self._starts]
+    def _advance(self) -> tuple[Indices, Floats, Mask]:
+        """Move each path to its next event.
+
+        Returns the bound that each path reaches first, the *urgency* of that bound, which is the reciprocal of the
+        step's length, and whether the bound really blocks. A path that nothing blocks stays where it is.
+        """
+        urgencies = (self.rate[:, None] / self.room).reshape(len(self.ids), -1)
+        bound = urgencies.argmax(1)
+        urgency = urgencies.take(bound + self._room_starts)
         blocked = urgency > self._pivots.least_urgency
-        change = rate * (SHORT / (abs(urgency) + 1e-300) * blocked)[:, None]
-        self.room -= change[..., None, :]
-        self.moved += change[..., : self.moved.shape[-1]]
-        return urgency, blocked
+        change = self.rate * np.where(blocked, SHORT / urgency, 0.0)[:, None]
+        self.room -= change[:, None]
+        self.moved += change[:, : self.moved.shape[1]]
+        return bound, urgency, blocked
 
-    def _pivot(self) -> None:
-        bound, room = self._bound, self._flat_room
-        reached = bound + self._starts
-        behind = reached + self._opposite[bound]
-        # The partner sets off in the direction in which the blocker moved: ρ without limit, v across its box.
-        self._sign = sign = self._sign_of[bound]
-        room[reached] = sign / (abs(room[behind]) == np.inf)
+    def _pivot(self, bound: Indices, index: Indices) -> None:
+        """Hold each variable that has reached its ``bound``, and give its room to its partner."""
+        room = self._flat_room
+        ahead = bound + self._room_starts
+        behind = ahead + self._bounds.to_opposite[bound]
+        # The partner sets off in the direction in which the blocked variable moved. If that variable had no bound
+        # behind it, it was a residual, and its dual can cross a box of width 1. Otherwise the partner is a residual,
+        # and the division by False gives it an infinite room.
+        sign = self._bounds.sign_of[bound]
+        room[ahead] = sign / np.isinf(room[behind])
         room[behind] = sign * -NO_ROOM
-        self._pivots.pivot(self.ids, self._index)
+        self._driver_sign = sign
+        self._pivots.pivot(self.ids, index)
 
-    def _retire(self, going: Mask, n_going: int, urgency: Floats) -> None:
-        """Record the paths that are over, and fill their places from the end."""
-        ended, state = (~going).nonzero()[0], (self.ids, self._bound, urgency, self.room, self.moved, self.rate)
-        self._ended.append(tuple(part.take(ended, 0) for part in state))
-        tail = n_going + going[n_going:].nonzero()[0]
-        moves = ended[: len(tail)], tail, n_going
-        self.ids, self._bound = packed(self.ids, *moves), packed(self._bound, *moves)
-        self.room, self.moved = packed(self.room, *moves), packed(self.moved, *moves)
-        self._starts, self._index = self._starts[:n_going], self._index_of[self._bound]
+    def _retire(self, running: Mask, bound: Indices, urgency: Floats) -> Indices:
+        """Record the paths that have ended, and drop them. Returns the ``bound`` of the others, in their new order."""
+        ended = (~running).nonzero()[0]
+        self._ended.append(
+            _LastStep(
+                self.ids[ended],
+                bound[ended],
+                urgency[ended],
+                self.room.take(ended, 0),
+                self.moved.take(ended, 0),
+                self.rate.take(ended, 0),
+            )
+        )
+        packing = Packing(running, ended)
+        self.ids = packing.apply(self.ids)
+        self.room = packing.apply(self.room)
+        self.moved = packing.apply(self.moved)
+        self._room_starts = self._room_starts[: packing.count]
         if self._checkpoint is not None:
-            self._checkpoint = packed(self._checkpoint, *moves)
-        self._pivots.pack(*moves)
+            self._checkpoint = packing.apply(self._checkpoint)
+        self._pivots.pack(packing)
+        return packing.apply(bound)
 
-    def _finish(self, state: tuple[np.ndarray, ...]) -> None:
+    def _finish(self, last: _LastStep) -> None:
+        """Put the ``last`` paths together with those that ended earlier, and set ``outcome``."""
         if self._ended:
-            self._ended.append(state)
-            n_paths = sum(len(each[0]) for each in self._ended)
-            state = tuple(np.empty((n_paths, *part.shape[1:]), part.dtype) for part in state)
-            for each in self._ended:
-                for whole, part in zip(state, each, strict=True):
-                    whole[each[0]] = part
-        _, bound, urgency, self.final_room, self.final_moved, self.final_rate = state
-        blocked = urgency > self._pivots.least_urgency
-        self.arrived = arrived = blocked & (bound == self._clock)
-        self.status = np.zeros(bound.shape, dtype=np.int8)
-        if not arrived.all():
-            self.status[~arrived] = Status.STOPPED.value
-            self.status[bound == 2 * self._clock + 1] = Status.LOST.value
-            self.status[~blocked] = Status.RAY.value
-            self.status[np.isnan(urgency)] = Status.LOST.value
+            unordered = _LastStep._make(map(np.concatenate, zip(*self._ended, last, strict=True)))
+            order = unordered.ids.argsort()
+            last = _LastStep._make(field.take(order, 0) for field in unordered)
+        blocked = last.urgency > self._pivots.least_urgency
+        arrived = blocked & (last.bound == self._clock)
+        status = np.zeros(len(arrived), dtype=np.int8)
+        if np.count_nonzero(arrived) < len(arrived):
+            clock_ran_backwards = last.bound == 2 * self._clock + 1
+            status[~arrived] = Status.STOPPED.value
+            status[clock_ran_backwards] = Status.LOST.value
+            status[~blocked] = Status.RAY.value
+            status[np.isnan(last.urgency)] = Status.LOST.value
+        self.outcome = Outcome(status, arrived, last.room, last.moved, last.rate)
 
-    def _cycling(self, check: int) -> Mask:
-        """Brent's test: which paths are back at the vertex that they had at the last power of two."""
-        vertex = np.isinf(self.room[..., 0, :]).view(np.int8) - np.isinf(self.room[..., 1, :]).view(np.int8)
-        vertex.reshape(-1)[self._starts // 2 + self._index_of[self._bound]] += 3
-        repeated = self.ids < 0 if self._checkpoint is None else (vertex == self._checkpoint).all(1)
-        if check & (check - 1) == 0:
-            self._checkpoint = vertex
+    def _cycling(self, index: Indices, n_checks: int) -> Mask:
+        """Find cycles by Brent's method: which paths are back where they were at the last power of two of checks?
+
+        A path's place is the side of the fit on which each point lies, and the ``index`` at which it pivots next.
+        """
+        place = np.isinf(self.room[:, RISE]).view(np.int8) - np.isinf(self.room[:, FALL]).view(np.int8)
+        place[np.arange(len(place)), index] += 3
+        repeated = np.zeros(len(place), dtype=bool)
+        if self._checkpoint is not None:
+            repeated = (place == self._checkpoint).all(1)
+        if n_checks.bit_count() == 1:
+            self._checkpoint = place
         return repeated

@@ -1,30 +1,37 @@
-"""Pivots that do not drift: each path keeps the columns of its flipped indices, and solves for every direction."""
+"""Pivots that do not drift, for long paths. Each path solves a small linear system for every direction.
+
+A path keeps the tableau's column of each flipped index in a *slot*. A direction is a combination of those columns and
+of the drive, and its coefficients are the rates of the flipped variables and of the clock.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 import torch
 
-from torch_speedcp._solver.arrays import Floats, Indices, Mask, combine, packed
-from torch_speedcp._solver.pivoting.engine import Columns, Precision
+from torch_speedcp._solver.arrays import Floats, Indices, Mask, combine
+from torch_speedcp._solver.pivoting.engine import Columns, Packing, Precision
 
 # Up to this size a fresh factorisation is cheaper than keeping the inverse.
 _FACTOR_UP_TO = 14
 _RESIDUAL_TOLERANCE = 2e-15
+# An inverse that has drifted is computed anew only at every so many solves.
 _INVERT_EVERY = 8
 _SPARE_SLOTS = 20
+_MOST_NEW_SLOTS = 64
 
 
 class Slots:
-    """The engine's ``Pivots`` for B paths over W indices.
+    """The engine's ``Pivots`` by solving for every direction, for B paths over W indices.
+
+    Slot 0 belongs to the clock, and holds the drive. Any other slot whose index is the clock's is empty.
 
     Args:
-        columns: those of the tableau.
+        columns: the columns of the tableau.
         drive: b, (B, W), whose entry for the clock is zero.
-        flipped: the indices whose x is free at the start, (B, f), padded with W − 1.
-        drive_size: the size of the terms that made b, if that is not its own.
-
-    Slot 0 is the clock's. ``indices`` (B, ·) holds each slot's index; a slot that points at the clock is free.
+        flipped: the indices whose x is free at the start, (B, f), padded with the clock's index W − 1.
+        precision: says which rates count as zero.
+        drive_size: the size of the terms that made b, if that differs from the size of b.
     """
 
     least_urgency = 0.0
@@ -32,188 +39,224 @@ class Slots:
     def __init__(
         self, columns: Columns, drive: Floats, flipped: Indices, precision: Precision, drive_size: float | None = None
     ) -> None:
-        count, width = drive.shape
-        self._columns_of, self._zero_rate, self._clock = columns, precision.zero_rate, width - 1
-        size, self._paths = 1 + flipped.shape[1], np.arange(count)
-        self.indices = np.full((count, size + _SPARE_SLOTS), self._clock)
-        self.indices[:, 1:size] = flipped
-        self._weights = np.zeros((count, size + _SPARE_SLOTS))
-        self._weights[:, 0] = drive_size or _sizes(drive)
-        self._columns = np.empty((size + _SPARE_SLOTS, count, width))
-        self._columns[0], self._columns[1:size] = drive, 0
-        self._slot_of = np.zeros((count, width), dtype=np.int32)
-        matrices = np.tile(np.eye(size), (count, 1, 1))
-        path, slot = np.nonzero(self.indices != self._clock)
+        n_paths, width = drive.shape
+        size = 1 + flipped.shape[1]
+        capacity = size + _SPARE_SLOTS
+        self._tableau_columns = columns
+        self._zero_rate = precision.zero_rate
+        self._clock = width - 1
+        self._paths = np.arange(n_paths)
+
+        self._index_in_slot = np.full((n_paths, capacity), self._clock)
+        self._index_in_slot[:, 1:size] = flipped
+        self._slot_of_index = np.zeros((n_paths, width), dtype=np.int32)
+        self._columns = np.empty((capacity, n_paths, width))
+        self._columns[0] = drive
+        self._columns[1:size] = 0
+        # The largest entry of each slot's column, and 0 for an empty slot.
+        self._column_sizes = np.zeros((n_paths, capacity))
+        self._column_sizes[:, 0] = drive_size or _sizes(drive)
+
+        matrices = np.tile(np.eye(size), (n_paths, 1, 1))
+        path, slot = np.nonzero(self._index_in_slot != self._clock)
         if len(path):
-            index = self.indices[path, slot]
-            self._columns[slot, path] = new = columns(path, index)
-            self._weights[path, slot], self._slot_of[path, index] = _sizes(new), slot
+            index = self._index_in_slot[path, slot]
+            first_columns = columns(path, index)
+            self._columns[slot, path] = first_columns
+            self._column_sizes[path, slot] = _sizes(first_columns)
+            self._slot_of_index[path, index] = slot
             matrices[path, slot] = self._columns[:size, path, index].T
         self._systems = SlotSystems(matrices)
 
     @property
     def size(self) -> int:
-        """The most slots that a path has held at once."""
+        """The most slots that any path has used at once."""
         return self._systems.size
 
-    def held(self) -> Indices:
-        """How many slots each live path holds now."""
-        return (self.indices != self._clock).sum(1)
+    def n_flipped(self) -> Indices:
+        """Return how many indices of each running path are flipped now."""
+        return (self._index_in_slot != self._clock).sum(1)
 
     def rates(self, sign: Floats) -> Floats:
-        """Scaled so that their terms sum to 1 in size."""
-        count, size = len(sign), self._systems.size
-        weights = self._weights[:, :size]
-        direction = self._systems.directions(weights) * (weights > 0)
-        direction *= (sign / (np.abs(direction) * weights).sum(1))[:, None]
-        rate = combine(direction, self._columns[:size, :count].transpose(1, 0, 2))
-        rate[self._paths[:, None], self.indices[:, :size]] = direction
-        rate[:, -1] = direction[:, 0]
+        """The rates are scaled so that the sizes of their terms sum to 1, which gives ``zero_rate`` its unit."""
+        size = self._systems.size
+        column_sizes = self._column_sizes[:, :size]
+        slot_rates = self._systems.directions(column_sizes) * (column_sizes > 0)
+        slot_rates *= (sign / (np.abs(slot_rates) * column_sizes).sum(1))[:, None]
+        rate = combine(slot_rates, self._columns[:size, : len(sign)].transpose(1, 0, 2))
+        rate[self._paths[:, None], self._index_in_slot[:, :size]] = slot_rates
+        rate[:, -1] = slot_rates[:, 0]
         return torch.hardshrink(torch.from_numpy(rate), self._zero_rate).numpy()
 
     def pivot(self, ids: Indices, index: Indices) -> None:
         paths = self._paths
-        slot = self._slot_of[paths, index].astype(np.intp)
-        entering = slot == 0
-        entered = entering.nonzero()[0]
-        column = np.empty((0, self._systems.size))
-        if len(entered):
-            slot[entered] = free = self._free_slots(entered)
-            self._columns[free, entered] = new = self._columns_of(ids[entered], index[entered])
-            self._weights[entered, free] = _sizes(new)
-            column = new[paths[: len(entered), None], self.indices[entered, : self._systems.size]]
-        self._systems.pivot(slot, entering, column, self._columns[: self._systems.size, paths, index].T)
-        self._slot_of[paths, index] = slot * entering
-        self.indices[paths, slot] = np.where(entering, index, self._clock)
-        self._weights[paths, slot] *= entering
+        slot = self._slot_of_index[paths, index].astype(np.intp)
+        # An index that has no slot takes one, and an index that has one gives it up.
+        takes_slot = slot == 0
+        takers = takes_slot.nonzero()[0]
+        system_columns = np.empty((0, self._systems.size))
+        if len(takers):
+            new_slots = self._empty_slots(takers)
+            new_columns = self._tableau_columns(ids[takers], index[takers])
+            slot[takers] = new_slots
+            self._columns[new_slots, takers] = new_columns
+            self._column_sizes[takers, new_slots] = _sizes(new_columns)
+            slot_indices = self._index_in_slot[takers, : self._systems.size]
+            system_columns = new_columns[paths[: len(takers), None], slot_indices]
+        system_rows = self._columns[: self._systems.size, paths, index].T
+        self._systems.pivot(slot, takes_slot, system_columns, system_rows)
+        self._slot_of_index[paths, index] = slot * takes_slot
+        self._index_in_slot[paths, slot] = np.where(takes_slot, index, self._clock)
+        self._column_sizes[paths, slot] *= takes_slot
 
-    def pack(self, holes: Indices, tail: Indices, count: int) -> None:
-        self.indices, self._weights, self._slot_of = (
-            packed(each, holes, tail, count) for each in (self.indices, self._weights, self._slot_of)
-        )
-        self._paths = self._paths[:count]
-        packed(self._columns[: self._systems.size].swapaxes(0, 1), holes, tail, count)
-        self._systems.move(tail, holes)
+    def pack(self, packing: Packing) -> None:
+        self._index_in_slot = packing.apply(self._index_in_slot)
+        self._slot_of_index = packing.apply(self._slot_of_index)
+        self._column_sizes = packing.apply(self._column_sizes)
+        self._paths = self._paths[: packing.count]
+        packing.apply(self._columns[: self._systems.size].swapaxes(0, 1))
+        self._systems.pack(packing)
 
-    def _free_slots(self, paths: Indices) -> Indices:
-        count, size = len(self._paths), self._systems.size
+    def _empty_slots(self, paths: Indices) -> Indices:
+        """Return the first empty slot of each of ``paths``. If one of them has none, all systems grow by a slot."""
+        n_paths = len(self._paths)
+        size = self._systems.size
         if size == len(self._columns):
-            extra = min(size, 64)
-            columns = np.empty((size + extra, count, self._clock + 1))
-            columns[:size] = self._columns[:, :count]
-            self._columns = columns
-            self.indices = np.hstack([self.indices, np.full((count, extra), self._clock)])
-            self._weights = np.hstack([self._weights, np.zeros((count, extra))])
-        free = (self.indices[paths, 1 : size + 1] == self._clock).argmax(1) + 1
-        if free.max() == size:
-            self._columns[size, :count] = 0
-            self._systems.grow(count)
-        return free
+            self._add_capacity(min(size, _MOST_NEW_SLOTS))
+        slots = (self._index_in_slot[paths, 1 : size + 1] == self._clock).argmax(1) + 1
+        if slots.max() == size:
+            self._columns[size, :n_paths] = 0
+            self._systems.grow(n_paths)
+        return slots
+
+    def _add_capacity(self, n_slots: int) -> None:
+        n_paths = len(self._paths)
+        capacity = len(self._columns)
+        columns = np.empty((capacity + n_slots, n_paths, self._clock + 1))
+        columns[:capacity] = self._columns[:, :n_paths]
+        self._columns = columns
+        self._index_in_slot = np.hstack([self._index_in_slot, np.full((n_paths, n_slots), self._clock)])
+        self._column_sizes = np.hstack([self._column_sizes, np.zeros((n_paths, n_slots))])
 
 
 def padded_indices(flipped: Mask) -> Indices:
-    """The indices at which each row of ``flipped`` (B, W − 1) is true, padded with the clock's."""
+    """Return the indices at which each row of ``flipped`` (B, W − 1) is true, padded with the clock's index."""
     clock = flipped.shape[1]
     return np.sort(np.where(flipped, np.arange(clock), clock))[:, : flipped.sum(1).max()]
 
 
 def _sizes(columns: Floats) -> Floats:
+    """Return the largest entry of each of the ``columns`` (k, W), or 1 if that is larger."""
     return np.abs(columns).max(1, initial=1.0)
 
 
-def _apply(matrices: Floats, vectors: Floats) -> Floats:
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    """Multiply each of the ``matrices`` (B, f, f) by its own one of the ``vectors`` (B, f)."""
     return combine(vectors, matrices.transpose(0, 2, 1))
 
 
 class SlotSystems:
-    """G·dx = e₀ for each path, where G is (f, f) and a pivot changes one of its equations.
+    """The system G·dx = e₀ of each path, where G is (f, f) for f slots. A pivot changes one of its equations.
 
     Row 0 sets the driver's rate to 1, and row s holds one of the two variables of slot s still. Large systems keep
-    G⁻¹ by rank-one updates. Each direction from it is refined once and checked against G, and a path that fails the
-    check is solved by a fresh LU factorisation, so drift never reaches a step.
+    G⁻¹ up to date by rank-one updates. Each direction from it is refined once and checked against G, and a path that
+    fails the check is solved by a fresh LU factorisation, so drift never reaches a step.
     """
 
     def __init__(self, matrices: Floats) -> None:
         self.size = matrices.shape[1]
         self._matrices = matrices
         self._identity = np.eye(self.size)
-        self._responses: Floats | None = None  # G⁻ᵀ: row r is the response to equation r
-        self._solves = 0
+        # The transpose of G⁻¹, whose row r is the response of dx to the right-hand side of equation r.
+        self._responses: Floats | None = None
+        self._n_solves = 0
 
-    def directions(self, weights: Floats) -> Floats:
-        """dx (B, f). ``weights`` (B, f) are the sizes of the slots' columns, which scale the residual check."""
-        count, size = weights.shape
-        matrices = self._matrices[:count, :size, :size]
+    def directions(self, column_sizes: Floats) -> Floats:
+        """Return dx, (B, f). The ``column_sizes`` (B, f) of the slots scale the check of its residual."""
+        n_paths, size = column_sizes.shape
+        matrices = self._matrices[:n_paths, :size, :size]
         if size <= _FACTOR_UP_TO:
             return self._solve(matrices)
         if self._responses is None:
-            self._responses = np.tile(self._identity, (count, 1, 1))
+            self._responses = np.tile(self._identity, (n_paths, 1, 1))
             self._responses[:, :size, :size] = self._invert(matrices)
-        responses, unit = self._responses[:count, :size, :size], self._identity[0, :size]
-        direction = responses[:, 0] + combine(unit - _apply(matrices, responses[:, 0]), responses)
-        residual = np.abs(unit - _apply(matrices, direction)).max(1)
-        exact = residual <= _RESIDUAL_TOLERANCE * (np.abs(direction) * weights).sum(1)
-        self._solves += 1
-        if not exact.all():
-            drifted = np.flatnonzero(~exact)
+
+        responses = self._responses[:n_paths, :size, :size]
+        right_side = self._identity[0, :size]
+        direction = responses[:, 0] + combine(right_side - _times(matrices, responses[:, 0]), responses)
+        residual = np.abs(right_side - _times(matrices, direction)).max(1)
+        is_exact = residual <= _RESIDUAL_TOLERANCE * (np.abs(direction) * column_sizes).sum(1)
+        self._n_solves += 1
+        if not is_exact.all():
+            drifted = np.flatnonzero(~is_exact)
             direction[drifted] = self._solve(matrices[drifted])
-            if self._solves % _INVERT_EVERY == 0:
+            if self._n_solves % _INVERT_EVERY == 0:
                 responses[drifted] = self._invert(matrices[drifted])
         return direction
 
-    def grow(self, count: int) -> None:
-        """Add a free slot to each of the first ``count`` systems."""
+    def grow(self, n_paths: int) -> None:
+        """Add an empty slot to each of the first ``n_paths`` systems."""
         if self.size == len(self._identity):
-            self._identity = np.eye(self.size + max(8, min(self.size, 64)))
-            self._matrices = self._widened(self._matrices, count)
+            self._identity = np.eye(self.size + max(8, min(self.size, _MOST_NEW_SLOTS)))
+            self._matrices = self._widened(self._matrices, n_paths)
             if self._responses is not None:
-                self._responses = self._widened(self._responses, count)
+                self._responses = self._widened(self._responses, n_paths)
         self.size += 1
 
-    def pivot(self, slot: Indices, entering: Mask, column: Floats, row: Floats) -> None:
-        """Make ``slot``'s equation the driver's, and hold the variable that blocked in its place.
+    def pivot(self, slot: Indices, takes_slot: Mask, columns: Floats, rows: Floats) -> None:
+        """Hold the variable of ``slot`` that has blocked, and make its partner the driver.
 
-        ``row`` (B, f) is the tableau's row of the slot's index. ``column`` (entering.sum(), f) is the tableau's
-        column for each slot that was free until now.
+        Args:
+            slot: the slot of the index at which each path pivots, (B,).
+            takes_slot: whether that slot was empty until now, (B,).
+            columns: the tableau's column, at the slots' indices, for each path that takes a slot, (·, f).
+            rows: the tableau's row of each path's index, at the slots' columns, (B, f).
         """
-        count, size = row.shape
-        paths, entered = np.arange(count), np.flatnonzero(entering)
-        matrices, unit = self._matrices[:count, :size, :size], self._identity[slot, :size]
-        matrices[entered, :, slot[entered]] = column
-        tableau_row = slot * entering
-        matrices[paths, tableau_row] = row
-        matrices[paths, slot - tableau_row] = unit
+        n_paths, size = rows.shape
+        paths = np.arange(n_paths)
+        takers = np.flatnonzero(takes_slot)
+        matrices = self._matrices[:n_paths, :size, :size]
+        unit_rows = self._identity[slot, :size]
+        matrices[takers, :, slot[takers]] = columns
+        # The tableau's row gives the rate of y, and the unit row that of x. One goes to row 0 and one to the slot's.
+        row_of_y = slot * takes_slot
+        matrices[paths, row_of_y] = rows
+        matrices[paths, slot - row_of_y] = unit_rows
         if self._responses is None:
             return
-        responses = self._responses[:count, :size, :size]
-        if len(entered):
-            others = np.zeros((count, size))
-            others[entered] = column
-            responses[entered, slot[entered]] = (unit - combine(others, responses))[entered]
-        overlap = _apply(responses, matrices[paths, slot])
+
+        responses = self._responses[:n_paths, :size, :size]
+        if len(takers):
+            all_columns = np.zeros((n_paths, size))
+            all_columns[takers] = columns
+            responses[takers, slot[takers]] = (unit_rows - combine(all_columns, responses))[takers]
+        overlap = _times(responses, matrices[paths, slot])
         driver = responses[:, 0] / overlap[:, :1]
+        # This is responses −= overlap ⊗ driver, which torch can do without a temporary array.
         torch.from_numpy(responses).addcmul_(
             torch.from_numpy(overlap[:, :, None]), torch.from_numpy(driver[:, None]), value=-1
         )
         responses[:, 0] = responses[paths, slot]
         responses[paths, slot] = driver
 
-    def move(self, sources: Indices, targets: Indices) -> None:
-        for array in (self._matrices, self._responses):
-            if array is not None:
-                array[targets, : self.size, : self.size] = array[sources, : self.size, : self.size]
+    def pack(self, packing: Packing) -> None:
+        """Forget the systems of the paths that have ended."""
+        packing.apply(self._matrices[:, : self.size, : self.size])
+        if self._responses is not None:
+            packing.apply(self._responses[:, : self.size, : self.size])
 
-    def _widened(self, array: Floats, count: int) -> Floats:
-        wider = np.tile(self._identity, (count, 1, 1))
-        wider[:, : self.size, : self.size] = array[:count]
+    def _widened(self, matrices: Floats, n_paths: int) -> Floats:
+        wider = np.tile(self._identity, (n_paths, 1, 1))
+        wider[:, : self.size, : self.size] = matrices[:n_paths]
         return wider
 
     def _solve(self, matrices: Floats) -> Floats:
-        count, size, _ = matrices.shape
+        """Solve each system by an LU factorisation. A singular one gives NaN or infinity, which ends its path."""
+        n_paths, size, _ = matrices.shape
         if size == 1:
-            return np.ones((count, 1))
-        unit = torch.from_numpy(self._identity[:size, :1]).expand(count, size, 1)
-        return torch.linalg.solve_ex(torch.from_numpy(matrices), unit).result.numpy()[:, :, 0]
+            return np.ones((n_paths, 1))
+        right_side = torch.from_numpy(self._identity[:size, :1]).expand(n_paths, size, 1)
+        return torch.linalg.solve_ex(torch.from_numpy(matrices), right_side).result.numpy()[:, :, 0]
 
     @staticmethod
     def _invert(matrices: Floats) -> Floats:

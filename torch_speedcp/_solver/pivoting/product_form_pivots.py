@@ -1,80 +1,107 @@
-"""Pivots in product form, for short paths: a direction is a column of the first tableau plus the earlier directions."""
+"""Pivots in product form, for short paths. A direction is a column of the first tableau plus earlier directions."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from torch_speedcp._solver.arrays import Floats, Indices, combine, packed
-from torch_speedcp._solver.pivoting.engine import Columns
+from torch_speedcp._solver.arrays import Floats, Indices, product
+from torch_speedcp._solver.pivoting.engine import Columns, Packing
 
 _FIRST_CAPACITY = 8
 
 
 class Updates:
-    """The engine's ``Pivots`` for B paths over W indices, which start with nothing flipped and with ``drive`` (B, W).
+    """The engine's ``Pivots`` in product form, for B paths that start with no index flipped.
 
-    Step r had the rates hᵣ and was blocked at the index jᵣ. The next direction is the new driver's column a plus
-    Σ wᵣhᵣ, where wᵣ cancels what the terms before it leave at jᵣ. So L·w = −a[j] with the triangle L[r, q] = h_q[jᵣ],
-    and a pivot adds one row to −L⁻¹. Nothing is solved, but rounding adds up, and a step costs more than the last.
+    Say that step r had the rates hᵣ and was blocked at the index jᵣ. The next direction is the new driver's column a
+    plus Σ wᵣhᵣ, where the weight wᵣ cancels what the terms before it leave at jᵣ. So L·w = −a[j], with the lower
+    triangle L[r, q] = h_q[jᵣ]. We keep −L⁻¹, to which each pivot adds one row.
+
+    Nothing is solved, so the first steps are cheap. But rounding adds up, and each step costs more than the last.
+
+    Args:
+        columns: the columns of the first tableau.
+        drive: b, (B, W).
     """
 
     least_urgency = 1e-9
 
     def __init__(self, columns: Columns, drive: Floats) -> None:
-        count, self._width = drive.shape
-        self._columns_of, self._size = columns, 0
-        self._starts = np.arange(count) * self._width
-        self._rates = np.empty((_FIRST_CAPACITY, *drive.shape))
+        n_paths, width = drive.shape
+        self._columns = columns
+        self._width = width
+        self._n_pivots = 0
+        self._direction = drive
+        # A *cell* is one index of one path, numbered as in a flattened array (B, W).
+        self._first_cells = np.arange(n_paths) * width
+        self._is_flipped = np.zeros((n_paths, width), dtype=bool)
+
+        self._rates = np.empty((_FIRST_CAPACITY, n_paths, width))
         self._rates[0] = drive
-        self._rates[0, ..., -1] = 1
-        self._flat_rates = self._rates.reshape(_FIRST_CAPACITY, -1)
-        self._inverse = np.zeros((count, _FIRST_CAPACITY, _FIRST_CAPACITY))
-        # These two index the paths' rates as one flat array.
-        self._blockers = np.empty((count, _FIRST_CAPACITY), dtype=np.intp)
-        self._flipped = np.zeros(drive.size, dtype=bool)
+        self._rates[0, :, -1] = 1  # the clock drives the first step
+        self._rates_by_cell = self._rates.reshape(_FIRST_CAPACITY, -1)
+        self._blocked_cells = np.empty((_FIRST_CAPACITY, n_paths), dtype=np.intp)
+        self._inverse = np.zeros((n_paths, _FIRST_CAPACITY, _FIRST_CAPACITY))
 
     def rates(self, sign: Floats) -> Floats:
-        rate = self._rates[self._size]
-        if self._size:
+        rate = self._rates[self._n_pivots]
+        if self._n_pivots:
             np.multiply(self._direction, sign[:, None], out=rate)
         return rate
 
     def pivot(self, ids: Indices, index: Indices) -> None:
-        last = self._size
-        self._size = size = last + 1
+        last = self._n_pivots
+        size = self._n_pivots = last + 1
         if size == len(self._rates):
             self._grow()
-        at = index + self._starts
-        column, flipped = self._columns_of(ids, index), self._flipped[at]
-        flat_column, self._flipped[at] = column.reshape(-1), ~flipped
-        if np.count_nonzero(flipped):
+        cells = index + self._first_cells
+        self._blocked_cells[last] = cells
+
+        # Add the row h[j] to L, and so one row to −L⁻¹.
+        new_row = self._rates_by_cell[:size].take(cells, 1)
+        pivot = new_row[last]
+        inverse = self._inverse[:, :size, :size]
+        inverse[:, last, last] = 1 / pivot
+        inverse[:, last, None] = (new_row / -pivot).T[:, None] @ inverse
+
+        direction = self._driver_columns(ids, index, cells)
+        weights = inverse @ direction.take(self._blocked_cells[:size]).T[:, :, None]
+        direction += product(weights.transpose(0, 2, 1), self._rates[:size].transpose(1, 0, 2))[:, 0]
+        direction.put(cells, 1.0)
+        self._direction = direction
+
+    def pack(self, packing: Packing) -> None:
+        size = self._n_pivots
+        for gap, source in packing.moves:
+            self._rates[: size + 1, gap] = self._rates[: size + 1, source]
+            self._inverse[gap, :size, :size] = self._inverse[source, :size, :size]
+            self._blocked_cells[:size, gap] = self._blocked_cells[:size, source] + (gap - source) * self._width
+        self._is_flipped = packing.apply(self._is_flipped)
+        self._rates = self._rates[:, : packing.count]
+        self._inverse = self._inverse[: packing.count]
+        self._blocked_cells = self._blocked_cells[:, : packing.count]
+        self._first_cells = self._first_cells[: packing.count]
+
+    def _driver_columns(self, ids: Indices, index: Indices, cells: Indices) -> Floats:
+        """Flip each path's ``index``, and return the column (B, W) of the variable that becomes free there."""
+        columns = self._columns(ids, index)
+        was_flipped = self._is_flipped.take(cells)
+        self._is_flipped.put(cells, ~was_flipped)
+        returning = was_flipped.nonzero()[0]
+        if len(returning):
             # The variable that was free at the start is free again, and acts on its own equation alone.
-            column[flipped] = 0
-            flat_column[at[flipped]] = -1
-
-        row, inverse = self._flat_rates[:size].take(at, 1), self._inverse[..., :size, :size]
-        pivot = -row[last]
-        row[last] = inverse[..., last, last] = 1
-        inverse[..., last, :] = combine(row.T, inverse) / pivot[:, None]
-        self._blockers[..., last] = at
-        weights = combine(flat_column[self._blockers[..., :size]], inverse.swapaxes(-1, -2))
-        column += combine(weights, self._rates[:size].swapaxes(0, -2))
-        flat_column[at] = 1
-        self._direction = column
-
-    def pack(self, holes: Indices, tail: Indices, count: int) -> None:
-        size = self._size
-        self._rates[: size + 1, holes] = self._rates[: size + 1, tail]
-        self._inverse[holes, :size, :size] = self._inverse[tail, :size, :size]
-        self._blockers[holes] = self._blockers[tail] + ((holes - tail) * self._width)[:, None]
-        packed(self._flipped.reshape(-1, self._width), holes, tail, count)
-        self._rates, self._inverse = self._rates[:, :count], self._inverse[:count]
-        self._blockers, self._starts = self._blockers[:count], self._starts[:count]
+            columns[returning] = 0
+            columns.put(cells[returning], -1.0)
+        return columns
 
     def _grow(self) -> None:
-        size = self._size
-        rates = np.empty((2 * size, *self._rates.shape[1:]))
-        inverse = np.zeros((len(self._inverse), 2 * size, 2 * size))
-        rates[:size], inverse[..., :size, :size] = self._rates, self._inverse
-        self._rates, self._flat_rates, self._inverse = rates, rates.reshape(2 * size, -1), inverse
-        self._blockers = np.concatenate([self._blockers, self._blockers], -1)
+        """Double the number of steps that can be stored."""
+        size, n_paths, width = self._rates.shape
+        rates = np.empty((2 * size, n_paths, width))
+        rates[:size] = self._rates
+        inverse = np.zeros((n_paths, 2 * size, 2 * size))
+        inverse[:, :size, :size] = self._inverse
+        self._rates = rates
+        self._rates_by_cell = rates.reshape(2 * size, -1)
+        self._inverse = inverse
+        self._blocked_cells = np.concatenate([self._blocked_cells, self._blocked_cells])
