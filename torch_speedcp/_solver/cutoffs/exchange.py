@@ -1,65 +1,141 @@
 """S-paths without a kernel, where the elbow always holds exactly d points.
 
-The engine's steps then alternate: the elbow's duals move until one reaches a bound, and η turns about the other d − 1
-points until it meets a new one. Taking both at once is the parametric dual simplex method, which needs only a d×d
-inverse. Its ends are verified like any other, and the engine redoes those that fail.
+The engine's steps then alternate. First the elbow's duals move, until one reaches a bound and its point leaves. Then η
+turns about the other d − 1 points, until the fit meets a new point, which enters. Taking both steps at once is the
+parametric dual simplex method, which needs only a d × d inverse for each path.
+
+The ends of these paths are verified like any others, and the engine redoes those that fail.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass, fields
+
 import numpy as np
 
-from torch_speedcp._solver.arrays import Floats, product
+from torch_speedcp._solver.arrays import Floats, Indices, product
 from torch_speedcp._solver.cutoffs.verification import Ends
 from torch_speedcp._solver.pivoting.engine import NO_ROOM, SHORT
 
-#: Past this, d×d for each path costs more than the few indices that the engine carries.
+#: With more columns, a d × d matrix for each path costs more than the few indices that the engine carries.
 MAX_EXCHANGE_COLUMNS = 24
+# A path that needs more exchanges than this for each point is probably cycling, and is left to the engine.
+_EXCHANGES_PER_POINT = 4
+
+
+@dataclass
+class _Simplex:
+    """The state of B running paths on w points.
+
+    Attributes:
+        ids: the paths' numbers, (B,).
+        push: how the clock moves −Φᵀv, (B, d).
+        time_left: (B,), or NaN for a path that cannot go on.
+        d_eta: the change in η so far, (B, d).
+        residual: (B, w), with infinity in the elbow.
+        elbow: the elbow's points, (B, d).
+        position: their positions, (B, d).
+        turns: (B, d, d). Row r is the change in η that lifts the fit by 1 at elbow point r and holds it at the others.
+    """
+
+    ids: Indices
+    push: Floats
+    time_left: Floats
+    d_eta: Floats
+    residual: Floats
+    elbow: Indices
+    position: Floats
+    turns: Floats
+
+    def take(self, rows: Indices) -> _Simplex:
+        return _Simplex(*(getattr(self, field.name).take(rows, 0) for field in fields(self)))
+
+    def move_duals(self) -> tuple[Indices, Floats]:
+        """Run the clock until a dual reaches a bound. Returns that dual's place in the elbow, and its direction."""
+        paths = np.arange(len(self.ids))
+        rate = -np.einsum("brc,bc->br", self.turns, self.push)
+        bound_ahead = rate > 0
+        times = (np.abs(bound_ahead - self.position) + NO_ROOM) / np.abs(rate)
+        leaving = times.argmin(1)
+        step = np.minimum(times[paths, leaving], self.time_left)
+        self.position += rate * step[:, None]
+        self.time_left -= step
+        return leaving, np.sign(rate[paths, leaving])
+
+    def exchange(self, phi: Floats, leaving: Indices, side: Floats) -> None:
+        """Turn the fit away from the ``leaving`` point, which goes to ``side``, until it meets one that enters."""
+        paths = np.arange(len(self.ids))
+        d = phi.shape[1]
+        turn = self.turns.reshape(-1, d).take(paths * d + leaving, 0)
+        eta_rate = turn * -side[:, None]
+        rise = product(eta_rate, phi.T)
+        urgencies = rise / self.residual
+        entering = urgencies.argmax(1)
+        step = SHORT / urgencies[paths, entering]
+        # Where no point blocks the turn, a wider working set or the engine must decide.
+        self.time_left[~(step > 0) | (step == np.inf)] = np.nan
+
+        self.position[paths, leaving] = self.residual[paths, entering] > 0
+        rise *= step[:, None]
+        self.residual -= rise
+        self.d_eta += eta_rate * step[:, None]
+        self.residual[paths, self.elbow[paths, leaving]] = side * step
+        self.residual[paths, entering] = np.inf
+        self.elbow[paths, leaving] = entering
+
+        # One row of the elbow's matrix has changed, which is an update of rank one to its inverse.
+        overlap = np.einsum("brc,bc->br", self.turns, phi.take(entering, 0))
+        turn /= overlap[paths, leaving, None]
+        self.turns -= np.einsum("br,bc->brc", overlap, turn)
+        self.turns[paths, leaving] = turn
 
 
 def exchange_paths(phi: Floats, position: Floats, residual: Floats, push: Floats, length: Floats) -> Ends:
-    """Move Φᵀv by −``push`` (m, d) times ``length`` (m,).
+    """Move Φᵀv by −``push`` (m, d) times ``length`` (m,), on w points of which the first d are the elbow.
 
-    ``phi`` (w, d), ``position`` (w,) and the nonzero ``residual`` (w,) are of points whose first d are the elbow.
+    Args:
+        phi: Φ, (w, d).
+        position: the points' positions, (w,).
+        residual: their residuals, (w,), of which none outside the elbow is zero.
+        push: each path's direction.
+        length: each path's length.
     """
-    count, (width, d) = len(push), phi.shape
-    end_position, end_eta, arrived = np.zeros((count, width)), np.zeros((count, d)), np.zeros(count, dtype=bool)
-    # Row r of ``turns`` is the change in η that lifts the fit by 1 at elbow point r and holds it at the others.
-    starts: list[np.ndarray] = [
-        np.linalg.inv(phi[:d].T),
-        np.append(np.full(d, np.inf), residual[d:]),
-        position[:d],
-        np.arange(d),
-    ]
-    turns, rho, inside, elbow = (each[None].repeat(count, 0) for each in starts)
-    ids, d_eta, left, across = np.arange(count), np.zeros((count, d)), length, -phi.T.copy()
-    for _ in range(4 * width):
-        rate = -np.einsum("brc,bc->br", turns, push)
-        times = (np.abs((rate > 0) - inside) + NO_ROOM) / np.abs(rate)
-        paths, leaving = np.arange(len(ids)), times.argmin(1)
-        step = np.minimum(times[paths, leaving], left)
-        inside, left, side = inside + rate * step[:, None], left - step, np.sign(rate[paths, leaving])
-        if not (left > 0).all():
-            over, going = np.flatnonzero(left == 0), np.flatnonzero(left > 0)
-            end_position[ids[over]], end_eta[ids[over]], arrived[ids[over]] = rho[over] > 0, d_eta[over], True
-            end_position[ids[over, None], elbow[over]] = inside[over]
-            state: list[np.ndarray] = [ids, elbow, push, left, d_eta, turns, rho, inside, leaving, side]
-            ids, elbow, push, left, d_eta, turns, rho, inside, leaving, side = (each.take(going, 0) for each in state)
-            if len(paths := paths[: len(ids)]) == 0:
+    n_paths = len(push)
+    n_points, d = phi.shape
+
+    def for_each_path(array: np.ndarray) -> np.ndarray:
+        return array[None].repeat(n_paths, 0)
+
+    simplex = _Simplex(
+        ids=np.arange(n_paths),
+        push=push,
+        time_left=length.copy(),
+        d_eta=np.zeros((n_paths, d)),
+        residual=for_each_path(np.append(np.full(d, np.inf), residual[d:])),
+        elbow=for_each_path(np.arange(d)),
+        position=for_each_path(position[:d]),
+        turns=for_each_path(np.linalg.inv(phi[:d].T)),
+    )
+    ends = Ends(np.zeros(n_paths, dtype=bool), np.zeros((n_paths, n_points)), np.zeros((n_paths, d)), rate=None)
+    for _ in range(_EXCHANGES_PER_POINT * n_points):
+        leaving, side = simplex.move_duals()
+        running = (simplex.time_left > 0).nonzero()[0]
+        if len(running) < len(leaving):
+            _record_arrivals(simplex, ends)
+            if len(running) == 0:
                 break
-        turn = turns.reshape(-1, d).take(paths * d + leaving, 0)
-        rise = product(turn * side[:, None], across)
-        shares = rise / rho
-        entering = shares.argmax(1)
-        step = SHORT / shares[paths, entering]
-        left[~(step > 0) | (step == np.inf)] = np.nan  # nothing blocks, so a wider set or the engine must decide
-        inside[paths, leaving] = rho[paths, entering] > 0
-        rho -= np.multiply(rise, step[:, None], out=rise)
-        d_eta -= turn * (side * step)[:, None]
-        rho[paths, elbow[paths, leaving]], rho[paths, entering] = side * step, np.inf
-        elbow[paths, leaving] = entering
-        overlap = np.einsum("brc,bc->br", turns, phi.take(entering, 0))
-        turn /= overlap[paths, leaving, None]
-        turns -= np.einsum("br,bc->brc", overlap, turn)
-        turns[paths, leaving] = turn
-    return Ends(arrived, end_position, end_eta, None)
+            simplex = simplex.take(running)
+            leaving = leaving[running]
+            side = side[running]
+        simplex.exchange(phi, leaving, side)
+    return ends
+
+
+def _record_arrivals(simplex: _Simplex, ends: Ends) -> None:
+    """Write the paths whose time is up into ``ends``."""
+    rows = (simplex.time_left == 0).nonzero()[0]
+    ids = simplex.ids[rows]
+    ends.arrived[ids] = True
+    ends.d_eta[ids] = simplex.d_eta[rows]
+    ends.position[ids] = simplex.residual[rows] > 0
+    ends.position[ids[:, None], simplex.elbow[rows]] = simplex.position[rows]

@@ -1,20 +1,25 @@
-"""The S-paths of several fits in lockstep, for a few test points that all of them are asked about."""
+"""The S-paths of several fits at once, for a few test points that all of the fits are asked about.
+
+A model with t targets has a fit for each. Asked one by one, the fits would spend their time on t times as many NumPy
+calls. A ``Stack`` puts their working sets into common arrays, so that all t·m paths take their steps together.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch.nn.functional import embedding_bag
 
-from torch_speedcp._solver.arrays import Floats, Indices, Mask, product
-from torch_speedcp._solver.cutoffs.verification import LEFT_LIMIT, Ends, verify
-from torch_speedcp._solver.cutoffs.working_set import MAX_UPDATES
-from torch_speedcp._solver.kernels import Gram
+from torch_speedcp._solver.arrays import Floats, Indices, Mask, even_slices, product
+from torch_speedcp._solver.cutoffs.verification import LEFT_LIMIT, Ends, Moves, verify
+from torch_speedcp._solver.cutoffs.working_set import MAX_UPDATES, WorkingSet
+from torch_speedcp._solver.kernels import Chart, Gram
 from torch_speedcp._solver.linear_features import Basis
-from torch_speedcp._solver.pivoting.engine import Paths
+from torch_speedcp._solver.pivoting.engine import Outcome, Paths
 from torch_speedcp._solver.pivoting.product_form_pivots import Updates
 from torch_speedcp._solver.pivoting.tableau import MANY_GROUPS, eliminate
 from torch_speedcp._solver.quantile_regression import QuantileFit, onto_ties
@@ -24,26 +29,59 @@ _EXTRA_POINTS = 24
 _WIDEST = 256
 _MAX_ROWS = 20_000
 _PATHS_AT_ONCE = 1500
+# For up to this many test points, the check reads only those rows of the saddle matrices that it needs.
 _SPARSE_UP_TO = 3
 
 
 def stack_form(fit: QuantileFit) -> tuple[object, ...] | None:
-    """Fits of one form can be stacked. None for one that is too large for dense arrays, or too small to fill them."""
-    problem, size = fit.problem, _size(fit)
+    """Return a hashable value that is equal for fits that can share a ``Stack``, or None if this fit is too large."""
+    problem = fit.problem
     if type(problem.gram) is not Gram or problem.design.n_groups >= MANY_GROUPS or len(problem) > _MAX_ROWS:
         return None
-    return (*fit.regression.basis.form, min(len(problem), _WIDEST + 1)) if size <= _WIDEST else None
+    if _working_set_size(fit) > _WIDEST:
+        return None
+    # A small problem may not fill its working set, so it can be stacked only with others of its size.
+    return *fit.regression.basis.form, min(len(problem), _WIDEST + 1)
 
 
-def _size(fit: QuantileFit) -> int:
+def _working_set_size(fit: QuantileFit) -> int:
     return fit.solver.sizes[0] + _EXTRA_POINTS
+
+
+class _Family(NamedTuple):
+    """Fits that have the same points and bandwidth, and so share each test point's kernel row.
+
+    ``members`` are their numbers in the stack, and ``duals`` (len(members), n) are their duals.
+    """
+
+    members: Indices
+    duals: Floats
+    gram: Gram
+    chart: Chart
+
+
+class _KernelRows(NamedTuple):
+    """What t fits need from the kernel for m test points.
+
+    Attributes:
+        lifted: the test points as each family lifts them.
+        needed: the kernel at each fit's working set and then at its first ring, (t, m, w + r).
+        self_kernel: k(z, z), (t, m).
+        kernel_part: kᵀv, (t, m).
+    """
+
+    lifted: list[Floats]
+    needed: Floats
+    self_kernel: Floats
+    kernel_part: Floats
 
 
 @dataclass
 class _Start:
-    """The verification's ``Start`` for m paths of each fit, whose ``saddle`` (t, W − 1, W + r) includes the first ring.
+    """The ``verification.Start`` of m paths for each of t fits, with a row for each of the t·m paths.
 
-    ``effect`` leaves the rise in that ring in ``rise``.
+    ``saddle`` (t, W − 1, W + r) includes the columns of the first ring. ``effect`` leaves the fit's rise in that ring
+    in ``ring_rise`` (t·m, r).
     """
 
     n_linear: int
@@ -55,142 +93,217 @@ class _Start:
     unit: Floats
     rounding: Floats
 
+    @staticmethod
+    def of(sets: Sequence[WorkingSet], ring_size: int) -> _Start:
+        """Stack working sets, for one path each."""
+        width = sets[0].width
+        return _Start(
+            n_linear=sets[0].n_linear,
+            saddle=_padded([working.saddle_with_first_ring() for working in sets], width - 1, width + ring_size),
+            position=np.stack([working.position for working in sets]),
+            conditions=np.stack([working.conditions for working in sets]),
+            column_sizes=np.stack([working.column_sizes for working in sets]),
+            gauge=np.stack([working.gauge for working in sets]),
+            unit=np.array([working.unit for working in sets]),
+            rounding=np.array([working.rounding for working in sets]),
+        )
+
+    def repeated(self, m: int) -> _Start:
+        """Return a new start for ``m`` paths of each fit."""
+        rows = (self.position, self.conditions, self.column_sizes, self.gauge, self.unit, self.rounding)
+        return _Start(self.n_linear, self.saddle, *(array.repeat(m, 0) for array in rows))
+
     def effect(self, change: Floats) -> Floats:
-        (t, size, _), m = self.saddle.shape, len(change) // len(self.saddle)
+        t, n_rows, _ = self.saddle.shape
+        m = len(change) // t
         if m > _SPARSE_UP_TO:
-            effect = product(change.reshape(t, m, size), self.saddle).reshape(t * m, -1)
+            effect = product(change.reshape(t, m, n_rows), self.saddle).reshape(t * m, -1)
         else:
-            # Reading the matrices is what takes the time, and few of their rows are needed.
-            path, index = change.nonzero()
-            starts, weights = path.searchsorted(np.arange(t * m)), change[path, index]
-            parts = path // m * size + index, self.saddle.reshape(t * size, -1), starts, weights
-            rows, table, offsets, factors = map(torch.from_numpy, parts)
-            effect = embedding_bag(rows, table, offsets, mode="sum", per_sample_weights=factors).numpy()
-        self.rise = effect[:, size + 1 :]
-        return effect[:, : size + 1]
+            # Reading the matrices is what takes the time, and a path changes few indices. So sum only those rows.
+            cells = (change != 0).ravel().nonzero()[0]
+            path, index = np.divmod(cells, n_rows)
+            effect = embedding_bag(
+                torch.from_numpy(path // m * n_rows + index),
+                torch.from_numpy(self.saddle.reshape(t * n_rows, -1)),
+                offsets=torch.from_numpy(path.searchsorted(np.arange(t * m))),
+                mode="sum",
+                per_sample_weights=torch.from_numpy(change.take(cells)),
+            ).numpy()
+        self.ring_rise = effect[:, n_rows + 1 :]
+        return effect[:, : n_rows + 1]
 
 
 class Stack:
-    """The first working sets of t ``fits``, as arrays with a first axis of length t.
+    """The working sets of t ``fits`` of one ``stack_form``, as arrays with a first axis of length t.
 
-    This makes one attempt, with the same engine and check as a single fit. Each fit redoes its own rows that fail.
-    Fits with the same points and bandwidth are a *family*, and share each test point's kernel row.
+    A stack makes one attempt, with the same engine and check as a single fit. Each fit redoes its own rows that fail.
     """
 
     def __init__(self, fits: Sequence[QuantileFit]) -> None:
-        self._fits, size = fits, max(map(_size, fits))
-        self._sets = sets = [fit.solver.working_set(size) for fit in fits]
+        size = max(map(_working_set_size, fits))
+        sets = [fit.solver.working_set(size) for fit in fits]
+        self._fits = fits
+        self._sets = sets
         self._basis = Basis.stacked([fit.regression.basis for fit in fits])
-        self._eta = np.stack([fit.vertex.eta.numpy() for fit in fits])[:, :, None]
-        self._factor, self._centre, self._slack = np.array(
-            [[fit.regression.factor, fit.regression.centre, fit.slack] for fit in fits]
-        ).T[:, :, None]
-        names = "position", "conditions", "column_sizes", "gauge", "unit", "rounding", "room", "stored"
-        *self._constants, self._room, self._columns = (
-            np.stack([getattr(each, name) for each in sets]) for name in names
-        )
-        # Zeros pad the elbows' systems to one size, and leave the indices past an elbow's end as they are.
-        self._in_basis = np.stack([each.tableau.eliminated for each in sets])[
-            :, None, : max(s.basic.stop for s in sets)
-        ]
-        e, width = self._in_basis.shape[2], sets[0].width
-        self._system, self._inverse = (
-            _padded([getattr(s.tableau, n) for s in sets], e, e) for n in ("system", "inverse")
-        )
-        self._coupling = _padded([each.tableau.coupling for each in sets], e, width)
+        self._eta = np.stack([working.eta for working in sets])[:, :, None]
 
-        rings = [each.outside.ring(0) for each in sets]
-        r = max(1, *(len(ring.index) for ring in rings))
-        saddles = [np.hstack([each.saddle, ring.saddle]) for each, ring in zip(sets, rings, strict=True)]  # type: ignore[list-item]
-        self._saddle = _padded(saddles, width - 1, width + r)
-        self._side, self._margin = (
-            _padded([getattr(ring, n)[None] for ring in rings], 1, r) for n in ("side", "margin")
-        )
-        self._beyond = np.array([each.outside.nearest[1] for each in sets])
+        # The tableaus. Zeros pad the elbows' systems to one size, and leave the indices past an elbow's end alone.
+        n_basic = max(working.basic.stop for working in sets)
+        self._is_basic = np.stack([working.tableau.eliminated[None, :n_basic] for working in sets])
+        self._system = _padded([working.tableau.system for working in sets], n_basic, n_basic)
+        self._inverse = _padded([working.tableau.inverse for working in sets], n_basic, n_basic)
+        self._coupling = _padded([working.tableau.coupling for working in sets], n_basic, sets[0].width)
+        self._columns = np.stack([working.all_columns for working in sets])
+        self._room = np.stack([working.room for working in sets])
 
+        # The check.
+        rings = [working.outside.ring(0) for working in sets]
+        ring_size = max(1, *(len(ring.index) for ring in rings))
+        self._start = _Start.of(sets, ring_size)
+        self._ring_side = _padded([ring.side[None] for ring in rings], 1, ring_size)
+        self._ring_margin = _padded([ring.margin[None] for ring in rings], 1, ring_size)
+        self._clearance_past_ring = np.array([[working.outside.nearest[1]] for working in sets])
+
+        # The kernel. With the rows of all families side by side, these are the columns that each fit needs.
+        self._families = _families(fits)
+        self._family_of = np.empty(len(fits), dtype=np.intp)
+        self._needed_columns = np.stack(
+            [np.append(working.index, np.resize(working.outside.first_ring, ring_size)) for working in sets]
+        )
+        first_column = 0
+        for number, family in enumerate(self._families):
+            self._family_of[family.members] = number
+            self._needed_columns[family.members] += first_column
+            first_column += len(family.gram.x)
+
+        # The way back to the scores' unit. Complex numbers sort by their real part first, so with a fit's number as
+        # the real part, all fits' scores form one sorted array.
+        self._factor = np.array([[fit.regression.factor] for fit in fits])
+        self._centre = np.array([[fit.regression.centre] for fit in fits])
+        self._slack = np.array([[fit.slack] for fit in fits])
         self._scores = np.concatenate([number + 1j * fit.sorted_scores for number, fit in enumerate(fits)])
         self._first_score = self._scores.real.searchsorted(np.arange(len(fits)))[:, None]
 
-        self._families, self._family_of = _families(fits)
-        starts = np.cumsum([0, *(len(fits[members[0]].problem) for members, _ in self._families)])
-        needed = [np.append(each.index, np.resize(ring.index, r)) for each, ring in zip(sets, rings, strict=True)]
-        self._needed = starts[self._family_of, None] + np.stack(needed)
-
     def cutoffs(self, z: Floats, groups: np.ndarray | None, features: Floats | None, u: Floats) -> Floats:
-        """(t, m), for ``z`` (m, k), and each fit's own ``features`` (t, m, f) and duals ``u`` (t, m)."""
-        cutoffs, exact, size = np.empty_like(u), np.empty(u.shape, dtype=bool), max(1, _PATHS_AT_ONCE // len(u))
+        """Return each fit's cutoffs, (t, m).
+
+        Args:
+            z: the latent points, (m, k).
+            groups: their groups, (m,) or (m, g).
+            features: their features for each fit, (t, m, f).
+            u: their duals for each fit, (t, m).
+        """
+        scaled = np.empty_like(u)
+        exact = np.empty(u.shape, dtype=bool)
         with np.errstate(all="ignore"):
-            for rows in (slice(start, start + size) for start in range(0, len(z), size)):
-                own = None if groups is None else groups[rows], None if features is None else features[:, rows]
-                cutoffs[:, rows], exact[:, rows] = self._attempt(z[rows], *own, u[:, rows])
-            cutoffs = onto_ties(cutoffs / self._factor + self._centre, self._slack, self._nearest_below)
+            for rows in even_slices(len(z), _PATHS_AT_ONCE // len(u)):
+                row_groups = None if groups is None else groups[rows]
+                row_features = None if features is None else features[:, rows]
+                scaled[:, rows], exact[:, rows] = self._attempt(z[rows], row_groups, row_features, u[:, rows])
+            cutoffs = onto_ties(scaled / self._factor + self._centre, self._slack, self._nearest_below)
+
         for number in np.flatnonzero(~exact.all(1)).tolist():
-            left = np.flatnonzero(~exact[number])
-            own = None if groups is None else groups[left], None if features is None else features[number, left]
-            cutoffs[number, left] = self._fits[number].cutoffs(z[left], *own, u[number, left])
+            failed = np.flatnonzero(~exact[number])
+            row_groups = None if groups is None else groups[failed]
+            row_features = None if features is None else features[number, failed]
+            cutoffs[number, failed] = self._fits[number].cutoffs(z[failed], row_groups, row_features, u[number, failed])
         return cutoffs
 
     def _attempt(self, z: Floats, groups: np.ndarray | None, features: Floats | None, u: Floats) -> tuple[Floats, Mask]:
-        """λ times the cutoffs, and which of them are verified."""
-        (t, m), d, n_groups, width = u.shape, self._eta.shape[1], self._basis.n_groups, self._room.shape[2]
+        """Return λ times the cutoffs, (t, m), and which of them have passed the check."""
+        t, m = u.shape
+        start = self._start.repeated(m)
+        d = start.n_linear
+        width = self._room.shape[2]
+        n_groups = self._basis.n_groups
         group, dense, outside = self._basis.coordinates(m, groups, features)
-        lifted, kernel, own, plug_in = self._kernel_rows(z)
+        kernel = self._kernel_rows(z)
+
         couplings = np.zeros((t, m, width))
-        couplings[..., :n_groups], couplings[..., n_groups:d] = group[:, None] == np.arange(n_groups), dense
-        couplings[..., d:-1], in_ring = kernel[..., : width - d - 1], kernel[..., width - d - 1 :]
-        plug_in += (couplings[..., :d] @ self._eta)[..., 0]
+        couplings[..., :n_groups] = group[:, None] == np.arange(n_groups)
+        couplings[..., n_groups:d] = dense
+        couplings[..., d:-1] = kernel.needed[..., : width - d - 1]
+        plug_in = kernel.kernel_part + (couplings[..., :d] @ self._eta)[..., 0]
+        u = u - LEFT_LIMIT * self._start.rounding[:, None]
+        outcome = self._trace(couplings, u)
 
-        start = _Start(d, self._saddle, *(each.repeat(m, 0) for each in self._constants))
-        u = u.ravel() - LEFT_LIMIT * start.rounding
-        drive, basic = couplings * -np.sign(u).reshape(t, m, 1), slice(self._system.shape[1])
-        solution = eliminate(drive, basic, self._system, self._inverse, self._coupling)
-        np.copyto(drive[..., basic], solution, where=self._in_basis)
-        updates = Updates(lambda ids, index: self._columns[ids // m, index], drive.reshape(t * m, width))
-        paths = Paths(updates, self._room.repeat(m, 0), np.abs(u), d).run(MAX_UPDATES)
+        def keeps_sides(moves: Moves) -> Mask:
+            rise = start.ring_rise.reshape(t, m, -1) + kernel.needed[..., width - d - 1 :] * u[..., None]
+            kept = (rise * self._ring_side - self._ring_margin).max(2).ravel() <= moves.tolerance
+            return kept & self._keep_sides_past_ring(kernel.lifted, u, moves)
 
-        def keeps_sides(change: Floats, reach: Floats, tolerance: Floats) -> Mask:
-            rise = start.rise.reshape(t, m, -1) + in_ring * u.reshape(t, m, 1)
-            kept = (rise * self._side - self._margin).max(2).ravel() <= tolerance
-            for number in np.flatnonzero((reach.reshape(t, m) >= self._beyond[:, None]).any(1)).tolist():
-                rows, rest = slice(number * m, (number + 1) * m), self._sets[number].outside
-                points = lifted[self._family_of[number]]
-                kept[rows] &= rest.keep_sides(points, u[rows], None, change[rows], reach[rows], tolerance[rows])
-            return kept
-
-        verdict = verify(start, Ends.of(paths, d), u, couplings.reshape(t * m, width), own.ravel(), keeps_sides)
+        path_couplings = couplings.reshape(t * m, width)
+        verdict = verify(start, Ends.of(outcome, d), u.ravel(), path_couplings, kernel.self_kernel.ravel(), keeps_sides)
         return plug_in + verdict.change.reshape(t, m), verdict.exact.reshape(t, m) & ~outside
 
-    def _kernel_rows(self, z: Floats) -> tuple[list[Floats], Floats, Floats, Floats]:
-        """Each family's lifted points; the kernel at the points that each fit needs, (t, m, ·); k(z, z); and kᵀv."""
-        lifted, rows, (own, plug_in) = [], [], np.empty((2, len(self._fits), len(z)))
-        for members, duals in self._families:
-            fit = self._fits[members[0]]
-            gram = fit.problem.gram
-            lifted.append(gram.lift(fit.regression.chart.of_array(z)))
-            rows.append(gram.block(lifted[-1]))
-            own[members], plug_in[members] = gram.own(lifted[-1]), product(duals, rows[-1].T)
-        return lifted, np.hstack(rows).take(self._needed, 1).swapaxes(0, 1), own, plug_in
+    def _trace(self, couplings: Floats, u: Floats) -> Outcome:
+        """Trace the t·m paths of test points with ``couplings`` (t, m, W) and duals ``u`` (t, m)."""
+        t, m, width = couplings.shape
+        # The drive is what ``Tableau.response`` would give for each fit.
+        drive = couplings * -np.sign(u)[..., None]
+        basic = slice(self._system.shape[1])
+        multiples = eliminate(drive, basic, self._system, self._inverse, self._coupling)
+        np.copyto(drive[..., basic], multiples, where=self._is_basic)
+
+        def columns(ids: Indices, index: Indices) -> Floats:
+            return self._columns[ids // m, index]
+
+        updates = Updates(columns, drive.reshape(t * m, width))
+        return Paths(updates, self._room.repeat(m, 0), np.abs(u).ravel(), self._start.n_linear).run(MAX_UPDATES)
+
+    def _keep_sides_past_ring(self, lifted: list[Floats], u: Floats, moves: Moves) -> Mask:
+        """Check the further rings, fit by fit, for the few paths that reach them. Returns (t·m,)."""
+        t, m = u.shape
+        kept = np.ones(t * m, dtype=bool)
+        reaches_further = (moves.reach.reshape(t, m) >= self._clearance_past_ring).any(1)
+        for number in np.flatnonzero(reaches_further).tolist():
+            paths = slice(number * m, (number + 1) * m)
+            moves_of_fit = Moves(moves.change[paths], moves.reach[paths], moves.tolerance[paths])
+            outside = self._sets[number].outside
+            kept[paths] = outside.keep_sides(lifted[self._family_of[number]], u[number], None, moves_of_fit)
+        return kept
+
+    def _kernel_rows(self, z: Floats) -> _KernelRows:
+        """Compute one kernel row for each family and each of the latent points ``z`` (m, k)."""
+        all_lifted = []
+        all_rows = []
+        self_kernel = np.empty((len(self._fits), len(z)))
+        kernel_part = np.empty_like(self_kernel)
+        for family in self._families:
+            lifted = family.gram.lift(family.chart.of_array(z))
+            rows = family.gram.block(lifted)
+            self_kernel[family.members] = family.gram.self_kernel(lifted)
+            kernel_part[family.members] = product(family.duals, rows.T)
+            all_lifted.append(lifted)
+            all_rows.append(rows)
+        needed = np.concatenate(all_rows, 1).take(self._needed_columns, 1).swapaxes(0, 1)
+        return _KernelRows(all_lifted, needed, self_kernel, kernel_part)
 
     def _nearest_below(self, values: Floats) -> Floats:
-        """``QuantileFit.nearest_below`` of each fit, by one search: complex numbers sort by their real part first."""
+        """For ``values`` (t, m), return each fit's largest score that is at most the value, or else its least score."""
         keys = np.empty(values.shape, dtype=complex)
-        keys.real, keys.imag = np.arange(len(values))[:, None], values
+        keys.real = np.arange(len(values))[:, None]
+        keys.imag = values
         return self._scores.imag[np.maximum(self._scores.searchsorted(keys, "right") - 1, self._first_score)]
 
 
-def _families(fits: Sequence[QuantileFit]) -> tuple[list[tuple[Indices, Floats]], Indices]:
-    """Each family's members and their duals (·, n), and each fit's family."""
-    found: dict[tuple[object, ...], list[int]] = {}
+def _families(fits: Sequence[QuantileFit]) -> list[_Family]:
+    """Group the fits that have the same points and bandwidth."""
+    members_by_kernel: dict[tuple[object, ...], list[int]] = {}
     for number, fit in enumerate(fits):
         chart = fit.regression.chart
-        found.setdefault((fit.problem.gram.key, chart.root_gamma, chart.origin.numpy().tobytes()), []).append(number)
-    family_of = np.empty(len(fits), dtype=np.intp)
-    for family, members in enumerate(found.values()):
-        family_of[members] = family
-    return [(np.array(each), torch.stack([fits[i].duals for i in each]).numpy()) for each in found.values()], family_of
+        key = (fit.problem.gram.key, chart.root_gamma, chart.origin.numpy().tobytes())
+        members_by_kernel.setdefault(key, []).append(number)
+    families = []
+    for members in members_by_kernel.values():
+        first = fits[members[0]]
+        duals = torch.stack([fits[number].duals for number in members]).numpy()
+        families.append(_Family(np.array(members), duals, first.problem.gram, first.regression.chart))
+    return families
 
 
 def _padded(matrices: Sequence[Floats], n_rows: int, n_columns: int) -> Floats:
+    """Stack matrices of different shapes, with zeros below and to the right of the smaller ones."""
     stack = np.zeros((len(matrices), n_rows, n_columns))
     for padded, matrix in zip(stack, matrices, strict=True):
         padded[: matrix.shape[0], : matrix.shape[1]] = matrix
