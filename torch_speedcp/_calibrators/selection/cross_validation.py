@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.selection.smoother import pull_in_tails
 from torch_speedcp._solver.fitting.cross_validation_paths import FoldPaths, pinball
-from torch_speedcp._solver.fitting.lambda_path import LambdaPath
+from torch_speedcp._solver.fitting.lambda_path import schwarz_choice
 from torch_speedcp._solver.kernels import KernelFunction, gram_of
 from torch_speedcp._solver.linear_features import Basis, Design
 from torch_speedcp._solver.problem import centre_and_scale
@@ -127,8 +127,8 @@ class Tuner:
             return Choice(float(gammas[row]), float(lams[column]), losses[row, column], surface)
         row = int(self._paths.fold_sums(losses).amin(1).sum(1).argmin())
         gamma, lam_min = float(gammas[row]), float(lams[loss[row].isfinite()][-1])
-        path = LambdaPath(QuantileRegression(self._sample, self._alpha, kernel, gamma, lam_min), lam_min)
-        return Choice(gamma, path.schwarz_choice(), losses[row, loss[row].argmin()], surface)
+        regression = QuantileRegression(self._sample, self._alpha, kernel, gamma, lam_min)
+        return Choice(gamma, schwarz_choice(regression, lam_min), losses[row, loss[row].argmin()], surface)
 
     def clearly_helps(self, choice: Choice) -> bool:
         """Whether ``choice`` beats the fit without a kernel by two standard errors."""

@@ -1,7 +1,13 @@
-"""The exact fit at one λ, without ever holding the n×n kernel."""
+"""The exact fit at one λ, which never holds the n × n kernel matrix.
+
+Any vertex is optimal for some other q and some other value of Φᵀv. So we guess a vertex, make up residuals for which it
+would be optimal, and let the engine move those linearly to the true ones. The path runs on a working set of points near
+the fit. The residuals of all points are then computed anew, and those that fail join the working set of a further path.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,139 +21,210 @@ from torch_speedcp._solver.fitting.interior_point_start import approach
 from torch_speedcp._solver.kernels import Gram
 from torch_speedcp._solver.landmarks import LandmarkGram
 from torch_speedcp._solver.linear_features import Design
-from torch_speedcp._solver.pivoting.engine import Paths, Precision, SolverError, Status, read_rooms, rooms
+from torch_speedcp._solver.pivoting.engine import RISE, Paths, Precision, SolverError, Status, read_rooms, rooms
 from torch_speedcp._solver.pivoting.exact_pivots import Slots
 from torch_speedcp._solver.pivoting.tableau import Tableau, choose_keys
 from torch_speedcp._solver.problem import PRECISIONS, TOLERANCE, Problem, Vertex, optimal
 
+# Up to this many points, the working set holds them all.
 _WHOLE_UP_TO = 2500
+# A large fit starts from that of one row in this many, if that leaves enough rows for each column of Φ.
 _SUBSAMPLE = 4
 _ROWS_PER_COLUMN = 50
+# From this many groups on, a fit starts from one with a single level.
 _MANY_GROUPS = 64
 # With fewer rows, a path finds the slopes sooner than least squares do.
 _ROWS_FOR_SLOPES = 100
 _REWEIGHTINGS = 20
-# A key that leaves the elbow takes up slots, so after this many more the path goes on with fresh keys.
+# A key that leaves the elbow takes up slots, so after this many more slots the path goes on with fresh keys.
 _SLOTS_BEFORE_NEW_KEYS = 48
+# At this rate of the clock, the elbow's own system is clearly non-singular.
 _CLEAR_RATE = 1e-6
-# How a long fit's time divides among its start, its product with the kernel, and its paths.
-_SHARES, _SHARES_ON_LANDMARKS = (0.3, 0.45, 0.25), (0.88, 0.1, 0.02)
 _ROWS_BETWEEN_REPORTS = 4096
 
 
+class _TimeShares(NamedTuple):
+    """How the time of a long fit divides among its stages, for its progress bar."""
+
+    start: float
+    kernel: float
+    paths: float
+
+
+_SHARES = _TimeShares(start=0.3, kernel=0.45, paths=0.25)
+_SHARES_ON_LANDMARKS = _TimeShares(start=0.88, kernel=0.1, paths=0.02)
+
+
 class Start(NamedTuple):
-    """A ``vertex`` near the answer, and its Kv if that has just been computed from the kernel."""
+    """A ``vertex`` near the answer, and its ``kernel_part`` Kv (n,) if that has just been computed from the kernel."""
 
     vertex: Vertex
     kernel_part: Tensor | None = None
 
 
-def solve(problem: Problem, start: Start | None = None, advance: Advance = unwatched) -> Vertex:
-    """The optimal vertex of ``problem``, checked against the optimality conditions of all n points.
+class _Check(NamedTuple):
+    """A vertex, held against the optimality conditions of all points.
 
-    Any vertex is optimal for some other q and some other value of Φᵀv. The engine moves both linearly to their true
-    values, on a working set of points with small |ρ|. The residuals of all points are then computed anew, and those
-    that fail join the working set of a further path. ``advance`` counts the work up to 1.
+    Attributes:
+        vertex: the vertex, with its true residuals.
+        wrong: which points fail their condition, (n,).
+        imbalance: Φᵀv, (d,).
+        unit: the size of the terms of a residual.
+        passed: whether the vertex is optimal.
     """
-    n, design, gram = len(problem), problem.design, problem.gram
-    for_start, for_kernel, for_paths = _SHARES_ON_LANDMARKS if isinstance(gram, LandmarkGram) else _SHARES
-    first, kernel_part = start or Start(first_vertex(problem, part_of(advance, for_start)))
+
+    vertex: Vertex
+    wrong: Tensor
+    imbalance: Tensor
+    unit: float
+    passed: bool
+
+
+def solve(problem: Problem, start: Start | None = None, advance: Advance = unwatched) -> Vertex:
+    """Return the optimal vertex of ``problem``, checked against the optimality conditions of all n points.
+
+    Args:
+        problem: the problem.
+        start: a vertex near the answer, if one is known.
+        advance: is told of the work done, which adds up to 1.
+
+    Raises:
+        SolverError: if no vertex passes the check in float64.
+    """
+    gram = problem.gram
+    shares = _SHARES_ON_LANDMARKS if isinstance(gram, LandmarkGram) else _SHARES
+    first, kernel_part = start or Start(first_vertex(problem, part_of(advance, shares.start)))
     if kernel_part is None:
-        kernel_part = _kernel_part(gram, gram.x, first.position - problem.alpha, part_of(advance, for_kernel))
-    vertex = first
-    guide, working = vertex.residual, vertex.in_elbow
-    width = n if n <= _WHOLE_UP_TO else max(_WHOLE_UP_TO, int(2 * n ** (2 / 3)), 6 * design.width)
+        kernel_part = _kernel_part(gram, gram.x, first.position - problem.alpha, part_of(advance, shares.kernel))
+
+    check = _check(problem, first, kernel_part)
+    if not check.passed:
+        return _improve(problem, check, first.residual, kernel_part, part_of(advance, shares.paths))
+    if start is not None and (first.residual - check.vertex.residual).abs().max() <= 1e-12 * check.unit:
+        return first  # a stored optimum comes back bit for bit, and so gives the very same cutoffs
+    return check.vertex
+
+
+def _check(problem: Problem, vertex: Vertex, kernel_part: Tensor) -> _Check:
+    """Compute the true residuals of ``vertex`` from its ``kernel_part`` Kv, and test them."""
+    residual = problem.q - kernel_part - problem.design.times(vertex.eta)
+    imbalance = problem.design.transposed_times(vertex.position - problem.alpha)
+    unit = problem.unit(vertex.eta, kernel_part)
+    tolerance = TOLERANCE * unit / 2  # the other half is left for the paths that start from this fit
+    wrong = torch.from_numpy(~optimal(vertex.position.numpy(), residual.numpy(), tolerance))
+    wrong |= vertex.in_elbow & (residual.abs() > tolerance)
+    passed = not wrong.any() and bool((imbalance.abs() <= TOLERANCE * problem.rounding).all())
+    return _Check(replace(vertex, residual=residual), wrong, imbalance, unit, passed)
+
+
+def _improve(problem: Problem, check: _Check, guide: Tensor, kernel_part: Tensor, advance: Advance) -> Vertex:
+    """Follow paths from a vertex that has failed its ``check``, until one ends at the optimum.
+
+    ``guide`` (n,) estimates the residuals at the optimum, and ``kernel_part`` is Kv of the vertex.
+    """
+    n = len(problem)
+    gram = problem.gram
+    width = n
+    if n > _WHOLE_UP_TO:
+        width = max(_WHOLE_UP_TO, int(2 * n ** (2 / 3)), 6 * problem.design.width)
+    working = check.vertex.in_elbow
     precisions = iter(PRECISIONS * 2)
-    precision, has_run = next(precisions), False
-    while True:
-        residual = problem.q - kernel_part - design.times(vertex.eta)
-        imbalance = design.transposed_times(vertex.position - problem.alpha)
-        unit = problem.unit(vertex.eta, kernel_part)
-        vertex = replace(vertex, residual=residual)
-        # Half the tolerance is left for the paths that start here.
-        wrong = _wrong_points(vertex, TOLERANCE * unit / 2)
-        if not wrong.any() and (imbalance.abs() <= TOLERANCE * problem.rounding).all():
-            # A stored optimum comes back bit for bit, and so gives the very same cutoffs.
-            unchanged = start and not has_run and (first.residual - residual).abs().max() <= 1e-12 * unit
-            return first if unchanged else vertex
-        if has_run and not (wrong & ~working).any():
-            precision = next(precisions, None) or _give_up(vertex, wrong, imbalance)
-        guide = right_signed(vertex, residual if has_run else guide, precision)
-        rank, size = design.rank_in_group(guide.abs())
-        working = working | (rank < (size * (width / n)).ceil()) | (wrong if has_run else vertex.in_elbow)
-        for_paths /= 2  # since it is not known how many will follow
-        index = working.nonzero()[:, 0]
-        reached = _follow(problem, index, vertex, guide, imbalance, precision, part_of(advance, for_paths))
+    precision = next(precisions)
+    has_moved = False
+
+    while not check.passed:
+        vertex = check.vertex
+        if has_moved:
+            if not (check.wrong & ~working).any():
+                precision = _next_precision(precisions, check)  # no point was missing, so rounding is to blame
+            working = working | check.wrong
+            guide = vertex.residual
+        guide = right_signed(vertex, guide, precision)
+        rank, group_size = problem.design.rank_in_group(guide.abs())
+        working = working | (rank < (group_size * (width / n)).ceil())
+
+        advance = part_of(advance, 0.5)  # since it is not known how many paths will follow
+        reached = _follow(problem, working.nonzero()[:, 0], check, guide, precision, advance)
         if reached is None:
             if width >= n:
-                precision = next(precisions, None) or _give_up(vertex, wrong, imbalance)
+                precision = _next_precision(precisions, check)
             width *= 2
             continue
         changed = (reached.position != vertex.position).nonzero()[:, 0]
-        kernel_part += gram.take(changed).times(gram.x, (reached.position - vertex.position)[changed])
-        vertex, has_run = reached, True
+        kernel_part = kernel_part + gram.take(changed).times(gram.x, (reached.position - vertex.position)[changed])
+        check = _check(problem, reached, kernel_part)
+        has_moved = True
+    return check.vertex
+
+
+def _next_precision(precisions: Iterator[Precision], check: _Check) -> Precision:
+    """Return the next treatment of rounding to try. If none is left, give up, and describe the failed ``check``."""
+    precision = next(precisions, None)
+    if precision is None:
+        largest_error = float((check.vertex.residual * check.wrong).abs().max())
+        raise SolverError(
+            f"the fit does not meet its optimality conditions in float64: {int(check.wrong.sum())} residuals are off "
+            f"by up to {largest_error:.1e} and the balance by {float(check.imbalance.norm()):.1e}, with "
+            f"{int(check.vertex.in_elbow.sum())} points in the elbow. Try a larger lam, or fewer nearly dependent "
+            "features."
+        )
+    return precision
 
 
 def _kernel_part(gram: Gram, points: Tensor, v: Tensor, advance: Advance) -> Tensor:
-    """``gram.times(points, v)``. That of the full kernel can take minutes, and so goes in parts."""
-    parts = []
-    for part in [points] if isinstance(gram, LandmarkGram) else points.split(_ROWS_BETWEEN_REPORTS):
-        parts.append(gram.times(part, v))
-        advance(len(part) / len(points))
-    return torch.cat(parts)
-
-
-def _wrong_points(vertex: Vertex, tolerance: float) -> Tensor:
-    wrong = torch.from_numpy(~optimal(vertex.position.numpy(), vertex.residual.numpy(), tolerance))
-    return wrong | (vertex.in_elbow & (vertex.residual.abs() > tolerance))
-
-
-def _give_up(vertex: Vertex, wrong: Tensor, imbalance: Tensor) -> Precision:
-    raise SolverError(
-        f"the fit does not meet its optimality conditions in float64: {int(wrong.sum())} residuals are off by up to "
-        f"{float((vertex.residual * wrong).abs().max()):.1e} and the balance by {float(imbalance.norm()):.1e}, with "
-        f"{int(vertex.in_elbow.sum())} points in the elbow. Try a larger lam, or fewer nearly dependent features."
-    )
+    """Return ``gram.times(points, v)``. With the full kernel that can take minutes, so it reports its progress."""
+    blocks = [points] if isinstance(gram, LandmarkGram) else points.split(_ROWS_BETWEEN_REPORTS)
+    values = []
+    for block in blocks:
+        values.append(gram.times(block, v))
+        advance(len(block) / len(points))
+    return torch.cat(values)
 
 
 def right_signed(vertex: Vertex, residual: Tensor, precision: Precision) -> Tensor:
-    """Residuals near ``residual`` for which ``vertex`` is optimal, spread out so that the path starts without ties."""
+    """Make up residuals near ``residual`` for which ``vertex`` is optimal. A little noise keeps them from tying."""
     side = 2 * (vertex.position > 0.5).double() - 1
-    shortfall = float((-side * vertex.residual).clamp(min=0).max())
+    largest_violation = float((-side * vertex.residual).clamp(min=0).max())
     noise = torch.from_numpy(np.random.default_rng(precision.seed).random(len(side)))
-    return side * (residual.abs() + 1e-3 * min(shortfall, 1.0) * noise) * ~vertex.in_elbow
+    return side * (residual.abs() + 1e-3 * min(largest_violation, 1.0) * noise) * ~vertex.in_elbow
 
 
 def _follow(
-    problem: Problem,
-    index: Tensor,
-    vertex: Vertex,
-    guide: Tensor,
-    imbalance: Tensor,
-    precision: Precision,
-    advance: Advance,
+    problem: Problem, index: Tensor, check: _Check, guide: Tensor, precision: Precision, advance: Advance
 ) -> Vertex | None:
-    """The end of the path on the points ``index``, or None where it has none."""
-    part, d = problem.take(index), problem.design.width
-    position, in_elbow = vertex.position[index].numpy(), vertex.in_elbow[index].numpy()
-    push = torch.cat([imbalance, (guide - vertex.residual)[index], guide.new_zeros(1)]).numpy()[None]
+    """On the points ``index``, move the made-up residuals ``guide`` (n,) to the true ones, and the imbalance to zero.
+
+    Returns the vertex at the end of that path, with outdated residuals, or None if the path does not arrive.
+    """
+    vertex = check.vertex
+    working = problem.take(index)
+    d = problem.design.width
+    position = vertex.position[index].numpy()
+    in_elbow = vertex.in_elbow[index].numpy()
+    push = torch.cat([check.imbalance, (guide - vertex.residual)[index], guide.new_zeros(1)]).numpy()[None]
     room = rooms(position, guide[index].numpy(), in_elbow, d, precision, problem.rounding)[None]
-    d_eta, status = np.zeros(d), Status.STOPPED
-    room[0, 0, -1] = left = 1.0
-    while status == Status.STOPPED:
-        keys = choose_keys(part, position, in_elbow)
-        tableau = Tableau(part, keys)
+    d_eta = np.zeros(d)
+    time_left = 1.0
+
+    status = Status.STOPPED
+    while status == Status.STOPPED:  # which we do ourselves, to choose new keys
+        keys = choose_keys(working, position, in_elbow)
+        tableau = Tableau(working, keys)
         flipped = np.flatnonzero(np.concatenate([np.ones(d, dtype=bool), in_elbow]) & ~tableau.eliminated)
         slots = Slots(tableau.columns, tableau.response(push), flipped[None], precision, drive_size=1.0)
-        path = Paths(slots, room, room[:, 0, -1], d)
+        path = Paths(slots, room, np.array([time_left]), d)
         with np.errstate(all="ignore"):
             for _ in path.steps():
-                advance(left - (left := path.room[0, 0, -1]))
-                # Only while the clock runs is the elbow's own system regular, as a new start needs.
-                if len(keys) and slots.size > len(flipped) + _SLOTS_BEFORE_NEW_KEYS and path.rate[0, -1] > _CLEAR_RATE:
+                advance(time_left - path.room.item(0, RISE, -1))
+                time_left = path.room.item(0, RISE, -1)
+                keys_are_stale = len(keys) > 0 and slots.size > len(flipped) + _SLOTS_BEFORE_NEW_KEYS
+                if keys_are_stale and path.rate[0, -1] > _CLEAR_RATE:
                     path.stop(np.ones(1, dtype=bool))
-        status, room, d_eta = path.status[0], path.final_room, d_eta + path.final_moved[0]
-        position, in_elbow = read_rooms(room[0, :, d:-1])
+        status = path.outcome.status[0]
+        room = path.outcome.room
+        d_eta += path.outcome.moved[0]
+        position, in_elbow = read_rooms(room[0], d)
+
     if status != Status.ARRIVED:
         return None
     return Vertex(
@@ -159,23 +236,25 @@ def _follow(
 
 
 def first_vertex(problem: Problem, advance: Advance = unwatched, is_last: bool = True) -> Vertex:
-    """A start: the nearer it is to the answer, the shorter the path. Unless ``is_last``, no path will follow."""
-    n, design = len(problem), problem.design
-    slopes, kernel_part = problem.q.new_zeros(design.dense.shape[1]), torch.zeros_like(problem.q)
+    """Guess the optimum. Any guess will do, but the nearer it is, the shorter the path from it.
+
+    With ``is_last=False`` the guess serves only for the guess of a larger problem, and need not be a true vertex.
+    """
+    design = problem.design
+    slopes = problem.q.new_zeros(design.dense.shape[1])
+    kernel_part = torch.zeros_like(problem.q)
     if _is_large(problem):
         rough = _group_quantiles(problem, slopes, kernel_part)
         if not isinstance(problem.gram, LandmarkGram):
             return _from_a_subsample(problem, rough, advance)
         rough = _from_a_subsample(problem, rough, part_of(advance, 0.45))
         return approach(problem, problem.gram, rough, part_of(advance, 0.55), is_last)
+
     if design.n_groups >= _MANY_GROUPS:
-        # One level for all groups, after each has lost its median, is a far smaller problem with much the same rest.
-        rank, size = design.rank_in_group(problem.q)
-        medians = problem.q.new_zeros(design.n_groups).index_add_(0, design.group, problem.q * (rank == size // 2))
-        one_level = Design(torch.zeros_like(design.group), 1, design.dense)
-        pooled = solve(replace(problem, design=one_level, q=problem.q - medians[design.group]))
-        slopes, kernel_part = pooled.eta[1:], problem.gram.times(problem.gram.x, pooled.position - problem.alpha)
-    elif len(slopes) and n >= _ROWS_FOR_SLOPES:
+        pooled = _fit_with_one_level(problem)
+        slopes = pooled.eta[1:]
+        kernel_part = problem.gram.times(problem.gram.x, pooled.position - problem.alpha)
+    elif len(slopes) and len(problem) >= _ROWS_FOR_SLOPES:
         slopes = _rough_slopes(problem)
     return _group_quantiles(problem, slopes, kernel_part)
 
@@ -184,47 +263,68 @@ def _is_large(problem: Problem) -> bool:
     return len(problem) > max(_WHOLE_UP_TO, _SUBSAMPLE * _ROWS_PER_COLUMN * problem.design.width)
 
 
+def _fit_with_one_level(problem: Problem) -> Vertex:
+    """Subtract each group's median and fit all groups as one. That is far quicker, and has much the same slopes."""
+    design = problem.design
+    rank, group_size = design.rank_in_group(problem.q)
+    is_median = rank == group_size // 2
+    medians = problem.q.new_zeros(design.n_groups).index_add_(0, design.group, problem.q * is_median)
+    one_level = Design(torch.zeros_like(design.group), 1, design.dense)
+    return solve(replace(problem, design=one_level, q=problem.q - medians[design.group]))
+
+
 def _rough_slopes(problem: Problem) -> Tensor:
-    """Near those of the fit without the kernel: least squares, with each row weighed by 1/|ρ|."""
-    phi, q, tilt = problem.design.matrix().numpy(), problem.q.numpy(), 1 - 2 * problem.alpha.numpy()
+    """Approximate the slopes of the fit without a kernel by least squares, with each row reweighted by 1/|ρ|."""
+    phi_transposed = np.ascontiguousarray(problem.design.matrix().numpy().T)
+    q = problem.q.numpy()
+    tilt = 1 - 2 * problem.alpha.numpy()
     distance = np.full(len(q), np.abs(q).mean() + 1e-9)
     for _ in range(_REWEIGHTINGS):
-        system, right = torch.from_numpy(product(phi.T / distance, phi)), product(q / distance + tilt, phi)
-        eta = torch.linalg.solve_ex(system, torch.from_numpy(right)).result
-        distance = np.abs(q - product(eta.numpy(), phi.T))
-        distance += 0.01 * distance.mean() + 1e-9
+        system = product(phi_transposed / distance, phi_transposed.T)
+        right_side = product(q / distance + tilt, phi_transposed.T)
+        eta = torch.linalg.solve_ex(torch.from_numpy(system), torch.from_numpy(right_side)).result
+        distance = np.abs(q - product(eta.numpy(), phi_transposed))
+        distance += 0.01 * distance.sum() / len(q) + 1e-9
     return eta[problem.design.n_groups :]
 
 
 def _group_quantiles(problem: Problem, slopes: Tensor, kernel_part: Tensor) -> Vertex:
-    """Each group's own quantile of what ``slopes`` and ``kernel_part`` leave."""
+    """Return the vertex that sets each group's level at its quantile of what ``slopes`` and ``kernel_part`` leave."""
     design = problem.design
-    rest = problem.q - kernel_part - design.dense @ slopes
-    rank, size = design.rank_in_group(rest)
-    level = problem.alpha.new_zeros(max(design.n_groups, 1)).index_add_(0, design.group, 1 - problem.alpha)
-    middle = (rank == level[design.group].long().minimum(size - 1)).nonzero()[:, 0]
-    middle = middle[design.group[middle].argsort()][: design.n_groups]
-    elbow, eta = design.independent_rows(middle), torch.cat([rest[middle], slopes])
+    remainder = problem.q - kernel_part - design.dense @ slopes
+    rank, group_size = design.rank_in_group(remainder)
+    quantile_rank = problem.alpha.new_zeros(max(design.n_groups, 1)).index_add_(0, design.group, 1 - problem.alpha)
+    at_quantile = (rank == quantile_rank[design.group].long().minimum(group_size - 1)).nonzero()[:, 0]
+    at_quantile = at_quantile[design.group[at_quantile].argsort()][: design.n_groups]
+
+    eta = torch.cat([remainder[at_quantile], slopes])
     residual = problem.q - kernel_part - design.times(eta)
-    position = (rank > rank[middle][design.group] if design.n_groups else residual > 0).double()
+    is_above = rank > rank[at_quantile][design.group] if design.n_groups else residual > 0
+    elbow = design.independent_rows(at_quantile)
+    position = is_above.double()
     position[elbow] = 0.5
     if design.n_groups >= _MANY_GROUPS:
-        position[middle] = (rank[middle] + 1 - level).clamp(0, 1)  # what balances the group
-    return Vertex(position, torch.zeros_like(rank, dtype=torch.bool).index_fill_(0, elbow, True), eta, residual)
+        position[at_quantile] = (rank[at_quantile] + 1 - quantile_rank).clamp(0, 1)  # which balances the group
+    in_elbow = torch.zeros_like(is_above).index_fill_(0, elbow, True)
+    return Vertex(position, in_elbow, eta, residual)
 
 
 def _from_a_subsample(problem: Problem, rough: Vertex, advance: Advance) -> Vertex:
-    """The fit of a random part of the points, with the elbow of ``rough`` so that Φ keeps its rank."""
+    """Fit a random part of the points, and extend that fit to all. The elbow of ``rough`` keeps Φ's rank full."""
     n = len(problem)
-    index = (torch.from_numpy(np.random.default_rng(0).random(n) < 1 / _SUBSAMPLE) | rough.in_elbow).nonzero()[:, 0]
-    # λ in proportion to n gives about the same function.
-    share, sample = len(index) / n, problem.take(index)
-    if isinstance(sample.gram, LandmarkGram) and _is_large(sample):
-        small = first_vertex(sample.scaled(share), part_of(advance, 0.6), is_last=False)
+    is_drawn = torch.from_numpy(np.random.default_rng(0).random(n) < 1 / _SUBSAMPLE)
+    index = (is_drawn | rough.in_elbow).nonzero()[:, 0]
+    share = len(index) / n
+    subsample = problem.take(index).scaled(share)  # λ in proportion to n gives about the same function
+    if isinstance(subsample.gram, LandmarkGram) and _is_large(subsample):
+        small_fit = first_vertex(subsample, part_of(advance, 0.6), is_last=False)
     else:
-        small = solve(sample.scaled(share), advance=part_of(advance, 0.6))
-    kernel_part = _kernel_part(sample.gram, problem.gram.x, small.position - sample.alpha, part_of(advance, 0.4))
-    kernel_part, eta = kernel_part / share, small.eta / share
+        small_fit = solve(subsample, advance=part_of(advance, 0.6))
+
+    duals = small_fit.position - subsample.alpha
+    kernel_part = _kernel_part(subsample.gram, problem.gram.x, duals, part_of(advance, 0.4)) / share
+    eta = small_fit.eta / share
     residual = problem.q - kernel_part - problem.design.times(eta)
-    position = (residual > 0).double().index_put_((index,), small.position)
-    return Vertex(position, torch.zeros_like(rough.in_elbow).index_put_((index,), small.in_elbow), eta, residual)
+    position = (residual > 0).double().index_put_((index,), small_fit.position)
+    in_elbow = torch.zeros_like(rough.in_elbow).index_put_((index,), small_fit.in_elbow)
+    return Vertex(position, in_elbow, eta, residual)
