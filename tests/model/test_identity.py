@@ -63,7 +63,7 @@ def test_an_attribute_that_changes_nothing_costs_one_more_pass_once(saved, monke
     model.note = "deployed"
     for _ in range(3):
         assert_same(model.predict_set(x), before, tolerance=0)
-    assert (len(passes), model.calls) == (4, calls + 4)
+    assert (len(passes), model.calls) == (4, calls + 3)  # what the further pass wrote is undone
 
 
 def test_a_weight_that_is_never_used_may_differ_until_it_is(saved):
@@ -173,13 +173,12 @@ def test_a_warm_up_with_zeros_does_not_hide_a_factor(tmp_path):
     model.factor = 1.0
     save_calibration(calibrated(model, loader(x, y)), tmp_path / "c.pt")
     model.factor = 5.0
-    with pytest.raises(StaleCalibrationError, match="factor"):
-        model.predict_set(torch.zeros(300, 4))
-    load_calibration(model, tmp_path / "c.pt")  # a file holds no rows, so only the requests can show the change
-    for _ in range(3):
-        model.predict_set(torch.zeros(300, 4))
-    with pytest.raises(StaleCalibrationError, match="factor"):
-        model.predict_set(x[:1])
+    for _ in range(2):
+        for _ in range(3):
+            model.predict_set(torch.zeros(300, 4))
+        with pytest.raises(StaleCalibrationError, match="factor"):
+            model.predict_set(x[:1])
+        load_calibration(model, tmp_path / "c.pt")
     assert model.factor == 5.0
 
 

@@ -76,7 +76,7 @@ def test_a_model_that_installs_its_hooks_on_first_use_still_does():
         torch.testing.assert_close(model.predict_set(x).prediction, expected)
 
 
-def test_a_buffer_that_forward_writes_to_stays_as_it_is():
+def test_a_buffer_that_forward_writes_to_is_left_by_calibration_and_written_by_a_request():
     class Observed(nn.Linear):
         def forward(self, x):
             self.largest.copy_(self.largest.maximum(x.abs().max()))
@@ -85,5 +85,6 @@ def test_a_buffer_that_forward_writes_to_stays_as_it_is():
     model, (_, x, y) = Observed(4, 1), regression()
     model.register_buffer("largest", torch.tensor(0.0))
     calibrated(model, loader(x, y))
-    assert_same(model.predict_set(x), model.predict_set(x), tolerance=0)
     assert model.largest == 0
+    assert_same(model.predict_set(x), model.predict_set(x), tolerance=0)
+    assert model.largest == x.abs().max()

@@ -26,6 +26,7 @@ from torch_speedcp._sets.results import on_device
 from torch_speedcp._sets.rows import Examples, Predictions
 from torch_speedcp._sets.update_state import UpdateReport
 from torch_speedcp._sets.updating import update
+from torch_speedcp._storage.conversion import as_builtins
 
 _FROM_A_LOADER, _FROM_A_STEP = Origin(), Origin(hooked=True)
 
@@ -40,7 +41,7 @@ class Binding:
     dtype: str
 
     def state_dict(self) -> dict[str, Any]:
-        return {**self.layer.get_extra_state(), **self.own_state()}
+        return as_builtins({**self.layer.get_extra_state(), **self.own_state()})
 
     def own_state(self) -> dict[str, Any]:
         """All but the layer."""
@@ -215,7 +216,7 @@ class SetPredictor:
         twin = memo[id(self)] = object.__new__(SetPredictor)
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         for own, original in zip(twin.bindings.all, originals, strict=True):
-            own.monitor.reference = original.monitor.reference
+            own.monitor.record = original.monitor.record
         return twin
 
 

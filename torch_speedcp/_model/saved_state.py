@@ -4,60 +4,81 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
+from torch_speedcp._model.host_copies import as_bytes, is_dense, on_host
 from torch_speedcp._model.module_utils import own_weights
 
 
-class SavedState:
-    """The weights of ``modules``, of which only those with up to ``largest`` values are copied, and their attributes.
+@dataclass
+class _SavedWeight:
+    """A weight, the memory that it pointed to, and a copy of its values on the CPU if it was not too large."""
 
-    A larger weight comes back only if it was replaced and not overwritten.
+    module: nn.Module
+    name: str
+    tensor: Tensor
+    memory: Tensor
+    values: Tensor | None = None
+
+    def is_in_place(self) -> bool:
+        """Return whether the module still has this tensor, in the same memory."""
+        is_held = dict(own_weights(self.module)).get(self.name) is self.tensor
+        return is_held and self.tensor.data_ptr() == self.memory.data_ptr() and self.tensor.shape == self.memory.shape
+
+
+class SavedState:
+    """The weights and the attributes of some modules, as they are now.
+
+    Only weights with up to ``largest`` values are copied. A larger one comes back if it was replaced, but not if it
+    was overwritten.
     """
 
     def __init__(self, modules: Iterable[nn.Module], largest: float = math.inf) -> None:
-        self._saved: list[tuple[nn.Module, list[Any], list[Any]]] = []
-        for module in modules:
-            weights = [
-                (name, each, each.data, each.detach().to("cpu", copy=True) if each.numel() <= largest else None)
-                for name, each in own_weights(module)
-                if each.layout == torch.strided and not each.is_meta
-            ]
-            tables = [vars(module), module._parameters, module._buffers]
-            self._saved.append((module, weights, [(each, dict(each)) for each in tables if isinstance(each, dict)]))
+        modules = list(modules)
+        self._tables = [
+            (module, table, dict(table))
+            for module in modules
+            for table in (vars(module), module._parameters, module._buffers)
+            if isinstance(table, dict)
+        ]
+        self._weights = [
+            _SavedWeight(module, name, tensor, tensor.data)
+            for module in modules
+            for name, tensor in own_weights(module)
+            if is_dense(tensor)
+        ]
+        self._copied = [weight for weight in self._weights if weight.tensor.numel() <= largest]
+        for weight, values in zip(self._copied, on_host(weight.memory for weight in self._copied), strict=True):
+            weight.values = values.clone() if weight.memory.is_cpu else values
 
-    def __enter__(self) -> None:
-        pass
+    def restore(self, everywhere: bool = False) -> None:
+        """Put the weights back, and the attributes of each module whose weights had changed.
 
-    def __exit__(self, *_: Any) -> None:
-        self.restore()
-
-    def restore(self, everywhere: bool = False) -> list[nn.Module]:
-        """Returns the modules whose weights had changed. Unless ``everywhere``, the others keep their attributes."""
-        changed = []
-        for module, weights, tables in self._saved:
-            now = dict(own_weights(module)) if weights else {}
-            differs = [not (_is_intact(each, data, old) and now.get(name) is each) for name, each, data, old in weights]
-            changed += [module] * any(differs)
-            # An attribute may say what a weight holds, as a flag does that it is initialised, so both go back.
-            for table, before in tables if everywhere or any(differs) else ():
+        An attribute may say what a weight holds, as a flag does that it is initialised, so the two go back together.
+        With ``everywhere``, all other modules get their attributes back as well.
+        """
+        overwritten = self._overwritten()
+        displaced = [weight for weight in self._weights if not weight.is_in_place()]
+        changed_modules = {id(weight.module) for weight in overwritten + displaced}
+        for module, table, before in self._tables:
+            if everywhere or id(module) in changed_modules:
                 table.update({name: value for name, value in before.items() if name != "training"})
                 for name in table.keys() - before.keys():
                     del table[name]
-            for (_, weight, data, values), is_changed in zip(weights, differs, strict=True):
-                if is_changed:
-                    weight.data = data
-                    if not _is_intact(weight, data, values):
-                        data.copy_(values)
-        return changed
+        for weight in displaced:
+            weight.tensor.data = weight.memory
+        for weight in overwritten:
+            assert weight.values is not None
+            with torch.inference_mode(weight.memory.is_inference()):
+                weight.memory.copy_(weight.values)
 
-
-def _is_intact(weight: Tensor, data: Tensor, values: Tensor | None) -> bool:
-    if weight.data_ptr() != data.data_ptr() or weight.shape != data.shape:
-        return False
-    if values is None or torch.equal(now := weight.detach().cpu(), values):
-        return True
-    return now.is_floating_point() and torch.allclose(now, values, rtol=0, atol=0, equal_nan=True)
+    def _overwritten(self) -> list[_SavedWeight]:
+        present = on_host(weight.memory for weight in self._copied)
+        return [
+            weight
+            for weight, values in zip(self._copied, present, strict=True)
+            if weight.values is not None and not torch.equal(as_bytes(values), as_bytes(weight.values))
+        ]

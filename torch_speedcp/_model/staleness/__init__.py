@@ -1,1 +1,1 @@
-"""Telling whether a model is still the function that was calibrated."""
+"""Noticing that a model is no longer the function that was calibrated. ``monitor`` explains how."""

@@ -1,221 +1,324 @@
-"""What shapes a module's function besides its weights, as builtins that can be stored, compared and put back.
-
-A key is (layer, name). The name "config.width" is a member of an attribute, and "__class__" is the kind of a layer.
-"""
+"""The record of a model's attributes at calibration: how it is made, stored, and compared with the model of today."""
 
 from __future__ import annotations
 
-import argparse
-import copy
-import dataclasses
+import functools
+import inspect
 import re
-import types
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_speedcp._model.reading.embedding_hooks import HOOKS, users_hooks
+from torch_speedcp._model.host_copies import on_host
+from torch_speedcp._model.module_utils import plain_name
+from torch_speedcp._model.reading.embedding_hooks import HOOKS
+from torch_speedcp._model.staleness import contents
+from torch_speedcp._model.staleness.contents import DATAMODULE, KIND, TRAINER, Key
+from torch_speedcp._model.staleness.survey import Large, Opaque, Survey, is_within, same_value, tag_of
+from torch_speedcp._model.staleness.undo import reachable_from
+from torch_speedcp._model.staleness.weights import Sketch, same_sketch, sketch
 
-Key = tuple[str, str]
-Values = dict[Key, Any]
-
-#: Attributes of the datamodule and of the Trainer stand under these names, at the root.
-DATAMODULE, TRAINER = "<datamodule>", "<trainer>"
-STANDARD = frozenset(vars(nn.Module())) | {"_compiled_call_impl", "predict_set"}
-_KIND = "__class__"
-_PLAIN = frozenset((bool, int, float, str, type(None)))
-_CONTAINERS = frozenset((list, tuple, dict))
-_NAMES_OF_SETTINGS = frozenset(("config", "cfg", "args", "opt", "opts", "options", "params", "settings"))
-_LONGEST_LIST, _LARGEST_TENSOR, _MOST_MEMBERS, _DEEPEST = 64, 256, 256, 3
-_WORD, _SECRET = re.compile(r"([A-Za-z_]\w{0,23})?"), re.compile("key|token|secret|passw|auth", re.IGNORECASE)
-_ABSENT, _HALVES = object(), (torch.bfloat16, torch.half)
-_TENSOR, _ARRAY, _FUNCTION = "<tensor>", "<array>", "<function>"
-_FUNCTIONS = {
-    function: (_FUNCTION, place, name)
-    for place, owner in (("torch", torch), ("functional", nn.functional))
-    for name in "relu relu6 gelu silu elu selu mish leaky_relu tanh sigmoid softplus exp sin mean sum".split()  # noqa: SIM905
-    if (function := getattr(owner, name, None)) is not None
-}
+# Rounding to bfloat16 moves a sketch by about a thousandth of the tensor's norm.
+SKETCH_TOLERANCE = 1e-2
+# A tensor that is larger than this and took no part in the output is a data set, and would take seconds to sketch.
+_LARGEST_UNUSED_TENSOR = 1 << 20
+_LONGEST_STORED_LIST = 64
+_WORD = re.compile(r"([A-Za-z_]\w{0,23})?")
+_SECRET = re.compile("key|token|secret|passw|auth", re.IGNORECASE)
+_STORABLE_NAME = re.compile(rf"({DATAMODULE}|{TRAINER}|\w+)(\.\w+)*")
+_NOT_PART_OF_A_PASS = re.compile(r"^(__init__$|on_|configure_)|^(training|validation|test|predict)_step$")
 
 
-def attributes_of(
-    layers: dict[str, nn.Module], datamodule: Any, progress: dict[str, int], unread: frozenset[str]
-) -> Values:
-    """The small settings of the ``layers``, but for those that are ``unread``."""
-    found: Values = {("", f"{TRAINER}.{name}"): value for name, value in progress.items()}
-    seen: set[int] = set()
+@dataclass(frozen=True)
+class Sketched:
+    """What is recorded of a large tensor or array."""
 
-    def note(path: str, name: str, value: Any, depth: int) -> None:
-        if (plain := _as_stored(value)) is not _ABSENT:
-            found[path, name] = plain
-        elif depth < _DEEPEST and id(value) not in seen and (members := _members(name, value)):
-            seen.add(id(value))
-            for member, part in list(members.items()):
-                if type(member) is str and "." not in member:
-                    note(path, f"{name}.{member}", part, depth + 1)
+    shape: tuple[int, ...]
+    sketch: Sketch
 
-    for path, module in layers.items():
-        if id(module) in seen or isinstance(module, torch.jit.ScriptModule):
-            continue
-        seen.add(id(module))
-        own, kind = vars(module), type(module)
-        # A class that is not torch's may be renamed, and could not be put back.
-        found[path, _KIND] = kind.__name__ if getattr(nn, kind.__name__, None) is kind else ""
-        found |= {(path, name): list(range(len(hooks))) for name in HOOKS if (hooks := users_hooks(own[name]))}
-        if not hasattr(kind, "add_state"):  # a metric changes with every step
-            for name in sorted(own.keys() - STANDARD - unread):
-                note(path, name, own[name], 0)
-            for name in own["_non_persistent_buffers_set"]:
-                note(path, name, own["_buffers"].get(name), 0)
-    if datamodule is not None:
-        note("", DATAMODULE, vars(datamodule), 0)
-    return found
+    def matches(self, other: Sketched) -> bool:
+        """Return whether both are of the same values, up to rounding."""
+        return self.shape == other.shape and same_sketch(self.sketch, other.sketch, SKETCH_TOLERANCE)
 
 
-def changed_keys(found: Values, stored: Values) -> list[Key]:
-    def differs(key: Key) -> bool:
-        now, old = found.get(key, _ABSENT), stored.get(key, _ABSENT)
-        if key[1] in HOOKS:
-            return len(found.get(key, ())) != len(stored.get(key, ()))
-        if now == old or not _tag(now) == _tag(old) == _TENSOR:
-            return bool(now != old)
-        # A tensor that a model in half precision has rounded is still the same.
-        a, b = (torch.tensor(each[1], device="cpu") for each in (now, old))
-        return not (a.is_floating_point() and any(torch.equal(a.to(half), b.to(half)) for half in _HALVES))
+@dataclass
+class Record:
+    """A model's attributes at calibration.
 
-    return sorted(filter(differs, found.keys() | stored.keys()))
+    Attributes:
+        values: each value as a survey describes it, or a ``Sketched`` for a large tensor.
+        state: the attributes that the model itself writes to as it runs. They are no part of its identity.
+        caches: those among the ``state`` that were None until the first pass filled them.
+        is_exclusive: whether passes must run one at a time, because they write to the model.
+        storable: the keys of the ``values`` that may go into a file. None means that this record came from one.
+        originals: functions, hooks, layers and other objects that hold no tensor, so that they can be put back.
+    """
 
+    values: dict[Key, Any]
+    state: set[Key]
+    caches: set[Key]
+    is_exclusive: bool
+    storable: set[Key] | None = None
+    originals: dict[Key, Any] = field(default_factory=dict)
 
-@contextmanager
-def put_back(layers: dict[str, nn.Module], datamodule: Any, keys: list[Key], old: Values) -> Iterator[None]:
-    """The model has the ``old`` values of these ``keys`` inside this context, and its own again after it."""
-    owners: dict[str, Any] = dict(layers)
-    with ExitStack() as undo:
+    @staticmethod
+    def of(survey: Survey, state: set[Key], caches: set[Key], used_tensors: Collection[int]) -> Record:
+        """Record a survey, but for the model's own ``state``. ``used_tensors`` are the ids of those in a pass."""
+        # A dict of which the model writes one member is known by its other members.
+        partly_written = {(path, name.rpartition(".")[0]) for path, name in state}
+        values = {
+            key: value
+            for key, value in survey.values.items()
+            if not is_within(key, state) and key not in partly_written
+        }
+        large = [key for key, value in values.items() if isinstance(value, Large)]
+        for key in large:
+            is_used = id(survey.slots[key].value) in used_tensors
+            if np.prod(values.pop(key).shape) <= _LARGEST_UNUSED_TENSOR or is_used:
+                values[key] = None
+        values |= sketches_in(survey, [key for key in large if key in values])
+        layer_names = {name for path in survey.layers for name in path.split(".")}
+        storable = {key for key, value in values.items() if _is_storable(key, value, survey, layer_names)}
+        return Record(values, state, caches, bool(state), storable, _originals(survey, values))
 
-        def swap(table: dict[str, Any], name: str, value: Any) -> None:
-            undo.callback(_set, table, name, table.get(name, _ABSENT))
-            _set(table, name, value)
+    def state_dict(self) -> dict[str, Any]:
+        """Return what a file may hold of this record."""
+        values = []
+        tensors = []
+        for key in sorted(self.values if self.storable is None else self.storable):
+            value = self.values[key]
+            if isinstance(value, Sketched):
+                tensors.append([*key, [list(value.shape), value.sketch]])
+            else:
+                values.append([*key, value.summary if isinstance(value, Opaque) else value])
+        # A private value is listed without its content, so that it does not pass for a new attribute after a load.
+        private = [key for key in self.values if self.storable is not None and key not in self.storable]
+        return {
+            "values": values,
+            "tensors": tensors,
+            "volatile": _listed(self.state),
+            "caches": _listed(self.caches),
+            "private": _listed([key for key in private if "." not in key[1]]),
+            "is_exclusive": self.is_exclusive,
+        }
 
-        for path, name in sorted(keys, key=lambda key: key[1] != _KIND):
-            module, (parent, _, own) = owners.get(path), path.rpartition(".")
-            if name == _KIND:
-                # Only a layer without weights can have been exchanged, added or removed unnoticed.
-                kind = getattr(nn, old.get((path, name), "Identity"), None)
-                if path and kind and parent in owners and not (module and (module._parameters or module._modules)):
-                    owners[path] = kind().eval()
-                    swap(vars(owners[parent]), "_modules", {**owners[parent]._modules, own: owners[path]})
-            elif module is None or isinstance(module, torch.jit.ScriptModule) or name.startswith(TRAINER):
+    @staticmethod
+    def from_state_dict(stored: dict[str, Any]) -> Record:
+        """Read a record of version 2 or later. Versions 2 and 3 list private values among the volatile ones."""
+        values = {(plain_name(path), name): value for path, name, value in stored["values"]}
+        for path, name, (shape, numbers) in stored.get("tensors", ()):
+            values[plain_name(path), name] = Sketched(tuple(shape), numbers)
+        state = _keys(stored["volatile"])
+        # Those versions also recorded a whole dict although the model wrote to one of its members.
+        partly_written = {(path, name.rpartition(".")[0]) for path, name in state}
+        values = {
+            key: value for key, value in values.items() if not is_within(key, state) and key not in partly_written
+        }
+        values |= dict.fromkeys(_keys(stored.get("private", ())), _PRIVATE)
+        return Record(values, state, _keys(stored.get("caches", ())), stored.get("is_exclusive", bool(state)))
+
+    def changed_keys(self, survey: Survey, sketched: dict[Key, Sketched], skipped: Collection[Key]) -> list[Key]:
+        """Return the keys at which the surveyed model differs. ``sketched`` has its large tensors."""
+        changed = []
+        for key in sorted(self.values.keys() | survey.values.keys()):
+            if is_within(key, skipped):
                 continue
-            elif name in HOOKS:
-                hooks = vars(module)[name]
-                swap(vars(module), name, type(hooks)(list(hooks.items())[: len(old.get((path, name), ()))]))
-            elif (path, name) in old:
-                *way, last = name.split(".")
-                table = module._buffers if name in module._buffers else vars(module)
-                for step in way:
-                    holder = datamodule if step == DATAMODULE else table.get(step)
-                    table = holder if isinstance(holder, dict) else getattr(holder, "__dict__", {})
-                if last in table or not way:
-                    swap(table, last, _like(table.get(last), old[path, name]))
-            elif hasattr(type(module), name):
-                swap(vars(module), name, _ABSENT)
-        yield
+            if key not in self.values:
+                has_changed = self._is_new_setting(key, survey)
+            elif key not in survey.values:
+                has_changed = self._is_missed(key, survey)
+            else:
+                has_changed = _differs(self.values[key], sketched.get(key, survey.values[key]))
+            if has_changed:
+                changed.append(key)
+        return changed
+
+    def grown_lists(self, survey: Survey) -> set[Key]:
+        """Return the lists that were only added to, as logs are. A list of layers' names is a setting, not a log."""
+        layer_names = {name for path in survey.layers for name in path.split(".")}
+        grown = set()
+        for key, old in self.values.items():
+            now = survey.slots[key].value if key in survey.slots else None
+            if type(old) is not list or type(now) is not list or len(now) <= len(old):
+                continue
+            start = now[: len(old)]
+            names_layers = all(type(item) is str and item in layer_names for item in now[len(old) :])
+            if contents.is_collection_of_scalars(start) and start == old and not names_layers:
+                grown.add(key)
+        return grown
+
+    def _is_new_setting(self, key: Key, survey: Survey) -> bool:
+        """Return whether a key that was not recorded can matter. Code written before it existed must allow for it."""
+        path, name = key
+        layer = survey.layers[path]
+        if name == KIND:  # a new layer with weights is watched through those
+            return next(layer.parameters(), None) is None and not layer._modules
+        if (path, KIND) not in self.values or name.startswith(TRAINER):
+            return False
+        if name in HOOKS:
+            return True
+        if "." not in name and hasattr(type(layer), name):
+            # Older files do not say which objects they left out.
+            return self.storable is not None or not isinstance(survey.values[key], Opaque | Large)
+        is_known_holder = self.storable is not None and (path, name.rpartition(".")[0]) in self.values
+        if "." in name and not is_known_holder:
+            return False
+        return name.rpartition(".")[2] in _code_of(type(layer)).texts and not isinstance(survey.values[key], Large)
+
+    def _is_missed(self, key: Key, survey: Survey) -> bool:
+        """Return whether a recorded key that is gone can matter."""
+        path, name = key
+        old = self.values[key]
+        if name == KIND:
+            parent = survey.layers.get(path.rpartition(".")[0])
+            is_python = parent is not None and not isinstance(parent, torch.jit.ScriptModule)
+            return is_python and path not in survey.layers and (key in self.originals or old not in ("", _PRIVATE))
+        if (path, KIND) not in survey.values or old is _PRIVATE or isinstance(old, Sketched):
+            return False
+        if "." in name:
+            holder_key = (path, name.rpartition(".")[0])
+            return holder_key in survey.slots and isinstance(survey.slots[holder_key].value, dict)
+        return True
 
 
-def _set(table: dict[str, Any], name: str, value: Any) -> None:
-    if value is _ABSENT:
-        table.pop(name, None)
-    else:
-        dict.__setitem__(table, name, value)  # a configuration may be read-only
+class _Private:
+    """Stands for a value that a file did not hold."""
+
+    def __repr__(self) -> str:
+        return "a value that is not stored"
 
 
-def _as_stored(value: Any) -> Any:
-    kind = type(value)
-    if kind in _PLAIN or (kind in _CONTAINERS and _is_plain(value)):
-        return value
-    if kind is Tensor or kind is np.ndarray:
-        return _described(value) or _ABSENT
-    if isinstance(value, np.integer | np.floating | np.bool_):
-        return float(value) if isinstance(value, np.floating) else value.item()
-    is_function = isinstance(value, types.FunctionType | types.BuiltinFunctionType)
-    return _FUNCTIONS.get(value, _ABSENT) if is_function else _ABSENT
+_PRIVATE = _Private()
 
 
-def storable(values: Values) -> Values:
-    """A copy that holds builtins alone. A layer's settings may have been given as NumPy's numbers."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return (list if isinstance(value, list) else tuple)(map(plain, value))
-        if isinstance(value, np.generic | Tensor):
-            return value.tolist()
-        return copy.copy(value)
-
-    return {key: plain(value) for key, value in values.items()}
+def sketches_in(survey: Survey, keys: list[Key]) -> dict[Key, Sketched]:
+    """Sketch the large tensors and arrays at ``keys``."""
+    values = [survey.slots[key].value for key in keys]
+    tensors = (value if isinstance(value, Tensor) else torch.from_numpy(value.astype(np.float64)) for value in values)
+    return {
+        key: Sketched(tuple(tensor.shape), sketch(tensor)) for key, tensor in zip(keys, on_host(tensors), strict=True)
+    }
 
 
-def private_keys(values: Values) -> set[Key]:
-    """Of text that is neither a word nor a layer's name. A path, a password or a list of ids belongs in no file."""
-    layers = {part for path, _ in values for part in path.split(".")}
-
-    def is_private(name: str, value: Any) -> bool:
-        parts = (*value, *value.values()) if type(value) is dict else value if type(value) in _CONTAINERS else [value]
-        texts = [part for part in parts if type(part) is str and part not in layers]
-        return any(_SECRET.search(name) or not _WORD.fullmatch(text) for text in texts)
-
-    return {key for key, value in values.items() if key[1] != _KIND and not _tag(value) and is_private(key[1], value)}
+def may_be_read(key: Key, layers: dict[str, nn.Module]) -> bool:
+    """Return whether the code of some layer mentions this attribute, apart from constructors and a Trainer's steps."""
+    name = key[1].partition(".")[0]
+    if name in (KIND, TRAINER, DATAMODULE, *HOOKS) or hasattr(type(layers.get(key[0])), name):
+        return True
+    codes = [_code_of(kind) for kind in {type(layer) for layer in layers.values()}]
+    return any(name in code.names or name in code.texts for code in codes)
 
 
-def in_words(key: Key, attributes: Values) -> str:
-    value: Any = attributes.get(key)
-    if key[1] in HOOKS:
-        return f"{len(value or ())} hook(s)"
-    return "not set" if key not in attributes else repr(value[-1] if _tag(value) else value)
+def in_words(value: Any) -> str:
+    """Describe a recorded or surveyed value for a message."""
+    if isinstance(value, Opaque):
+        value = value.summary or "an object"
+    if isinstance(value, Sketched | Large):
+        return f"a tensor of shape {value.shape}"
+    text = repr(value[-1] if tag_of(value) else value)
+    return text if len(text) <= 80 else f"{text[:77]}..."
 
 
-def _is_plain(container: Any) -> bool:
-    items = container.values() if type(container) is dict else ()
-    kinds = set(map(type, (*container, *items))) if len(container) <= _LONGEST_LIST else {object}
-    return all(kind in _PLAIN or issubclass(kind, np.integer) for kind in kinds)
+@dataclass(frozen=True)
+class _Code:
+    """The attribute ``names`` and the literal ``texts``, as in ``getattr(self, "scale", 1)``, in a class's methods."""
+
+    names: frozenset[str]
+    texts: frozenset[str]
 
 
-def _described(values: Any) -> tuple[str, Any] | None:
-    if type(values) is np.ndarray:
-        is_small = values.size <= _LARGEST_TENSOR and values.dtype.kind in "biuf" and values.itemsize <= 8
-        return (_ARRAY, values.tolist()) if is_small else None
-    is_plain = values.layout is torch.strided and not (values.is_nested or values.is_meta or values.is_quantized)
-    is_small = is_plain and values.numel() <= _LARGEST_TENSOR and not values.is_complex()
-    return (_TENSOR, values.tolist()) if is_small else None
+@functools.lru_cache(maxsize=512)
+def _code_of(kind: type) -> _Code:
+    pending = []
+    for owner in kind.__mro__:
+        for name, member in vars(owner).items():
+            function = getattr(member, "fget", None) or getattr(member, "__func__", member)
+            if owner is not nn.Module and inspect.isfunction(function) and not _NOT_PART_OF_A_PASS.search(name):
+                pending += [function.__code__, getattr(inspect.unwrap(function), "__code__", function.__code__)]
+    names: set[str] = set()
+    texts: set[str] = set()
+    while pending:
+        code = pending.pop()
+        names.update(code.co_names)
+        texts.update(constant for constant in code.co_consts if isinstance(constant, str))
+        pending += [constant for constant in code.co_consts if inspect.iscode(constant)]
+    return _Code(frozenset(names), frozenset(texts))
 
 
-def _members(name: str, value: Any) -> dict[Any, Any] | None:
-    """Of what holds settings: a dict, a namespace, a dataclass, a scaler, or an object that is named so."""
-    if isinstance(value, nn.Module | type):
-        return None
-    holds_settings = isinstance(value, types.SimpleNamespace | argparse.Namespace) or dataclasses.is_dataclass(value)
-    holds_settings = holds_settings or hasattr(type(value), "inverse_transform")
-    if isinstance(value, dict) or holds_settings or name.rpartition(".")[2] in _NAMES_OF_SETTINGS:
-        members = value if isinstance(value, dict) else getattr(value, "__dict__", {})
-        return members if len(members) <= _MOST_MEMBERS else None
-    return None
+def _differs(old: Any, now: Any) -> bool:
+    if old is _PRIVATE:
+        return False
+    if isinstance(old, Sketched):  # None in its place is a cache that has not been filled yet
+        return isinstance(now, Sketched) and not old.matches(now)
+    return not same_value(old, now)
 
 
-def _tag(value: Any) -> str | None:
-    return value[0] if type(value) is tuple and value and value[0] in (_TENSOR, _ARRAY, _FUNCTION) else None
+def _originals(survey: Survey, values: dict[Key, Any]) -> dict[Key, Any]:
+    """Return the objects among ``values`` that can be kept without keeping a tensor alive."""
+    originals: dict[Key, Any] = {}
+    for key, value in values.items():
+        if not isinstance(value, Opaque):
+            continue
+        path, name = key
+        layer = survey.layers[path]
+        if name == KIND:
+            original: Any = layer
+            held = [*layer._modules.values(), *layer._parameters.values(), layer._buffers, *vars(layer).values()]
+            if layer._modules or not path:
+                continue
+        elif name in HOOKS:
+            original = dict(vars(layer)[name])
+            held = list(original.values())
+        else:
+            original = survey.slots[key].value
+            held = [original]
+            if isinstance(original, list | dict | tuple):
+                continue
+        if not any(_is_data(item, survey.layers[""]) for item in reachable_from(held)):
+            originals[key] = original
+    return originals
 
 
-def _like(now: Any, value: Any) -> Any:
-    """A stored ``value``, in the dtype and on the device of what is there ``now``."""
-    tag = _tag(value)
-    if tag == _TENSOR:
-        same_kind = isinstance(now, Tensor)
-        return now.new_tensor(value[1]) if same_kind else torch.tensor(value[1], device="cpu")
-    if tag == _ARRAY:
-        return np.array(value[1], now.dtype if isinstance(now, np.ndarray) else None)
-    if tag == _FUNCTION:
-        return next(function for function, known in _FUNCTIONS.items() if known == value)
-    return copy.copy(value)
+def _is_data(value: Any, model: nn.Module) -> bool:
+    if isinstance(value, nn.Module):
+        return value is not model
+    if isinstance(value, np.ndarray):
+        return value.size > contents.LARGEST_SMALL_TENSOR or value.base is not None
+    # We do not look inside torch's other objects, and an optimiser or a loader does hold tensors.
+    return isinstance(value, Tensor) or type(value).__module__.startswith("torch")
+
+
+def _is_storable(key: Key, value: Any, survey: Survey, layer_names: set[str]) -> bool:
+    """Return whether a file may hold this value. A path, a password or a list of ids belongs in none."""
+    name = key[1]
+    if not _STORABLE_NAME.fullmatch(name):
+        return False
+    if isinstance(value, Sketched):
+        return True
+    if isinstance(value, Opaque):
+        return value.summary is not None
+    if key in survey.slots and not survey.slots[key].is_setting:
+        return tag_of(value) is not None and isinstance(survey.slots[key].value, Tensor)
+    if tag_of(value):
+        return True
+    if isinstance(value, set | frozenset):
+        return False
+    items = [value]
+    if isinstance(value, list | tuple | dict):
+        if len(value) > _LONGEST_STORED_LIST:
+            return False
+        items = [*value, *value.values()] if isinstance(value, dict) else list(value)
+    texts = [item for item in items if isinstance(item, str) and item not in layer_names]
+    return not any(_SECRET.search(name) or not _WORD.fullmatch(text) for text in texts)
+
+
+def _listed(keys: Collection[Key]) -> list[list[str]]:
+    return sorted([path, name] for path, name in keys if _STORABLE_NAME.fullmatch(name))
+
+
+def _keys(listed: Collection[list[str]]) -> set[Key]:
+    return {(plain_name(path), name) for path, name in listed}

@@ -1,168 +1,202 @@
-"""A cheap test of whether anything that a model holds has changed."""
+"""A cheap test, made before every request, of whether anything that a model holds has changed.
+
+The stamp does not say what has changed. It holds scalars, addresses and a few bytes on the CPU, and none of the
+model's objects. Reading it waits for a device twice at most, however many weights there are.
+"""
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Collection
-from itertools import chain
-from types import FunctionType, ModuleType
+import weakref
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_speedcp._model.module_utils import own_weights
-from torch_speedcp._model.reading.embedding_hooks import HOOKS, users_hooks
-from torch_speedcp._model.staleness.attributes import DATAMODULE, STANDARD, Key
-from torch_speedcp._model.staleness.weights import as_array
+from torch_speedcp._model.framework import Framework
+from torch_speedcp._model.host_copies import is_dense
+from torch_speedcp._model.staleness import contents
+from torch_speedcp._model.staleness.contents import DATAMODULE, LARGEST_SMALL_TENSOR, SCALAR_TYPES, Key
 
-_SAMPLED_VALUES, _MOST_MEMBERS, _DEEPEST = 64, 256, 3
-_SAMPLED_DTYPES = (
-    *(torch.float32, torch.float64, torch.float16, torch.bfloat16),
-    *(torch.int64, torch.int32, torch.int8, torch.uint8, torch.bool),
-)
-_VERSION = operator.attrgetter("_version")
+
+@dataclass(slots=True)
+class TensorMarks:
+    """The addresses and version counters of some tensors, and samples of their values.
+
+    The samples are needed because fused optimisers and writes through ``.data`` leave the other two alone.
+    """
+
+    versions: list[Any]
+    samples: list[bytes]
+
+    @staticmethod
+    def of(tensors: Iterable[Tensor]) -> TensorMarks:
+        """Read the marks, with one transfer for each device."""
+        versions: list[Any] = []
+        samples: dict[torch.device, list[Tensor]] = defaultdict(list)
+        with torch.no_grad():
+            for tensor in tensors:
+                _mark_tensor(tensor, versions, samples)
+            return TensorMarks(versions, [_joined_bytes(rows) for rows in samples.values()])
+
+
+@dataclass(slots=True)
+class _WatchedLayer:
+    """A layer, the attributes of it to read, and the attributes, members and weights to leave out."""
+
+    reference: weakref.ref[nn.Module]
+    names: list[str]
+    skipped: set[str]
+
+
+@dataclass(slots=True)
+class _Reading:
+    """What one walk over the model has collected. It is dropped at once, since it holds the model's tensors."""
+
+    marks: list[Any] = field(default_factory=list)
+    weights: list[Tensor] = field(default_factory=list)
+    plain_tensors: list[Tensor] = field(default_factory=list)
+    visited: set[int] = field(default_factory=set)
+
+    def add_layer(self, layer: _WatchedLayer) -> None:
+        module = layer.reference()
+        if module is None:
+            return
+        attributes = module.__dict__
+        self.marks += (type(module), len(attributes), *map(id, module._modules.values()))
+        for name in layer.names:
+            value = attributes.get(name)
+            if type(value) in SCALAR_TYPES:
+                self.marks.append(value)
+            else:
+                self.add_value(name, value, layer.skipped, depth=0)
+        for name, parameter in module._parameters.items():
+            if parameter is not None and name not in layer.skipped:
+                self.weights.append(parameter)
+        for name, buffer in module._buffers.items():
+            if name in layer.skipped:
+                continue
+            if buffer is None or name in attributes.get("_non_persistent_buffers_set", ()):
+                self.add_value(name, buffer, layer.skipped, depth=0)
+            else:
+                self.weights.append(buffer)
+        for table in (attributes.get("_forward_pre_hooks"), attributes.get("_forward_hooks")):
+            if table:
+                self.marks += map(contents.identity_of, contents.hooks_in(table))
+
+    def add_value(self, name: str, value: Any, skipped: set[str], depth: int) -> None:
+        if contents.is_scalar(value):
+            self.marks.append(value.item() if hasattr(value, "item") else value)
+        elif isinstance(value, Tensor):
+            self.plain_tensors.append(value)
+        elif contents.is_collection_of_scalars(value):
+            self.marks.append(tuple(value))
+        elif contents.is_numeric_array(value):
+            self.marks += (value.shape, contents.sample_of_array(value))
+        elif isinstance(value, nn.Module):
+            self.marks.append(id(value))
+        elif isinstance(value, torch.ScriptObject):  # a quantised layer's packed weights
+            self.weights.append(value)  # type: ignore[arg-type]
+        else:
+            self.marks.append(contents.identity_of(value))
+            self._add_members(name, value, skipped, depth)
+
+    def _add_members(self, name: str, value: Any, skipped: set[str], depth: int) -> None:
+        holder = contents.holder_of_members(value)
+        if holder is None or depth >= contents.DEEPEST or id(value) in self.visited:
+            return
+        self.visited.add(id(value))
+        for member, item in contents.members_in(holder):
+            member_name = f"{name}.{member}"
+            if member_name not in skipped:
+                self.marks.append(member_name)
+                self.add_value(member_name, item, skipped, depth + 1)
 
 
 class Stamp:
-    """Which objects the ``layers`` and the datamodule hold, but for the attributes ``skipped`` and ``unread``.
+    """The state of a model and of its datamodule, without the attributes and weights that are ``skipped``.
 
-    For a tensor it also notes the address, the version counter, and a sample of the values, since fused optimisers
-    and writes through ``.data`` leave the other two alone. ``marks`` has all this by attribute, and ``weight_marks``
-    by the name of each weight. ``tensors`` are the other tensors, and ``has_scratch`` says that one was skipped.
+    Attributes:
+        weight_marks: equal in two stamps if the weights have not changed between them.
     """
 
-    def __init__(
-        self, layers: dict[str, nn.Module], datamodule: Any, skipped: Collection[Key], unread: frozenset[str]
-    ) -> None:
-        self.marks: dict[Key, Any] = {}
-        self.weight_marks: dict[str, Any] = {}
-        self.tensors: dict[Key, Tensor] = {}
-        self.has_scratch = False
-        self._skipped, self._seen = skipped, set[int]()
-        self._entries: list[tuple[dict[Any, Any], Any, Any]] = []
-        self._sized: list[Any] = []
-        self._lists: list[list[Any]] = []
-        self._hooks: list[dict[int, Any]] = []
-        self._scripts: list[nn.Module] = []
-        self._dense: list[Tensor] = []
-        self._arrays: list[np.ndarray] = []
-        self._views: dict[Any, list[Tensor]] = {}
+    def __init__(self, layers: dict[str, nn.Module], framework: Framework, skipped: Iterable[Key]) -> None:
+        skipped_by_layer = defaultdict(set)
+        for path, name in skipped:
+            skipped_by_layer[path].add(name)
+        watched: dict[int, _WatchedLayer] = {}
         for path, module in layers.items():
-            if id(module) not in self._seen:
-                self._add_module(path, module, unread | STANDARD)
-        if datamodule is not None:
-            self._add_table("", f"{DATAMODULE}.", vars(datamodule), vars(datamodule).keys() - {"trainer"}, 1)
-        self._tables, self._names, self._values = map(list, zip(*self._entries, ({}, None, None), strict=True))
-        self._counted = [each for each in self._dense if not each.is_inference()]
-        self._items = list(chain.from_iterable(self._lists))  # kept alive, so that no other object gets their ids
-        self._state, self._samples = self._state_now(), list(map(torch.cat, self._views.values()))
-        self._bytes = list(map(np.ndarray.tobytes, self._arrays))
+            layer = watched.setdefault(id(module), _WatchedLayer(weakref.ref(module), [], set()))
+            layer.skipped |= skipped_by_layer[path]
+            names = contents.attribute_names(module, framework.bookkeeping)
+            layer.names = [name for name in names if name not in layer.skipped]
+        self._layers = list(watched.values())
+        self._model = layers[""]
+        self._framework = framework
+        reading = self._read()
+        self._marks = reading.marks
+        self.weight_marks = TensorMarks.of(reading.weights)
+        self._plain_marks = _marks_of_plain(reading.plain_tensors)
 
     def is_current(self) -> bool:
+        """Return whether the model is as it was when this stamp was made."""
+        reading = self._read()
         return (
-            all(map(operator.is_, map(dict.get, self._tables, self._names), self._values))
-            and self._state_now() == self._state
-            and list(map(np.ndarray.tobytes, self._arrays)) == self._bytes
-            and all(map(torch.equal, map(torch.cat, self._views.values()), self._samples))
+            reading.marks == self._marks
+            and TensorMarks.of(reading.weights) == self.weight_marks
+            and _marks_of_plain(reading.plain_tensors) == self._plain_marks
         )
 
-    def changes_since(self, earlier: Stamp) -> set[Key]:
-        return {
-            key for key in self.marks.keys() | earlier.marks.keys() if self.marks.get(key) != earlier.marks.get(key)
-        }
+    def expire(self) -> None:
+        """Make ``is_current`` false from now on."""
+        self._marks = []
 
-    def _state_now(self) -> list[Any]:
-        return [
-            *map(len, self._sized),
-            *map(id, chain.from_iterable(self._lists)),
-            *map(Tensor.data_ptr, self._dense),
-            *map(_VERSION, self._counted),
-            *[hook for hooks in self._hooks if hooks for hook in users_hooks(hooks)],
-            *[each.data_ptr() for script in self._scripts for _, each in own_weights(script)],
-        ]
-
-    def _add_module(self, path: str, module: nn.Module, unread: frozenset[str]) -> None:
-        self._seen.add(id(module))
-        attributes, weights = vars(module), dict(own_weights(module))
-        self.marks[path, "__class__"] = id(module)
-        for name, weight in weights.items():
-            self.weight_marks[f"{path}.{name}".lstrip(".")] = self._tensor_mark(weight)
-        if isinstance(module, torch.jit.ScriptModule):  # its state lies outside Python
-            self._scripts.append(module)
-            return
-        if "_packed_params" in attributes:  # a quantised layer replaces this as a whole
-            self.weight_marks[f"{path}._packed_params"] = id(attributes["_packed_params"])
-        for name in HOOKS:
-            self._hooks.append(attributes[name])
-            self.marks[path, name] = list(map(id, users_hooks(attributes[name])))
-        for table in (module._parameters, module._buffers, module._modules):
-            self._add_table(path, "", table, (table.keys() - weights.keys()) & module._buffers.keys(), 0)
-            self._entries += [(table, name, table[name]) for name in table if (path, name) not in self._skipped]
-        if not hasattr(type(module), "add_state"):  # a metric changes with every step
-            self._add_table(path, "", attributes, attributes.keys() - unread, 0)
-
-    def _add_table(self, path: str, prefix: str, table: dict[Any, Any], names: Any, depth: int) -> None:
-        self._sized.append(table)
-        for name in list(names):
-            key, value = (path, f"{prefix}{name}"), dict.get(table, name)
-            if key in self._skipped:
-                parts: Any = (
-                    value.values() if type(value) is dict else value if type(value) in (list, tuple) else [value]
-                )
-                self.has_scratch = self.has_scratch or any(isinstance(part, Tensor) for part in list(parts))
-            else:
-                self._entries.append((table, name, value))
-                self.marks[key] = self._mark(key, value, depth)
-
-    def _mark(self, key: Key, value: Any, depth: int) -> Any:
-        if value is None or type(value) in (bool, int, float, str):
-            return repr(value)
-        if isinstance(value, Tensor):
-            self.tensors[key] = value
-            return self._tensor_mark(value)
-        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-            self._arrays.append(value[tuple(slice(None, None, _step(size, value.ndim)) for size in value.shape) or ...])
-            return id(value), self._arrays[-1].tobytes()
-        if (
-            depth >= _DEEPEST
-            or id(value) in self._seen
-            or isinstance(value, nn.Module | type | FunctionType | ModuleType)
-        ):
-            return id(value)
-        self._seen.add(id(value))
-        members = value if isinstance(value, dict | list | tuple | set) else getattr(value, "__dict__", None)
-        if not isinstance(members, dict | list | tuple | set):
-            return id(value)
-        if len(members) > _MOST_MEMBERS or isinstance(members, set):
-            self._sized.append(members)
-            return id(value), len(members)
-        if isinstance(members, dict):
-            self._add_table(key[0], f"{key[1]}.", members, members, depth + 1)
-            return id(value)
-        self._lists += [members] if isinstance(members, list) else []
-        return [self._mark((key[0], f"{key[1]}.{place}"), item, depth + 1) for place, item in enumerate(list(members))]
-
-    def _tensor_mark(self, tensor: Tensor) -> Any:
-        if hasattr(tensor, "__tensor_flatten__"):  # it wraps others, as a quantised or a sharded weight does
-            parts = [getattr(tensor, name) for name in tensor.__tensor_flatten__()[0]]
-            return [self._tensor_mark(part) for part in parts if isinstance(part, Tensor)]
-        if tensor.layout is not torch.strided or tensor.is_nested or nn.parameter.is_lazy(tensor):
-            return id(tensor)
-        self._dense.append(tensor)
-        mark = tensor.data_ptr(), tensor.is_inference() or tensor._version
-        if tensor.dtype not in _SAMPLED_DTYPES or tensor.is_meta or not tensor.numel() or not mark[0]:
-            return mark
-        span = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
-        step = span // _SAMPLED_VALUES + 1
-        view = tensor.detach().as_subclass(Tensor).as_strided([-(-span // step)], [step])
-        if view.is_cpu:  # NumPy reads it several times faster
-            self._arrays.append(as_array(view))
-            return mark, self._arrays[-1].tobytes()
-        self._views.setdefault((view.device, view.dtype), []).append(view)
-        return mark, repr(view.tolist())
+    def _read(self) -> _Reading:
+        reading = _Reading()
+        for layer in self._layers:
+            reading.add_layer(layer)
+        reading.marks.append(self._framework.progress(self._model))
+        if self._framework.datamodule is not None:
+            reading.add_value(DATAMODULE, vars(self._framework.datamodule), self._layers[0].skipped, depth=0)
+        return reading
 
 
-def _step(size: int, n_axes: int) -> int:
-    return 1 + int(size / _SAMPLED_VALUES ** (1 / n_axes))
+class _SameObject:
+    """Equal to another of its class if both were made for one object that is still alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.reference = weakref.ref(value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _SameObject) and self.reference() is other.reference() is not None
+
+
+def _marks_of_plain(tensors: list[Tensor]) -> tuple[list[Any], list[bytes]] | None:
+    """A small tensor is known by its values alone, since ``forward`` may make an equal one in every pass."""
+    if not tensors:
+        return None
+    dense = [tensor for tensor in tensors if is_dense(tensor)]
+    large = [contents.version_of(tensor) for tensor in dense if tensor.numel() > LARGEST_SMALL_TENSOR]
+    return [*large, *(tensor.shape for tensor in dense)], TensorMarks.of(dense).samples
+
+
+def _mark_tensor(tensor: Any, versions: list[Any], samples: dict[torch.device, list[Tensor]]) -> None:
+    if isinstance(tensor, Tensor) and contents.can_be_sampled(tensor):
+        versions.append(contents.version_of(tensor))
+        sample = contents.sample_of(tensor)
+        if sample.itemsize == 1:  # floats of eight bits cannot be joined with other dtypes
+            sample = sample.view(torch.uint8)
+        samples[tensor.device].append(sample)
+    elif hasattr(type(tensor), "__tensor_flatten__"):  # it wraps others, as a quantised or a sharded weight does
+        for name in tensor.__tensor_flatten__()[0]:
+            if isinstance(getattr(tensor, name), Tensor):
+                _mark_tensor(getattr(tensor, name), versions, samples)
+    else:
+        versions.append(_SameObject(tensor))
+
+
+def _joined_bytes(samples: list[Tensor]) -> bytes:
+    joined = torch.cat(samples).as_subclass(Tensor).cpu()
+    return joined.view(torch.uint8).numpy().tobytes()

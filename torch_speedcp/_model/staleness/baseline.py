@@ -1,0 +1,134 @@
+"""Learning what identifies a model while it is calibrated, and what it writes to itself as it runs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from torch_speedcp._model.framework import Framework
+from torch_speedcp._model.host_copies import is_dense, on_host
+from torch_speedcp._model.module_utils import own_weights
+from torch_speedcp._model.reading.reader import Origin, Reader
+from torch_speedcp._model.runner import Runner
+from torch_speedcp._model.saved_state import SavedState
+from torch_speedcp._model.staleness import contents
+from torch_speedcp._model.staleness.attributes import Record
+from torch_speedcp._model.staleness.monitor import Monitor
+from torch_speedcp._model.staleness.survey import Survey
+from torch_speedcp._model.staleness.undo import LARGEST_COPIED
+from torch_speedcp._model.staleness.weights import Fingerprint, UsedTensors, limits_rows, sketches, weights_by_name
+
+
+class Baseline:
+    """The model as it is before it reads its calibration data. On leaving the context, its weights are put back.
+
+    The passes in between are plain ones. So a model that carries state does so from one batch to the next, as it will
+    when it serves.
+    """
+
+    def __init__(self, runner: Runner, framework: Framework) -> None:
+        self._runner = runner
+        self._framework = framework
+        self._survey = Survey(runner.layers, framework)
+        self._weights = _weight_marks(runner)
+        modules = [] if runner.sharded else runner.modules
+        in_full = [module for module in modules if limits_rows(module) or _has_own_train(module)]
+        self._saved = [SavedState(modules, LARGEST_COPIED), SavedState(in_full)]
+
+    def __enter__(self) -> Baseline:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._restore_weights()
+
+    def monitor(self, reader: Reader, batch: Any, origin: Origin, called: set[str]) -> Monitor:
+        """Run ``batch`` once more to see which tensors a pass uses, and record the model.
+
+        ``called`` names the layers that a pass is known to call.
+        """
+        model = self._runner.model
+        runner = Runner(model)  # a pass may have built layers
+        after_data = Survey(runner.layers, self._framework)
+        with runner.evaluating():
+            with UsedTensors() as used:
+                reader.read(runner, batch, origin)
+            after_pass = Survey(runner.layers, self._framework)
+            weights_after = _weight_marks(runner)
+            rewritten = {name for name, mark in self._weights.items() if weights_after.get(name, mark) != mark}
+            rewritten |= _limited_embeddings(runner)
+            sketches_after = sketches(model, rewritten)
+        self._restore_weights()
+
+        fingerprint = Fingerprint.of(model)
+        assert isinstance(fingerprint.digests, dict)
+        fingerprint.unused = _unused_weights(runner, called, used.ids)
+        weights = weights_by_name(model)
+        for name, sketch_before in sketches(model, rewritten).items():
+            fingerprint.rewritten[name] = [sketches_after[name], sketch_before]
+        # The ranks look up different rows of such an embedding, so its sketch alone stands for it.
+        fingerprint.digests |= dict.fromkeys(_limited_embeddings(runner), "")
+        fingerprint.carried = [
+            name
+            for name, (after, before) in fingerprint.rewritten.items()
+            if after != before and not isinstance(weights[name], nn.Parameter)
+        ] + sorted(name for name in weights_after.keys() - weights.keys())
+        for name in fingerprint.carried:
+            fingerprint.rewritten.pop(name, None)
+
+        written_each_pass = after_pass.written_since(after_data)
+        state = after_data.written_since(self._survey) | written_each_pass
+        caches = {key for key in state - written_each_pass if self._survey.values.get(key, False) is None}
+        record = Record.of(Survey(runner.layers, self._framework), state, caches, used.ids)
+        record.is_exclusive = record.is_exclusive or _replaced_a_tensor(after_data, after_pass)
+        monitor = Monitor(reader, fingerprint, record)
+        monitor.accept(model)
+        return monitor
+
+    def _restore_weights(self) -> None:
+        while self._saved:
+            self._saved.pop().restore()
+
+
+def _has_own_train(module: nn.Module) -> bool:
+    """Return whether a module may write to its weights when its mode is switched."""
+    return type(module).train is not nn.Module.train
+
+
+def _weight_marks(runner: Runner) -> dict[str, Any]:
+    """Return the address, the version and a sample of each weight. Sharded weights move in every pass."""
+    if runner.sharded:
+        return {}
+    weights = {name: weight for name, weight in weights_by_name(runner.model).items() if is_dense(weight)}
+    weights = {name: weight for name, weight in weights.items() if contents.can_be_sampled(weight)}
+    samples = on_host(contents.sample_of(weight.detach()) for weight in weights.values())
+    return {
+        name: (contents.version_of(weight), repr(sample.tolist()))
+        for (name, weight), sample in zip(weights.items(), samples, strict=True)
+    }
+
+
+def _limited_embeddings(runner: Runner) -> set[str]:
+    if runner.sharded:
+        return set()
+    return {f"{path}.weight".lstrip(".") for path, layer in runner.layers.items() if limits_rows(layer)}
+
+
+def _unused_weights(runner: Runner, called: set[str], used_tensors: set[int]) -> list[str]:
+    """Return the weights of layers that did not run, unless an operator was given them."""
+    if runner.sharded:
+        return []
+    busy = set(used_tensors)
+    for path, layer in runner.layers.items():
+        if path in called or path == "" or isinstance(layer, torch.jit.ScriptModule):
+            busy.update(id(weight) for _, weight in own_weights(layer))
+    return [name for name, weight in weights_by_name(runner.model).items() if id(weight) not in busy]
+
+
+def _replaced_a_tensor(before: Survey, after: Survey) -> bool:
+    """Return whether a pass left a new tensor on the model. The same batch leaves an equal one, which is no change."""
+    return any(
+        isinstance(slot.value, torch.Tensor) and key in before.slots and before.slots[key].value is not slot.value
+        for key, slot in after.slots.items()
+    )
