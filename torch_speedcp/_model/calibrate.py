@@ -22,11 +22,10 @@ from torch_speedcp._model.predictor import Binding
 from torch_speedcp._model.reading.options import Options
 from torch_speedcp._model.reading.reader import Origin, Plan, Reader
 from torch_speedcp._model.runner import Runner
-from torch_speedcp._model.saved_state import SavedState
 from torch_speedcp._model.sharding import require_data_parallel
+from torch_speedcp._model.staleness.baseline import Baseline
 from torch_speedcp._model.staleness.monitor import Monitor
-from torch_speedcp._model.staleness.stamp import Stamp
-from torch_speedcp._model.staleness.weights import digest, limits_rows
+from torch_speedcp._model.staleness.weights import digest
 from torch_speedcp._sets import fitting
 from torch_speedcp._sets.fitted import Calibration
 from torch_speedcp._sets.layer import layer_around
@@ -54,36 +53,66 @@ class Sources:
     watched: list[StepInputs]
 
 
+@dataclass(frozen=True)
+class HeldOut:
+    """What one pass over the sources gave. ``parts`` has the calibration rows, and then any tuning rows.
+
+    The ``collector`` has the reader, and the options as they are once the model is known.
+    """
+
+    collector: Collector
+    findings: Findings
+    parts: list[Examples]
+    training: Examples | None
+
+
 def calibrate(model: nn.Module, sources: Sources, options: Options, ranks: Ranks) -> Binding:
     """Every rank embeds its share, rank 0 fits, and all get the same result. Nothing is attached yet."""
     require_data_parallel(model, ranks.size)
     framework, runner = sources.framework, Runner(model)
-    options = replace(options, settings=_with_the_loss_in_mind(options.settings, model))
-    runner.protected = [] if runner.sharded else runner.modules
+    _share_buffers(model, ranks)
     with (
         torch.inference_mode(False),
         torch.no_grad(),
         random_state_kept(runner.device),
-        SavedState(filter(limits_rows, runner.protected)),
+        Baseline(runner, framework) as baseline,
     ):
-        _share_buffers(model, ranks)
-        reused = ranks.each(lambda: _warn_of_reused_rows(sources, options, ranks))
-        named = {_CALIBRATION: sources.calibration} | ({} if sources.tuning is None else {_TUNING: sources.tuning})
-        shares = {name: loaders.shares_of(loader, ranks, framework, name) for name, loader in named.items()}
-        before = Stamp(runner.layers, framework.datamodule, (), framework.bookkeeping)
-        findings, shared = _findings(runner, shares[_CALIBRATION], options, sources, ranks)
-        options = replace(options, settings=_with_findings_in_mind(options.settings, findings))
-        reader, settings = Reader(findings.plan, options.code, framework), options.settings
-        collector = Collector(runner, reader, options, shared)
-        parts = [collector.held_out(each, ranks, name, source) for source, (name, each) in enumerate(shares.items())]
-        learns = settings.uses_training_rows and not (parts[0].n_classes or settings.classes_vary)
-        learns = learns and sources.training is not None and "training" not in reused
-        training = _training_rows(collector, sources, ranks) if learns else None
+        held_out = read_held_out(runner, sources, options, ranks)
+        collector = held_out.collector
+        findings = held_out.findings
+        reader = collector.reader
+        settings = collector.options.settings
         first = collector.first
-        own = ranks.each(lambda: first and Monitor.of(runner, reader, *first, before, findings.called))
+        own = ranks.each(lambda: first and baseline.monitor(reader, *first, findings.called))
         monitor = _agreed_monitor(own, reader, model, ranks)
-        calibration = _fit_on_rank_0(settings, parts, training, findings.plan, ranks)
+        calibration = _fit_on_rank_0(settings, held_out.parts, held_out.training, findings.plan, ranks)
     return Binding(reader, layer_around(settings, calibration), monitor, str(Runner(model).dtype))
+
+
+def read_held_out(
+    runner: Runner, sources: Sources, options: Options, ranks: Ranks, always_with_training: bool = False
+) -> HeldOut:
+    """Find out how to read the model, and run it over the sources.
+
+    The training rows are read only for a score that learns from them, unless ``always_with_training``.
+    """
+    framework = sources.framework
+    options = replace(options, settings=_with_the_loss_in_mind(options.settings, runner.model))
+    reused = ranks.each(lambda: _warn_of_reused_rows(sources, options, ranks))
+    shares = {_CALIBRATION: loaders.shares_of(sources.calibration, ranks, framework, _CALIBRATION)}
+    if sources.tuning is not None:
+        shares[_TUNING] = loaders.shares_of(sources.tuning, ranks, framework, _TUNING)
+    findings, shared = _findings(runner, shares[_CALIBRATION], options, sources, ranks)
+    settings = _with_findings_in_mind(options.settings, findings)
+    reader = Reader(findings.plan, options.code, framework)
+    collector = Collector(runner, reader, replace(options, settings=settings), shared)
+    parts = [collector.held_out(shares[name], ranks, name, source) for source, name in enumerate(shares)]
+
+    wants_training = settings.uses_training_rows or always_with_training
+    can_learn = not (parts[0].n_classes or settings.classes_vary)
+    has_training = sources.training is not None and "training" not in reused
+    training = _training_rows(collector, sources, ranks) if wants_training and can_learn and has_training else None
+    return HeldOut(collector, findings, parts, training)
 
 
 def _findings(
@@ -188,7 +217,7 @@ def _share_buffers(model: nn.Module, ranks: Ranks) -> None:
         ]
         for buffer, value in zip(buffers, ranks.first(lambda: [each.cpu() for each in buffers]), strict=True):
             if not torch.equal(buffer.cpu(), value):
-                buffer.copy_(value)
+                buffer.detach().copy_(value)
 
 
 def _agreed_monitor(own: Monitor | None, reader: Reader, model: nn.Module, ranks: Ranks) -> Monitor:
