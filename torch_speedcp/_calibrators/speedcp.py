@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -13,28 +13,38 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.base import Calibrator
+from torch_speedcp._calibrators.base import Calibrator, layout_of
+from torch_speedcp._calibrators.cutoffs import Candidates, Cutoffs
 from torch_speedcp._calibrators.descriptions import parts_of_a_cutoff, where_it_holds, why_infinite
 from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._calibrators.inputs import Rows, as_matrix, as_vector, check_count, check_number, require_length
 from torch_speedcp._calibrators.latent.kmeans import kmeans, nearest
+from torch_speedcp._calibrators.latent_groups import LatentGroups
 from torch_speedcp._calibrators.levels import check_duals, check_group_alpha, check_width, levels, supports_a_slope
 from torch_speedcp._calibrators.selection.cross_validation import CrossValidation, Tuner
 from torch_speedcp._calibrators.selection.difficulty import Difficulty, learn_difficulty
 from torch_speedcp._common.warning import is_muted, warn
 from torch_speedcp._solver.arrays import Floats, as_array
+from torch_speedcp._solver.cutoffs.quick_bounds import cutoff_bounds, has_bounds
 from torch_speedcp._solver.fitting.exact_fit import Start
 from torch_speedcp._solver.kernels import KernelFunction, RadialKernel, as_kernel, kernel_from_state, kernel_state
 from torch_speedcp._solver.problem import Vertex, centre_and_scale
 from torch_speedcp._solver.quantile_regression import QuantileFit, QuantileRegression, Sample
 
+#: The fits at so many other levels than the calibrator's own are kept for later calls.
+KEPT_LEVELS = 32
 _TEST_BLOCK = 16384
 # Past this the rank limits the fit, and not the penalty. A tuned λ then grows as √n, which keeps paths short.
 _ROWS_PER_LANDMARK = 200
 _LABELS_PER_PENALTY = 20
+# Up to this many candidate labels, every cutoff is traced.
+_FEW_CLASSES = 8
 # Cross-validation takes time as the square of its rows, and the guided rule has a prior to make up for fewer.
-_MAX_TUNING_ROWS, _MAX_GUIDED_ROWS, _ROWS_FOR_DETAIL = 2000, 1500, 32_000
-KEPT_LEVELS = 32
+_MAX_TUNING_ROWS = 2000
+_MAX_GUIDED_ROWS = 1500
+# A kernel of low rank misses detail that so many rows would show, so there the difficulty learns from more.
+_ROWS_FOR_DETAIL = 32_000
+_PLAIN_SETTINGS = ("alpha", "gamma", "lam", "tune_fraction", "randomize", "seed", "selection", "latent_groups", "group_alpha", "intercept", "landmarks")
 _FITS_LOCK = threading.Lock()
 
 
@@ -50,7 +60,8 @@ class Tuning:
     @property
     def spread(self) -> float:
         """The scores' unit, in which the grid of λ is laid out."""
-        return centre_and_scale(self.sample.scores, float(self.alpha.median()), self.sample.intercept)[1]
+        _, scale = centre_and_scale(self.sample.scores, float(self.alpha.median()), self.sample.intercept)
+        return scale
 
 
 class SpeedCP(Calibrator, kind="speedcp"):
@@ -83,6 +94,16 @@ class SpeedCP(Calibrator, kind="speedcp"):
 
     After ``fit``, ``gamma_`` and ``lam_`` are the values in use (None without a kernel term), and
     ``cross_validation_`` holds the losses that chose them.
+
+    Example:
+        >>> import torch
+        >>> from torch_speedcp import SpeedCP
+        >>> _ = torch.manual_seed(0)
+        >>> z = torch.randn(500, 1)
+        >>> scores = (0.2 + z[:, 0].abs()) * torch.randn(500).abs()
+        >>> easy, hard = SpeedCP(alpha=0.1).fit(z, scores).cutoff([[0.0], [1.5]])
+        >>> bool(easy < hard)
+        True
     """
 
     #: False keeps the guided rule from adding a difficulty, where groups are too small to bear a slope.
@@ -125,73 +146,101 @@ class SpeedCP(Calibrator, kind="speedcp"):
         self.gamma_: float | None = None
         self.lam_: float | None = None
         self.cross_validation_: CrossValidation | None = None
-        self._centres: Tensor | None = None
         self._landmark_points: Tensor | None = None
-        self.difficulty_: Difficulty | None = None
+        self._difficulty: Difficulty | None = None
 
     def local_coverage(self, z: Any, *, latent: bool = False) -> Tensor:
-        """The estimated coverage around each row of ``z``, with the fitted kernel as the weight: (m,).
+        """Estimate the coverage around some points, with the fitted kernel as the weight.
 
-        With ``latent=True`` the rows are points of the latent space. It is NaN where no calibration row has weight.
+        Args:
+            z: the points, (m, p).
+            latent: whether ``z`` holds points of the latent space, and not embeddings.
+
+        Returns:
+            The estimates (m,), which are NaN where no calibration row has weight.
+
+        Example:
+            >>> import torch
+            >>> from torch_speedcp import SpeedCP
+            >>> calibrator = SpeedCP(gamma=0.5, lam=2.0).fit(torch.randn(300, 2), torch.rand(300))
+            >>> calibrator.local_coverage(torch.zeros(1, 2)).shape
+            torch.Size([1])
         """
         self._require_fit()
         if self.gamma_ is None:
             raise ValueError("this calibration has no kernel to say what is near; use tilted_coverage with a tilt")
-        fit = self.fit_at(self.alpha)
+        fit = self._fit_at(self.alpha)
         points = as_matrix(z, "z").double() if latent else self.transform(z)
-        if points.shape[1] != fit.regression.sample.z.shape[1]:
-            raise ValueError(
-                f"z has {points.shape[1]} columns, but the latent space {fit.regression.sample.z.shape[1]}"
-            )
+        n_dimensions = fit.regression.sample.z.shape[1]
+        if points.shape[1] != n_dimensions:
+            raise ValueError(f"z has {points.shape[1]} columns, but the latent space {n_dimensions}")
         weights = torch.stack([fit.vertex.position, torch.ones_like(fit.duals)], 1)
         missed, total = fit.problem.gram.times(fit.regression.chart(points), weights).T
         return 1 - missed / total
 
-    def tilted_coverage(self, tilt: Any) -> float:
-        """The estimated coverage, 1 − α − Σvᵢf(zᵢ)/Σf(zᵢ), if inputs are reweighted by f.
+    def tilted_coverage(self, tilt: Callable[[Tensor], Any]) -> float:
+        """Estimate the coverage if the inputs are reweighted by a function f.
 
-        ``tilt`` takes the calibration rows' latent points (n, k) to their non-negative weights f (n,).
+        Args:
+            tilt: takes the calibration rows' latent points (n, k) to their non-negative weights f (n,).
+
+        Returns:
+            The estimate 1 − α − Σvᵢf(zᵢ)/Σf(zᵢ), where v are the dual coefficients.
+
+        Example:
+            >>> import torch
+            >>> from torch_speedcp import SpeedCP
+            >>> calibrator = SpeedCP(gamma=0.5, lam=2.0).fit(torch.randn(300, 2), torch.rand(300))
+            >>> round(calibrator.tilted_coverage(lambda latent: torch.ones(len(latent))), 6)
+            0.9
         """
         self._require_fit()
-        fit = self.fit_at(self.alpha)
+        fit = self._fit_at(self.alpha)
         weights = as_vector(tilt(fit.regression.sample.z.clone()), "the tilt")
         require_length(weights, "the tilt", len(fit.duals))
         if (weights < 0).any() or not weights.any():
             raise ValueError("the tilt must be non-negative, and positive for some calibration row")
         return float(1 - fit.vertex.position @ weights / weights.sum())
 
-    def plug_in(self, latent: Tensor, features: Tensor | None) -> Tensor:
-        """The fitted quantile (m,) at ``latent`` points, which has no guarantee. The fit must have no groups."""
-        return self.fit_at(self.alpha).plug_in(latent, self._all_features(latent.numpy(), as_array(features)))
+    # Facts and unfitted variants.
 
-    def calibration_rows(self) -> Rows:
-        """With latent points as z, all groups, and the features that were given."""
-        sample = self._regression.sample
-        features = sample.features if self.difficulty_ is None else sample.features[:, :-1]  # type: ignore[index]
-        return Rows(
-            sample.z, sample.scores, sample.groups, features if features is not None and features.numel() else None
-        )
+    @property
+    def _group_alpha(self) -> dict[int, float] | None:
+        return self.group_alpha
 
-    def with_tuning(self, *, slopes: bool = True, stiffness: float = 1.0) -> Self:
-        """A copy that learns no difficulty unless ``slopes``, and multiplies its tuned λ by ``stiffness``."""
-        twin = copy.copy(self)
-        twin._slopes, twin._stiffness = slopes and self._slopes, stiffness * self._stiffness
-        return twin
+    @property
+    def _wanted_latent_groups(self) -> int | str | None:
+        return self.latent_groups
 
-    def for_target(self, alpha: float, calibration: Rows, tuning: Rows) -> tuple[Self, Tuning | None]:
-        """From a ``prepared`` calibrator, a copy that has learned all but γ and λ. The rows hold latent points."""
-        twin = copy.copy(self)
-        twin.alpha, twin.n_calibration_, twin.n_tuning_ = alpha, len(calibration), len(tuning)
-        twin.draws_, twin.layout_ = copy.copy(self.draws_), dict(self.layout_)
-        return twin, twin._learn(tuning, is_latent=True)
+    @property
+    def _user_kernel(self) -> KernelFunction | None:
+        return self.kernel
 
-    def _learns(self) -> bool:
-        guided = self.selection == "guided"
-        return self._tunes_kernel or isinstance(self.latent_groups, int) or guided or self.landmarks is not None
+    @property
+    def _follows_paths(self) -> bool:
+        # A user's subclass may have its own ``cutoff``, which must then be called.
+        return type(self) is SpeedCP
 
     @property
     def _tunes_kernel(self) -> bool:
         return self.kernel is not None and None in (self.gamma, self.lam)
+
+    def _learns(self) -> bool:
+        finds_clusters = isinstance(self.latent_groups, int)
+        return self._tunes_kernel or finds_clusters or self.selection == "guided" or self.landmarks is not None
+
+    def _with_tuning(self, *, slopes: bool = True, stiffness: float = 1.0) -> Self:
+        twin = copy.copy(self)
+        twin._slopes = slopes and self._slopes
+        twin._stiffness = stiffness * self._stiffness
+        return twin
+
+    def _for_latent_points(self) -> Self:
+        twin = super()._for_latent_points()
+        twin.latent_groups = None
+        return twin
+
+    # Learning, on the tuning rows.
 
     def _check(self, rows: Rows) -> None:
         check_width(rows.groups, rows.features)
@@ -202,212 +251,333 @@ class SpeedCP(Calibrator, kind="speedcp"):
         if self.group_alpha and (self.latent_groups or rows.groups is None or rows.groups.ndim != 1):
             raise ValueError("group_alpha needs groups as one label per row, and no latent_groups")
 
-    def _fit(self, calibration: Rows, tuning: Rows | None) -> None:
-        if pending := self._learn(tuning):
-            self.choose_kernel(pending)
-        self.solve(self.regression_for(self.latent_of(calibration.z).clone(), calibration))
+    def _learn(self, tuning: Rows | None) -> None:
+        open_choice = self._learn_all_but_the_kernel(tuning)
+        if open_choice is not None:
+            self._choose_kernel(open_choice)
 
-    def _learn(self, rows: Rows | None, is_latent: bool = False) -> Tuning | None:
-        """Learn all but γ and λ on the tuning ``rows``. Returns what their choice needs, if it is open."""
-        fixed = self.kernel is not None and not self._tunes_kernel and (self.embedding is None or self.embedding_)
-        fixed = fixed and not (self.landmarks and rows is None)
-        self.gamma_, self.lam_ = (self.gamma, self.lam) if fixed else (None, None)
-        self.cross_validation_ = self._centres = self.difficulty_ = self._landmark_points = None
+    def _learn_all_but_the_kernel(self, rows: Rows | None, is_latent: bool = False) -> Tuning | None:
+        """Learn the clusters, the landmarks and the difficulty. Return what the choice of γ and λ needs, if it is open.
+
+        ``is_latent`` says that the rows' ``z`` are latent points already.
+        """
+        self._forget_what_was_learned(has_tuning_rows=rows is not None)
         if rows is None:
             return None
-        generator = fitting_generator(self.seed, "tuning")
-        # A kernel of low rank misses detail that so many rows would show, so there the difficulty learns from more.
+
         is_guided = self.selection == "guided"
-        most = _ROWS_FOR_DETAIL if self.landmarks and is_guided else _MAX_TUNING_ROWS
-        for_kernel = _MAX_GUIDED_ROWS if is_guided else _MAX_TUNING_ROWS
-        if len(rows) > for_kernel:
-            rows = rows.take(torch.from_numpy(generator.permutation(len(rows))[:most]))
-        many = replace(rows, z=rows.z if is_latent else self.latent_of(rows.z))
-        rows = many.take(torch.arange(min(len(many), for_kernel), device="cpu"))
-        latent = rows.z
+        most_for_kernel = _MAX_GUIDED_ROWS if is_guided else _MAX_TUNING_ROWS
+        most_for_difficulty = _ROWS_FOR_DETAIL if self.landmarks and is_guided else _MAX_TUNING_ROWS
+        generator = fitting_generator(self.seed, "tuning")
+        if len(rows) > most_for_kernel:
+            rows = rows.take(torch.from_numpy(generator.permutation(len(rows))[:most_for_difficulty]))
+        if not is_latent:
+            rows = replace(rows, z=self._latent_of(rows.z))
+        kernel_rows = rows.take(torch.arange(min(len(rows), most_for_kernel), device="cpu"))
+        latent = kernel_rows.z
+
         if isinstance(self.latent_groups, int):
-            self._centres = kmeans(latent, self.latent_groups, generator)
+            self._latent_groups = LatentGroups(kmeans(latent, self.latent_groups, generator))
         if self.landmarks:
-            centres = kmeans(latent, self.landmarks, fitting_generator(self.seed, "landmarks"))
-            # A user's kernel may not be defined between the rows.
-            radial = isinstance(self.kernel, RadialKernel)
-            self._landmark_points = centres if radial else latent[nearest(centres, latent).unique()]
+            self._landmark_points = kmeans(latent, self.landmarks, fitting_generator(self.seed, "landmarks"))
+            if not isinstance(self.kernel, RadialKernel):
+                # A user's kernel may not be defined between the rows.
+                self._landmark_points = latent[nearest(self._landmark_points, latent).unique()]
         if is_guided and self._slopes and supports_a_slope(self.n_calibration_, self.alpha):
-            self.difficulty_ = learn_difficulty(many.z, many.features, many.scores, generator)
+            self._difficulty = learn_difficulty(rows.z, rows.features, rows.scores, generator)
+
         # Equal scores leave a kernel nothing to fit, and would put every point into the elbow.
-        if not self._tunes_kernel or rows.scores.min() == rows.scores.max():
+        if not self._tunes_kernel or kernel_rows.scores.min() == kernel_rows.scores.max():
             return None
         # The difficulty has seen these rows' scores, so it stays out of their cross-validation.
-        sample = Sample(latent, rows.scores, self.all_groups(latent, rows.groups), rows.features, self.intercept)
-        return Tuning(sample, levels(self.alpha, self.group_alpha, rows.groups, len(rows)), rows.subjects, generator)
+        groups = self._all_groups(latent, kernel_rows.groups)
+        sample = Sample(latent, kernel_rows.scores, groups, kernel_rows.features, self.intercept)
+        alpha = levels(self.alpha, self.group_alpha, kernel_rows.groups, len(kernel_rows))
+        return Tuning(sample, alpha, kernel_rows.subjects, generator)
 
-    def choose_kernel(self, tuning: Tuning, price: float = 1.0) -> None:
-        """``price`` multiplies what the guided rule asks of each point in the elbow."""
+    def _forget_what_was_learned(self, has_tuning_rows: bool) -> None:
+        """Keep only what the settings fix: a given γ and λ, and groups by the largest coordinate."""
+        self.gamma_ = None
+        self.lam_ = None
+        self.cross_validation_ = None
+        self._difficulty = None
+        self._landmark_points = None
+        self._adopt_centres(None)
+        lacks_landmarks = self.landmarks and not has_tuning_rows
+        if self.kernel is not None and not self._tunes_kernel and self._has_latent_space and not lacks_landmarks:
+            self.gamma_ = self.gamma
+            self.lam_ = self.lam
+
+    @property
+    def _has_latent_space(self) -> bool:
+        """False if the embedding had too few rows to be fitted on."""
+        return self.embedding is None or self.embedding_ is not None
+
+    def _adopt_centres(self, centres: Tensor | None) -> None:
+        is_dominant = self.latent_groups == "dominant" and self._has_latent_space
+        self._latent_groups = LatentGroups(centres) if centres is not None or is_dominant else None
+
+    def _choose_kernel(self, tuning: Tuning, price: float = 1.0) -> None:
+        """Choose γ and λ. ``price`` multiplies what the guided rule asks of each point in the elbow."""
         assert self.kernel is not None
+        is_guided = self.selection == "guided"
+        least_penalty = 0.0
+        if is_guided and not self._slopes and tuning.sample.groups is not None:
+            # Where every label of a set has a cutoff, the bounds that settle most of them are as wide as 1/λ.
+            least_penalty = len(tuning.sample.groups.unique()) / _LABELS_PER_PENALTY
+
         tuner = Tuner(tuning.sample, tuning.alpha, tuning.generator, tuning.subjects, self.selection)
-        # Where every label of a set has a cutoff, the bounds that settle most of them are as wide as 1/λ.
-        by_label = self.selection == "guided" and not self._slopes and tuning.sample.groups is not None
-        least = len(tuning.sample.groups.unique()) / _LABELS_PER_PENALTY if by_label else 0.0  # type: ignore[union-attr]
-        choice = tuner.choose(self.kernel, self.gamma, self.lam, least, price)
-        self.gamma_, self.lam_, self.cross_validation_ = choice.gamma, choice.lam, choice.surface
-        if self.selection == "guided" and self.difficulty_ is None and not tuner.clearly_helps(choice):
-            self.gamma_ = self.lam_ = None
+        choice = tuner.choose(self.kernel, self.gamma, self.lam, least_penalty, price)
+        self.gamma_ = choice.gamma
+        self.lam_ = choice.lam
+        self.cross_validation_ = choice.surface
+        if is_guided and self._difficulty is None and not tuner.clearly_helps(choice):
+            self.gamma_ = None
+            self.lam_ = None
         if self.lam_ and self.lam is None:
             crowding = self.n_calibration_ / (_ROWS_PER_LANDMARK * self.landmarks) if self.landmarks else 1.0
             self.lam_ *= self._stiffness * max(1.0, crowding) ** 0.5
 
-    def regression_for(self, latent: Tensor, rows: Rows) -> QuantileRegression:
-        """The problem to solve. All but ``latent`` is copied, so that the caller may go on using the arrays."""
-        groups, given = self.all_groups(latent, rows.groups), as_array(rows.features)
-        linear = self._all_features(latent.numpy(), given)
+    def _for_target(self, alpha: float, calibration: Rows, tuning: Rows) -> tuple[Self, Tuning | None]:
+        """Return a copy of this prepared calibrator that has learned all but γ and λ, from rows of latent points."""
+        twin = copy.copy(self)
+        twin.alpha = alpha
+        twin.n_calibration_ = len(calibration)
+        twin.n_tuning_ = len(tuning)
+        twin._draws = copy.copy(self._draws)
+        twin._layout = dict(self._layout)
+        return twin, twin._learn_all_but_the_kernel(tuning, is_latent=True)
+
+    # The exact fit, on the calibration rows.
+
+    def _calibrate(self, rows: Rows) -> None:
+        self._solve(self._regression_for(rows))
+
+    def _regression_for(self, rows: Rows) -> QuantileRegression:
+        """Return the problem to solve. All but the latent points is copied, so the caller may reuse its arrays."""
+        groups = self._all_groups(rows.z, rows.groups)
+        if groups is not None:
+            groups = groups.clone()
+        linear = self._all_features(rows.z.numpy(), as_array(rows.features))
         features = None if linear is None else torch.from_numpy(linear.copy())
-        groups = None if groups is None else groups.clone()
-        return self._regression_of(Sample(latent, rows.scores.clone(), groups, features, self.intercept))
+        return self._regression_of(Sample(rows.z, rows.scores.clone(), groups, features, self.intercept))
 
     def _all_features(self, latent: Floats, features: Floats | None) -> Floats | None:
-        if self.difficulty_ is None:
+        """Return the user's features, followed by any learned difficulty."""
+        if self._difficulty is None:
             return features
-        learned = self.difficulty_.of(latent, features)
-        return learned if features is None else np.concatenate([features, learned], 1)
-
-    def all_groups(self, latent: Tensor, groups: Tensor | None) -> Tensor | None:
-        """The caller's groups together with the latent ones."""
-        if self._centres is not None:
-            found, count = nearest(latent, self._centres), len(self._centres)
-        elif self.latent_groups == "dominant" and (self.embedding is None or self.embedding_):
-            found, count = latent.argmax(1), latent.shape[1]
-        else:
-            return groups
-        if groups is None:
-            return found
-        if groups.ndim == 1:
-            return groups * count + found
-        return torch.cat([groups, torch.nn.functional.one_hot(found, count).bool()], 1)
+        difficulty = self._difficulty.of(latent, features)
+        return difficulty if features is None else np.concatenate([features, difficulty], 1)
 
     def _regression_of(self, sample: Sample) -> QuantileRegression:
         alpha = levels(self.alpha, self.group_alpha, sample.groups, len(sample.scores))
         kernel = None if self.gamma_ is None else self.kernel
         return QuantileRegression(sample, alpha, kernel, self.gamma_, self.lam_, self._landmark_points)
 
-    def solve(self, regression: QuantileRegression, start: Start | None = None) -> None:
-        """Adopt the exact fit."""
+    def _solve(self, regression: QuantileRegression, start: Start | None = None) -> None:
+        """Solve ``regression`` exactly, and adopt it as this calibrator's fit."""
         self._regression = regression
         self._fits = {self.alpha: QuantileFit(regression, regression.problem.alpha, start)}
-        self._warned: set[float] = set()
+        self._warned_levels: set[float] = set()
 
-    def prepare(self) -> None:
-        self.fit_at(self.alpha).prepare()
-        _ = self.difficulty_ and self.difficulty_.formula
+    def _prepare(self) -> None:
+        self._fit_at(self.alpha).prepare()
+        if self._difficulty is not None:
+            _ = self._difficulty.formula  # built on first use
 
-    def fit_at(self, alpha: float) -> QuantileFit:
-        """The fit at another α has the same γ and λ, and is kept for later calls."""
+    def _fit_at(self, alpha: float) -> QuantileFit:
+        """Return the fit at any α. It has the same γ and λ, and is kept for later calls."""
         fit = self._fits.get(alpha)
         if fit is None:
-            level = levels(alpha, self.group_alpha, self._regression.sample.groups, len(self._regression.sample.scores))
-            fit = QuantileFit(self._regression, level)
+            sample = self._regression.sample
+            fit = QuantileFit(self._regression, levels(alpha, self.group_alpha, sample.groups, len(sample.scores)))
             with _FITS_LOCK:
                 if len(self._fits) > KEPT_LEVELS:
-                    del self._fits[list(self._fits)[1]]
+                    _, oldest_other_level, *_ = self._fits
+                    del self._fits[oldest_other_level]
                 self._fits[alpha] = fit
         return fit
+
+    def _calibration_rows(self) -> Rows:
+        sample = self._regression.sample
+        features = sample.features
+        if features is not None and self._difficulty is not None:
+            features = features[:, :-1]
+        if features is not None and features.numel() == 0:
+            features = None
+        return Rows(sample.z, sample.scores, sample.groups, features)
+
+    def _plug_in(self, latent: Tensor, features: Tensor | None) -> Tensor:
+        """Return the fitted quantile (m,) at ``latent`` points, which has no guarantee. The fit must have no groups."""
+        return self._fit_at(self.alpha).plug_in(latent, self._all_features(latent.numpy(), as_array(features)))
+
+    def _location_and_scale(self, latent: Tensor, features: Tensor | None) -> tuple[Tensor, Tensor]:
+        location = self._plug_in(latent, features)
+        return location, torch.ones_like(location)
+
+    # Cutoffs.
 
     def _cutoff(
         self, z: Tensor, groups: Tensor | None, features: Tensor | None, u: Any, alpha: float, randomize: bool
     ) -> Tensor:
-        level = levels(alpha, self.group_alpha, groups, len(z))
-        u, latent = None if u is None else check_duals(u, level).numpy(), self.latent_of(z)
-        if u is None:
-            u = (self.draws_.numbers(z if self.embedding_ is None else latent) if randomize else 1) - level.numpy()
-        cutoffs = self.cutoffs_at(alpha, latent, groups, as_array(features), u)
-        self.warn_of_infinity(alpha, z, groups, cutoffs)
+        row_alphas = levels(alpha, self.group_alpha, groups, len(z))
+        duals = None if u is None else check_duals(u, row_alphas).numpy()
+        latent = self._latent_of(z)
+        if duals is None:
+            draws = self._draws_for(z, latent) if randomize else 1.0
+            duals = draws - row_alphas.numpy()
+        cutoffs = self._cutoffs_at(alpha, latent, groups, as_array(features), duals)
+        self._warn_of_infinity(alpha, z, groups, cutoffs)
         return torch.from_numpy(cutoffs)
 
-    def lone_cutoff(
-        self, z: Tensor, groups: Tensor | None, features: Tensor | None, alpha: float, randomize: bool
-    ) -> tuple[Floats, Tensor]:
-        """The cutoff (1,) and latent point of one checked row without ``group_alpha``, in as few calls as possible."""
-        latent = self.latent_of(z)
-        point = latent.numpy()
-        u = np.array([(self.draws_.number(point[0]) if randomize else 1) - alpha])
-        linear = self._all_features(point, as_array(features))
-        cutoff = self.fit_at(alpha).cutoffs(point, as_array(self.all_groups(latent, groups)), linear, u)
-        if math.isinf(cutoff.item()):
-            self.warn_of_infinity(alpha, z, groups, cutoff)
-        return cutoff, latent
+    def _cutoffs(
+        self, z: Tensor, groups: Tensor | None, features: Tensor | None, alphas: Sequence[float], randomize: bool
+    ) -> Cutoffs:
+        n_rows = z.shape[0]
+        if n_rows == 0 or not self._follows_paths:
+            return super()._cutoffs(z, groups, features, alphas, randomize)
+        self._require_layout(layout_of(z, groups, features))
+        if n_rows == 1 and len(alphas) == 1 and not self.group_alpha:
+            return self._lone_cutoff(z, groups, features, alphas[0], randomize)
 
-    def cutoffs_at(
+        latent = self._latent_of(z)
+        # The largest α needs the fewest rows.
+        draws = self._draws_for(z, latent) if randomize and self._may_draw(max(alphas)) else np.ones(n_rows)
+        values = np.empty((len(alphas), n_rows, 1))
+        for level, alpha in enumerate(alphas):
+            row_alphas = levels(alpha, self.group_alpha, groups, n_rows).numpy() if self.group_alpha else alpha
+            duals = (draws if self._may_draw(alpha) else np.ones(n_rows)) - row_alphas
+            cutoffs = self._cutoffs_at(alpha, latent, groups, as_array(features), duals)
+            self._warn_of_infinity(alpha, z, groups, cutoffs)
+            values[level, :, 0] = cutoffs
+        return Cutoffs(torch.from_numpy(values), latent)
+
+    def _lone_cutoff(
+        self, z: Tensor, groups: Tensor | None, features: Tensor | None, alpha: float, randomize: bool
+    ) -> Cutoffs:
+        """Answer for one row at one level, without ``group_alpha``, in as few calls as possible."""
+        latent = self._latent_of(z)
+        point = latent.numpy()
+        draw = self._draws.number(point[0]) if randomize and self._may_draw(alpha) else 1.0
+        all_groups = as_array(self._all_groups(latent, groups))
+        all_features = self._all_features(point, as_array(features))
+        cutoff = self._fit_at(alpha).cutoffs(point, all_groups, all_features, np.array([draw - alpha]))
+        if math.isinf(cutoff.item()):
+            self._warn_of_infinity(alpha, z, groups, cutoff)
+        return Cutoffs(torch.from_numpy(cutoff.reshape(1, 1, 1)), latent)
+
+    def _draws_for(self, z: Tensor, latent: Tensor) -> Floats:
+        """Return what ``_draw`` does, where the latent points are at hand."""
+        return self._draws.numbers(z if self.embedding_ is None else latent)
+
+    def _cutoffs_at(
         self, alpha: float, latent: Tensor, groups: Tensor | None, features: Floats | None, u: Floats
     ) -> Floats:
-        fit, points, all_groups = self.fit_at(alpha), latent.numpy(), as_array(self.all_groups(latent, groups))
+        """Return the exact cutoffs (m,) of ``latent`` points at the duals ``u`` (m,)."""
+        fit = self._fit_at(alpha)
+        points = latent.numpy()
+        all_groups = as_array(self._all_groups(latent, groups))
         cutoffs = np.empty(len(u))
         for start in range(0, len(u), _TEST_BLOCK):
-            rows = slice(start, start + _TEST_BLOCK)
-            linear = self._all_features(points[rows], None if features is None else features[rows])
-            labels = None if all_groups is None else all_groups[rows]
-            cutoffs[rows] = fit.cutoffs(points[rows], labels, linear, u[rows])
+            block = slice(start, start + _TEST_BLOCK)
+            block_features = self._all_features(points[block], None if features is None else features[block])
+            block_groups = None if all_groups is None else all_groups[block]
+            cutoffs[block] = fit.cutoffs(points[block], block_groups, block_features, u[block])
         return cutoffs
 
-    def warn_of_infinity(self, overall: float, z: Tensor, groups: Tensor | None, cutoffs: Floats) -> None:
-        """Once for each ``overall`` α, if any of the ``cutoffs`` is infinite."""
-        infinite = np.isinf(cutoffs).nonzero()[0]
-        if len(infinite) == 0 or overall in self._warned or is_muted():
+    def _candidate_bounds(
+        self, z: Tensor, candidates: Candidates, u: Tensor, alpha: float
+    ) -> tuple[Tensor, Tensor] | None:
+        if len(candidates.labels) <= _FEW_CLASSES or self.latent_groups:
+            return None
+        fit = self._fit_at(alpha)
+        if not has_bounds(fit):
+            return None
+        floor = torch.full_like(candidates.scores, -torch.inf)
+        ceiling = torch.full_like(candidates.scores, torch.inf)
+        is_seen = candidates.counts > 0
+        floor[:, is_seen], ceiling[:, is_seen] = cutoff_bounds(fit, self._latent_of(z), u[:, is_seen])
+        return floor, ceiling
+
+    def _in_sample_cutoffs(self, rows: Rows) -> Tensor | None:
+        fit = self._fit_at(self.alpha)
+        # The rows are not those that calibrated if this calibrator held some of them out.
+        return fit.fitted_values + fit.slack if len(rows) == self.n_calibration_ else None
+
+    def _warn_of_infinity(self, alpha: float, z: Tensor, groups: Tensor | None, cutoffs: Floats) -> None:
+        """Warn, once for each α, if any of the ``cutoffs`` is infinite."""
+        (infinite,) = np.isinf(cutoffs).nonzero()
+        if len(infinite) == 0 or alpha in self._warned_levels or is_muted():
             return
-        row, known = int(infinite[0]), self._regression.sample.groups
-        groups = None if groups is None else groups[row : row + 1]
-        alpha = float(levels(overall, self.group_alpha, groups, 1))
-        latent = self.latent_of(z.index_select(0, torch.from_numpy(infinite[:1])))
-        groups = self.all_groups(latent, groups)
-        cause = why_infinite(cutoffs[row], alpha, self.n_calibration_, groups, known, bool(self.latent_groups))
+        row = int(infinite[0])
+        row_groups = None if groups is None else groups[row : row + 1]
+        row_alpha = float(levels(alpha, self.group_alpha, row_groups, 1))
+        latent = self._latent_of(z.index_select(0, torch.from_numpy(infinite[:1])))
+        cause = why_infinite(
+            cutoffs[row],
+            row_alpha,
+            self.n_calibration_,
+            self._all_groups(latent, row_groups),
+            self._regression.sample.groups,
+            self._has_latent_groups,
+        )
         warn(
             f"{len(infinite)} of {len(cutoffs)} cutoffs are infinite, first in row {row}: {cause}. "
             "Add such rows, merge groups, drop features or change alpha."
         )
-        self._warned.add(overall)
+        self._warned_levels.add(alpha)
+
+    # Words and stored state.
 
     def _describe(self) -> list[str]:
-        lines = [parts_of_a_cutoff(self._regression, self.difficulty_ is not None, self.gamma_ is not None)]
+        lines = [parts_of_a_cutoff(self._regression, self._difficulty is not None, self.gamma_ is not None)]
         if self.gamma_ is not None:
-            points = self._landmark_points
-            rank = "" if points is None else f", of low rank on {len(points)} landmarks from the tuning rows"
-            lines.append(f"kernel: {self.kernel!r}, gamma = {self.gamma_:.4g}, lam = {self.lam_:.4g}{rank}")
+            kernel = f"kernel: {self.kernel!r}, gamma = {self.gamma_:.4g}, lam = {self.lam_:.4g}"
+            if self._landmark_points is not None:
+                kernel += f", of low rank on {len(self._landmark_points)} landmarks from the tuning rows"
+            lines.append(kernel)
         elif self.cross_validation_ is not None:
             lines.append("kernel: left out, since it did not help on the tuning rows")
         return lines
 
     def _guarantee(self) -> str:
-        sample = self._regression.sample
-        local = "; only approximate around any one input" if self.gamma_ is not None else ""
-        if not self.intercept and (sample.groups is None or sample.groups.ndim == 2):
+        groups = self._regression.sample.groups
+        if not self.intercept and (groups is None or groups.ndim == 2):
             return "coverage is approximate without an intercept"
-        where = where_it_holds(sample.groups is not None, self.group_alpha)
-        least = "" if self.randomize else "at least "
-        return f"coverage {least}{1 - self.alpha:g} {where}, for new rows drawn like the calibration rows{local}"
+        coverage = f"{1 - self.alpha:g}" if self.randomize else f"at least {1 - self.alpha:g}"
+        where = where_it_holds(groups is not None, self.group_alpha)
+        guarantee = f"coverage {coverage} {where}, for new rows drawn like the calibration rows"
+        if self.gamma_ is not None:
+            guarantee += "; only approximate around any one input"
+        return guarantee
 
     def _settings(self) -> dict[str, Any]:
-        names = ("alpha", "gamma", "lam", "tune_fraction", "randomize", "seed", "selection", "latent_groups")
-        own = {name: getattr(self, name) for name in (*names, "group_alpha", "intercept", "landmarks")}
-        return {"kernel": kernel_state(self.kernel), **own}
+        return {"kernel": kernel_state(self.kernel), **{name: getattr(self, name) for name in _PLAIN_SETTINGS}}
 
     @classmethod
     def _from_settings(cls, settings: dict[str, Any], kernel: Any) -> Self:
         return cls(**{**settings, "kernel": kernel_from_state(settings["kernel"], kernel)})
 
     def _state(self) -> dict[str, Any]:
-        fit = self.fit_at(self.alpha)
+        fit = self._fit_at(self.alpha)
         return {
             "gamma": self.gamma_,
             "lam": self.lam_,
-            "centres": self._centres,
+            "centres": None if self._latent_groups is None else self._latent_groups.centres,
             "landmarks": self._landmark_points,
-            "difficulty": self.difficulty_ and self.difficulty_.state_dict(),
+            "difficulty": None if self._difficulty is None else self._difficulty.state_dict(),
             "cross_validation": None if self.cross_validation_ is None else dict(vars(self.cross_validation_)),
             "sample": dict(vars(fit.regression.sample)),
             "vertex": dict(vars(fit.vertex)),
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self.gamma_, self.lam_, self._centres = state["gamma"], state["lam"], state["centres"]
-        self.difficulty_ = state["difficulty"] and Difficulty.from_state_dict(state["difficulty"])
-        self.cross_validation_ = state["cross_validation"] and CrossValidation(**state["cross_validation"])
+        self.gamma_ = state["gamma"]
+        self.lam_ = state["lam"]
+        self._adopt_centres(state["centres"])
         self._landmark_points = state.get("landmarks")
-        self.solve(self._regression_of(Sample(**state["sample"])), Start(Vertex(**state["vertex"])))
+        if state["difficulty"] is not None:
+            self._difficulty = Difficulty.from_state_dict(state["difficulty"])
+        if state["cross_validation"] is not None:
+            self.cross_validation_ = CrossValidation(**state["cross_validation"])
+        self._solve(self._regression_of(Sample(**state["sample"])), Start(Vertex(**state["vertex"])))

@@ -26,8 +26,22 @@ class NormalizedSplitCP(Baseline, kind="normalized_split"):
     with the extreme 1% of its targets at either end pulled in. The scale is at least a fifth of its mean.
 
     With ``groups`` labels, each group takes its own quantile of the normalised scores.
+
+    Args:
+        alpha: the share of misses allowed.
+        embedding: maps ``z`` to the latent space, see ``torch_speedcp.embeddings``.
+        tune_fraction: the share of rows held out to learn on.
+        randomize: whether to draw the rank of the cutoff, for coverage of exactly 1 − α.
+        seed: of the tuning split and the draws.
+
+    Example:
+        >>> import torch
+        >>> from torch_speedcp.baselines import NormalizedSplitCP
+        >>> NormalizedSplitCP(alpha=0.2).fit(torch.randn(300, 2), torch.rand(300)).cutoff(torch.zeros(3, 2)).shape
+        torch.Size([3])
     """
 
+    _is_a_quantile = True
     _location: Smoother | None
     _scale: Smoother | None
     _floor: float
@@ -46,10 +60,11 @@ class NormalizedSplitCP(Baseline, kind="normalized_split"):
     def _learns(self) -> bool:
         return True
 
-    def _fit(self, calibration: Rows, tuning: Rows | None) -> None:
-        self._location, self._scale, self._floor = None, None, 1.0
+    def _learn(self, tuning: Rows | None) -> None:
+        self._location = None
+        self._scale = None
+        self._floor = 1.0
         if tuning is None:
-            self._rank(calibration.scores, calibration.groups)
             return
         covariates, units = self._covariate_units(tuning)
         generator = fitting_generator(self.seed, "scale")
@@ -59,37 +74,52 @@ class NormalizedSplitCP(Baseline, kind="normalized_split"):
         sizes = pull_in_tails(errors.abs())
         self._scale, _ = fit_smoother(covariates, units, sizes, generator)
         self._floor = _FLOOR * float(sizes.mean()) or 1.0
-        location, scale = self._location_and_scale(self._scale, calibration.z, calibration.features)
-        self._rank((calibration.scores - location) / scale, calibration.groups)
+
+    def _calibrate(self, rows: Rows) -> None:
+        scores = rows.scores
+        learned = self._location_and_scale(rows.z, rows.features)
+        if learned is not None:
+            location, scale = learned
+            scores = (scores - location) / scale
+        self._rank(scores, rows.groups)
 
     def _quantile(
         self, z: Tensor, labels: Tensor, features: Tensor | None, share: Tensor | None, alpha: float
     ) -> Tensor:
         quantile = super()._quantile(z, labels, features, share, alpha)
-        if self._scale is None:
+        learned = self._location_and_scale(self._latent_of(z), features)
+        if learned is None:
             return quantile
-        location, scale = self._location_and_scale(self._scale, z, features)
+        location, scale = learned
         margin = _TIE_MARGIN * (location.abs() + scale * quantile.abs())
         return location + scale * quantile + margin.where(quantile.isfinite(), 0.0)
 
-    def _location_and_scale(self, smoother: Smoother, z: Tensor, features: Tensor | None) -> tuple[Tensor, Tensor]:
-        covariates = self._covariates(z, features)
-        scale = smoother(covariates)[:, 0].clamp_min(self._floor)
-        return torch.zeros_like(scale) if self._location is None else self._location(covariates)[:, 0], scale
+    def _location_and_scale(self, latent: Tensor, features: Tensor | None) -> tuple[Tensor, Tensor] | None:
+        if self._scale is None:
+            return None
+        covariates = self._covariates(latent, features)
+        scale = self._scale(covariates)[:, 0].clamp_min(self._floor)
+        if self._location is None:
+            return torch.zeros_like(scale), scale
+        return self._location(covariates)[:, 0], scale
 
     def _describe(self) -> list[str]:
         if self._scale is None:
             return ["learned: nothing, so this is split conformal"]
-        return [f"learned: a scale{'' if self._location is None else ' and a location'}"]
+        if self._location is None:
+            return ["learned: a scale"]
+        return ["learned: a scale and a location"]
 
     def _settings(self) -> dict[str, Any]:
         return {**super()._settings(), "tune_fraction": self.tune_fraction}
 
     def _state(self) -> dict[str, Any]:
-        smoothers = [None if part is None else dict(vars(part)) for part in (self._location, self._scale)]
+        smoothers = [None if smoother is None else dict(vars(smoother)) for smoother in (self._location, self._scale)]
         return {**super()._state(), "smoothers": smoothers, "floor": self._floor}
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        self._location, self._scale = (None if part is None else Smoother(**part) for part in state["smoothers"])
+        location, scale = state["smoothers"]
+        self._location = None if location is None else Smoother(**location)
+        self._scale = None if scale is None else Smoother(**scale)
         self._floor = state["floor"]

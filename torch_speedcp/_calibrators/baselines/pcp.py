@@ -35,6 +35,22 @@ class PCP(Localized, kind="pcp"):
 
     The authors' code refits the mixture on the calibration rows for every test point. Here it is learned once, on the
     tuning rows, which keeps the guarantee and lets test points be batched.
+
+    Args:
+        alpha: the share of misses allowed.
+        n_components: the size of the mixture; chosen on the tuning rows if None.
+        precision: the number of counts that are drawn; tuned if None.
+        effective_size: the effective number of rows that the weights should leave.
+        embedding: maps ``z`` to the latent space, see ``torch_speedcp.embeddings``.
+        tune_fraction: the share of rows held out to learn on.
+        randomize: whether to draw the rank of the cutoff, for coverage of exactly 1 − α.
+        seed: of the tuning split and the draws.
+
+    Example:
+        >>> import torch
+        >>> from torch_speedcp.baselines import PCP
+        >>> PCP(alpha=0.2).fit(torch.randn(300, 2), torch.rand(300)).cutoff(torch.zeros(3, 2)).shape
+        torch.Size([3])
     """
 
     precision_: int
@@ -74,8 +90,9 @@ class PCP(Localized, kind="pcp"):
     def _learns(self) -> bool:
         return True
 
-    def _fit(self, calibration: Rows, tuning: Rows | None) -> None:
-        self._mixture, self.precision_ = None, self.precision or 1
+    def _learn(self, tuning: Rows | None) -> None:
+        self._mixture = None
+        self.precision_ = self.precision or 1
         if tuning is not None:
             generator = fitting_generator(self.seed, "mixture")
             covariates, units = self._covariate_units(tuning)
@@ -84,21 +101,28 @@ class PCP(Localized, kind="pcp"):
             self._mixture = smoother, fit_components(smoother(covariates).clamp(0, 1), self.n_components, generator)
             if self.precision is None and self.n_components_ > 1:
                 self._tune_precision(tuning)
-        self._keep(calibration, weighted=self.n_components_ > 1)
+
+    def _is_weighted(self) -> bool:
+        return self.n_components_ > 1
 
     def _tune_precision(self, tuning: Rows) -> None:
         probe, n_rows = self._probe(tuning)
-        low, high = 1, _MAX_PRECISION + 1
+        low = 1
+        high = _MAX_PRECISION + 1
         while high - low > 1:
             self.precision_ = (low + high) // 2
-            low, high = (low, self.precision_) if self._is_too_local(probe, n_rows) else (self.precision_, high)
+            if self._is_too_local(probe, n_rows):
+                high = self.precision_
+            else:
+                low = self.precision_
         self.precision_ = low
 
-    def _place(self, z: Tensor, features: Tensor | None) -> Tensor:
-        """The logarithms of the memberships."""
+    def _place(self, latent: Tensor, features: Tensor | None) -> Tensor:
+        """Return the logarithms of the memberships."""
         assert self._mixture is not None
         smoother, components = self._mixture
-        floored = memberships(smoother(self._covariates(z, features)).clamp(0, 1), components) + _MEMBERSHIP_FLOOR
+        profiles = smoother(self._covariates(latent, features)).clamp(0, 1)
+        floored = memberships(profiles, components) + _MEMBERSHIP_FLOOR
         return (floored / floored.sum(1, keepdim=True)).log()
 
     def _draws_per_anchor(self, positions: Tensor) -> int:

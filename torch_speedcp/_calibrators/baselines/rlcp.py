@@ -30,6 +30,21 @@ class RLCP(Localized, kind="rlcp"):
     the tuning rows so that the weights have an effective sample size of ``effective_size``: by default 10/α, or half
     the calibration rows if that is less. With ``bandwidth`` given, ``z`` and ``features`` are used as they are, and
     every row calibrates unless an ``embedding`` needs fitting. ``bandwidth_`` is the one in use.
+
+    Args:
+        alpha: the share of misses allowed.
+        bandwidth: the standard deviation of the anchor; tuned if None.
+        effective_size: the effective number of rows that the weights should leave.
+        embedding: maps ``z`` to the latent space, see ``torch_speedcp.embeddings``.
+        tune_fraction: the share of rows held out to learn on.
+        randomize: whether to draw the rank of the cutoff, for coverage of exactly 1 − α.
+        seed: of the tuning split and the draws.
+
+    Example:
+        >>> import torch
+        >>> from torch_speedcp.baselines import RLCP
+        >>> RLCP(alpha=0.2).fit(torch.randn(300, 2), torch.rand(300)).cutoff(torch.zeros(3, 2)).shape
+        torch.Size([3])
     """
 
     bandwidth_: float
@@ -61,28 +76,35 @@ class RLCP(Localized, kind="rlcp"):
     def _learns(self) -> bool:
         return self.bandwidth is None
 
-    def _fit(self, calibration: Rows, tuning: Rows | None) -> None:
-        self._units, self.bandwidth_ = 1.0, math.inf
+    def _learn(self, tuning: Rows | None) -> None:
+        self._units = 1.0
+        self.bandwidth_ = math.inf
         if self.bandwidth is not None and (self.embedding is None or self.embedding_ is not None):
             self.bandwidth_ = self.bandwidth
         elif tuning is not None:
             self._tune(tuning)
-        self._keep(calibration, weighted=self.bandwidth_ < math.inf)
+
+    def _is_weighted(self) -> bool:
+        return self.bandwidth_ < math.inf
 
     def _tune(self, tuning: Rows) -> None:
         _, units = self._covariate_units(tuning)
         latent_unit = float(units[0])
         self._units = units / latent_unit
         probe, n_rows = self._probe(tuning)
-        low, high = -_LOG2_RANGE, _LOG2_RANGE
+        low = -_LOG2_RANGE
+        high = _LOG2_RANGE
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             self.bandwidth_ = latent_unit * 2**middle
-            low, high = (middle, high) if self._is_too_local(probe, n_rows) else (low, middle)
+            if self._is_too_local(probe, n_rows):
+                low = middle
+            else:
+                high = middle
         self.bandwidth_ = latent_unit * 2**high
 
-    def _place(self, z: Tensor, features: Tensor | None) -> Tensor:
-        return self._covariates(z, features) / self._units
+    def _place(self, latent: Tensor, features: Tensor | None) -> Tensor:
+        return self._covariates(latent, features) / self._units
 
     def _draws_per_anchor(self, positions: Tensor) -> int:
         return positions.shape[1]
@@ -105,4 +127,5 @@ class RLCP(Localized, kind="rlcp"):
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        self.bandwidth_, self._units = state["bandwidth"], state["units"]
+        self.bandwidth_ = state["bandwidth"]
+        self._units = state["units"]

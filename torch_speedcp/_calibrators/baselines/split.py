@@ -47,31 +47,30 @@ class Baseline(Calibrator):
     def _quantile(
         self, z: Tensor, labels: Tensor, features: Tensor | None, share: Tensor | None, alpha: float
     ) -> Tensor:
-        """The cutoffs. ``share`` is u + α, or None where it is to be drawn."""
-        return self._ranked.quantile(labels, self.draw(z) if share is None else share, alpha)
+        """Return the cutoffs. ``share`` is u + α, or None where it is to be drawn."""
+        return self._ranked.quantile(labels, self._draw(z) if share is None else share, alpha)
 
     def _rank(self, scores: Tensor, groups: Tensor | None) -> Tensor:
         """Keep the calibration scores, and return the order in which they are kept."""
         self._ranked, order = RankedScores.rank(scores, _labels(groups, len(scores)))
         return order
 
-    def _covariates(self, z: Tensor, features: Tensor | None) -> Tensor:
-        latent = self.latent_of(z)
+    def _covariates(self, latent: Tensor, features: Tensor | None) -> Tensor:
         return latent if features is None else torch.cat([latent, features], 1)
 
     def _covariate_units(self, tuning: Rows) -> tuple[Tensor, Tensor]:
-        """The tuning rows' covariates, and a unit for each column.
+        """Return the tuning rows' covariates, and a unit for each column.
 
         Latent columns share one unit, which keeps their geometry. Each feature has its own.
         """
-        covariates = self._covariates(tuning.z, tuning.features)
+        covariates = self._covariates(self._latent_of(tuning.z), tuning.features)
         units = (covariates - covariates[0]).std(0)
         n_latent = len(units) - (0 if tuning.features is None else tuning.features.shape[1])
         units[:n_latent] = units[:n_latent].max()
         return covariates, units.where(units > 0, 1.0)
 
     def _guarantee(self) -> str:
-        scope = "marginally" if self.layout_["groups"] is None else "marginally and in each group"
+        scope = "marginally" if self._layout["groups"] is None else "marginally and in each group"
         return f"coverage of at least {1 - self.alpha:g} {scope}, for exchangeable data"
 
     def _settings(self) -> dict[str, Any]:
@@ -90,7 +89,21 @@ class SplitCP(Baseline, kind="split"):
     It is infinite, with a warning, if that rank exceeds n. ``randomize`` chooses between that score and the one below
     it so that coverage is exactly 1 − α. With ``groups`` labels, each group is calibrated by itself (Mondrian
     conformal prediction). ``z`` and ``features`` are checked but not used, and every row calibrates.
+
+    Args:
+        alpha: the share of misses allowed.
+        randomize: whether to draw the rank of the cutoff, for coverage of exactly 1 − α.
+        seed: of the draws.
+
+    Example:
+        >>> import torch
+        >>> from torch_speedcp.baselines import SplitCP
+        >>> SplitCP(alpha=0.2).fit(torch.randn(300, 2), torch.rand(300)).cutoff(torch.zeros(3, 2)).shape
+        torch.Size([3])
     """
+
+    _uses_features = False
+    _is_a_quantile = True
 
     def __init__(self, *, alpha: float = 0.1, randomize: bool = False, seed: int = 0) -> None:
         super().__init__(alpha=alpha, embedding=None, tune_fraction=0, randomize=randomize, seed=seed)
@@ -98,8 +111,15 @@ class SplitCP(Baseline, kind="split"):
     def _learns(self) -> bool:
         return False
 
-    def _fit(self, calibration: Rows, tuning: Rows | None) -> None:
-        self._rank(calibration.scores, calibration.groups)
+    def _learn(self, tuning: Rows | None) -> None:
+        """There is nothing to learn."""
+
+    def _calibrate(self, rows: Rows) -> None:
+        self._rank(rows.scores, rows.groups)
+
+    def _in_latent_space(self, rows: Rows) -> Rows:
+        """The points are not used, and a dense float64 copy of them could be large."""
+        return rows
 
 
 def _labels(groups: Tensor | None, n_rows: int) -> Tensor:
