@@ -44,6 +44,7 @@ from torch_speedcp._calibrators.version_1 import calibrator_pickle
 from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
 from torch_speedcp._common.warning import CalibrationWarning, warn  # noqa: F401  (earlier releases defined it here)
 from torch_speedcp._solver.kernels import KernelFunction
+from torch_speedcp._storage.conversion import as_builtins
 
 MAX_ROWS = 1_000_000
 MIN_TUNING_ROWS = 30
@@ -231,7 +232,7 @@ class Calibrator(ABC):
             'speedcp'
         """
         self._require_fit()
-        return {
+        state = {
             **self._unfitted_state(),
             "fitted_embedding": embedding_state(self.embedding_),
             "rows": [self.n_calibration_, self.n_tuning_],
@@ -241,6 +242,7 @@ class Calibrator(ABC):
             "draws": self._draws.state_dict(),
             "fit": self._state(),
         }
+        return as_builtins(state)
 
     @staticmethod
     def from_state_dict(state: dict[str, Any], *, kernel: Any = None, embedding: Any = None) -> Calibrator:
@@ -338,6 +340,16 @@ class Calibrator(ABC):
         """Whether this is ``SpeedCP`` itself, whose fit the package may use without calling ``cutoff``."""
         return False
 
+    @property
+    def _can_be_pooled(self) -> bool:
+        # A user's subclass may have its own ``cutoff``, which pooling would pass over.
+        return self._is_a_quantile and type(self) is Calibrator._kinds[self._kind]
+
+    @property
+    def _adapts(self) -> bool:
+        """Whether the fitted cutoffs follow the embedding."""
+        return self.n_tuning_ > 0
+
     def _needs_tuning_rows(self) -> bool:
         return self._learns() or not (self.embedding is None or self.embedding.fitted)
 
@@ -349,9 +361,21 @@ class Calibrator(ABC):
         """Return the calibration rows, with latent points as ``z`` and all groups, if the method keeps them."""
         return None
 
-    def _in_sample_cutoffs(self, rows: Rows) -> Tensor | None:
-        """Return about the cutoffs (n,) of the ``rows`` that calibrated, if the method has them at little cost."""
+    def _group_labels(self) -> Tensor | None:
+        """Return the calibration rows' groups in any order, if there are groups and the method keeps them."""
+        rows = self._calibration_rows()
+        return None if rows is None else rows.groups
+
+    def _covered_in_sample(self, rows: Rows) -> Tensor | None:
+        """Return whether each row that calibrated lies under the fit, if the method can tell at little cost.
+
+        ``rows`` are those that the fit was given.
+        """
         return None
+
+    def _groups_of_tuning_rows(self, tuning: Rows) -> Tensor | None:
+        """Return the groups that the ``tuning`` rows would have in a pooled fit."""
+        return tuning.groups
 
     # Unfitted variants.
 
@@ -371,6 +395,10 @@ class Calibrator(ABC):
 
         These are hints, which only ``SpeedCP`` has a use for.
         """
+        return self
+
+    def _with_landmarks(self, count: int | None) -> Self:
+        """Return a copy whose kernel, if it has one, is of rank ``count``, or the full kernel for None."""
         return self
 
     def _for_latent_points(self) -> Self:
@@ -440,17 +468,6 @@ class Calibrator(ABC):
         self._learn(tuning)
         self._calibrate(self._in_latent_space(calibration))
 
-    def _refitted(self, rows: Rows) -> Self:
-        """Return a copy that keeps all that was learned, and is calibrated on other ``rows`` of latent points.
-
-        Their groups are the user's alone, without the latent ones.
-        """
-        twin = copy.copy(self)
-        twin._draws = copy.copy(self._draws)
-        twin.n_calibration_ = len(rows)
-        twin._calibrate(rows)
-        return twin
-
     def _prepare(self) -> None:  # noqa: B027
         """Build now what the first request would have to."""
 
@@ -519,6 +536,7 @@ class Calibrator(ABC):
         whether the label is in the set.
         """
         labels, scores, counts = candidates
+        assert counts is not None
         self._require_layout({"z": z.shape[1], "features": None if features is None else features.shape[1]})
         draw = self._draw(z)[:, None] if randomize else scores.new_ones(len(z), 1)
         values = scores.new_full((len(alphas), *scores.shape), torch.inf)

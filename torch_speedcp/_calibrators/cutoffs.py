@@ -22,9 +22,10 @@ class Candidates(NamedTuple):
     """The labels that a test point might have, where the calibration's groups are the true labels.
 
     ``labels`` is the group of each candidate: (C,), or (m, C) for pooled rows that also have groups of their own.
-    ``scores`` (m, C) are the candidates' scores, and ``counts`` (C,) the calibration rows of each label.
+    ``scores`` (m, C) are the candidates' scores, and ``counts`` (C,) the calibration rows of each label. A
+    calibrator that pools rows needs no counts.
     """
 
     labels: Tensor
     scores: Tensor
-    counts: Tensor
+    counts: Tensor | None = None

@@ -121,10 +121,10 @@ class Pooled(Calibrator, kind="pooled"):
             return
         sample = self._sample_in_latent_space(tuning)
         self._latent_groups = self._latent_groups_of(sample.z)
-        if self._method._learns():
+        model = self._unfitted_model()
+        if model._learns():
             sample = replace(sample, groups=None)
-            model = self._unfitted_model()
-            self._adopt_model(model._fit_checked(sample, sample) if model._learns() else None)
+            self._adopt_model(model._fit_checked(sample, sample))
 
     def _sample_in_latent_space(self, tuning: Rows) -> Rows:
         """Return as many tuning rows as a fit needs, drawn so that subjects weigh alike."""
@@ -211,8 +211,9 @@ class Pooled(Calibrator, kind="pooled"):
         latent = self.transform(z)
         return Cutoffs(self._cutoffs_in(latent, torch.atleast_2d(candidates.labels), features, alphas), latent)
 
-    def _in_sample_cutoffs(self, rows: Rows) -> Tensor:
-        return self._cutoffs_in(self._latent_of(rows.z), _as_column(rows.groups), rows.features, [self.alpha])[0, :, 0]
+    def _covered_in_sample(self, rows: Rows) -> Tensor:
+        cutoffs = self._cutoffs_in(self._latent_of(rows.z), _as_column(rows.groups), rows.features, [self.alpha])
+        return rows.scores <= cutoffs.flatten()
 
     def _cutoffs_in(self, latent: Tensor, groups: Tensor, features: Tensor | None, alphas: Sequence[float]) -> Tensor:
         """Return the cutoffs (L, m, c) in the user's ``groups``, which are (m, c) or (1, c)."""

@@ -10,7 +10,10 @@ from torch import Tensor
 from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.cutoffs import Candidates, Cutoffs
 
-__all__ = ["Candidates", "Cutoffs", "Rule"]
+__all__ = ["PRIVATE_STREAM", "Candidates", "Cutoffs", "Rule"]
+
+#: No process predicts on this stream of draws, so the package may use it for questions of its own.
+PRIVATE_STREAM = 2**31
 
 
 class Rule(Protocol):

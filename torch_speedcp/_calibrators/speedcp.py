@@ -44,7 +44,19 @@ _MAX_TUNING_ROWS = 2000
 _MAX_GUIDED_ROWS = 1500
 # A kernel of low rank misses detail that so many rows would show, so there the difficulty learns from more.
 _ROWS_FOR_DETAIL = 32_000
-_PLAIN_SETTINGS = ("alpha", "gamma", "lam", "tune_fraction", "randomize", "seed", "selection", "latent_groups", "group_alpha", "intercept", "landmarks")
+_PLAIN_SETTINGS = (
+    "alpha",
+    "gamma",
+    "lam",
+    "tune_fraction",
+    "randomize",
+    "seed",
+    "selection",
+    "latent_groups",
+    "group_alpha",
+    "intercept",
+    "landmarks",
+)
 _FITS_LOCK = threading.Lock()
 
 
@@ -222,6 +234,10 @@ class SpeedCP(Calibrator, kind="speedcp"):
         return type(self) is SpeedCP
 
     @property
+    def _adapts(self) -> bool:
+        return self.n_tuning_ > 0 or self.gamma_ is not None
+
+    @property
     def _tunes_kernel(self) -> bool:
         return self.kernel is not None and None in (self.gamma, self.lam)
 
@@ -233,6 +249,11 @@ class SpeedCP(Calibrator, kind="speedcp"):
         twin = copy.copy(self)
         twin._slopes = slopes and self._slopes
         twin._stiffness = stiffness * self._stiffness
+        return twin
+
+    def _with_landmarks(self, count: int | None) -> Self:
+        twin = copy.copy(self)
+        twin.landmarks = count
         return twin
 
     def _for_latent_points(self) -> Self:
@@ -488,7 +509,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
     def _candidate_bounds(
         self, z: Tensor, candidates: Candidates, u: Tensor, alpha: float
     ) -> tuple[Tensor, Tensor] | None:
-        if len(candidates.labels) <= _FEW_CLASSES or self.latent_groups:
+        if len(candidates.labels) <= _FEW_CLASSES or candidates.counts is None or self.latent_groups:
             return None
         fit = self._fit_at(alpha)
         if not has_bounds(fit):
@@ -499,10 +520,9 @@ class SpeedCP(Calibrator, kind="speedcp"):
         floor[:, is_seen], ceiling[:, is_seen] = cutoff_bounds(fit, self._latent_of(z), u[:, is_seen])
         return floor, ceiling
 
-    def _in_sample_cutoffs(self, rows: Rows) -> Tensor | None:
+    def _covered_in_sample(self, rows: Rows) -> Tensor:
         fit = self._fit_at(self.alpha)
-        # The rows are not those that calibrated if this calibrator held some of them out.
-        return fit.fitted_values + fit.slack if len(rows) == self.n_calibration_ else None
+        return fit.regression.sample.scores <= fit.fitted_values + fit.slack
 
     def _warn_of_infinity(self, alpha: float, z: Tensor, groups: Tensor | None, cutoffs: Floats) -> None:
         """Warn, once for each α, if any of the ``cutoffs`` is infinite."""

@@ -7,9 +7,11 @@ import sys
 from types import ModuleType
 from typing import Any
 
+from torch_speedcp._calibrators.base import Calibrator
+
 #: Each old module, and where its names are now.
 MOVED = {
-    "_calibrators.candidates": "_calibrators.per_label_cutoffs",
+    "_calibrators.candidates": "_calibrators.cutoffs",
     "_calibrators.clusters": "_calibrators.latent.kmeans",
     "_calibrators.columns": "_calibrators.multi_target.per_target",
     "_calibrators.difficulty": "_calibrators.selection.difficulty",
@@ -113,6 +115,25 @@ RENAMED = {
     ("_sets.learned.band", "Outcomes"): "Errors",
     ("_solver.quantile", "Regression"): "QuantileRegression",
 }
+#: Internal members of a calibrator that once had public names, which the tests of earlier releases use.
+FORMER_MEMBERS = {"fit_at": "_fit_at", "solve": "_solve", "plug_in": "_plug_in", "difficulty_": "_difficulty"}
+# TEMPORARY
+FORMER_MEMBERS |= {"draws_": "_draws", "layout_": "_layout"}
+FORMER_MEMBERS |= {
+    name: f"_{name}"
+    for name in [
+        "latent_of",
+        "all_groups",
+        "require_layout",
+        "cutoffs_at",
+        "calibration_rows",
+        "warn_of_infinity",
+        "prepare",
+        "needs_tuning_rows",
+        "replaced",
+        "draw",
+    ]
+}
 
 
 class _OldModule(ModuleType):
@@ -125,6 +146,12 @@ class _OldModule(ModuleType):
         return getattr(importlib.import_module(f"torch_speedcp.{MOVED[old]}"), RENAMED.get((old, name), name))
 
 
+def _former_member(calibrator: Calibrator, name: str) -> Any:
+    """Python calls this only for a name that the calibrator lacks."""
+    return object.__getattribute__(calibrator, FORMER_MEMBERS.get(name, name))
+
+
 def answer_to_old_names() -> None:
+    Calibrator.__getattr__ = _former_member  # type: ignore[attr-defined]
     for name in MOVED:
         sys.modules[f"torch_speedcp.{name}"] = _OldModule(f"torch_speedcp.{name}")

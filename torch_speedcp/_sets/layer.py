@@ -17,15 +17,18 @@ from torch_speedcp._common.no_compile import eagerly
 from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
 from torch_speedcp._sets import arguments, fitting
 from torch_speedcp._sets.fitted import Calibration
+from torch_speedcp._sets.older_versions import options_of_version_1
 from torch_speedcp._sets.results import on_device
-from torch_speedcp._sets.rows import Predictions
+from torch_speedcp._sets.rows import Examples, Predictions
 from torch_speedcp._sets.sampling import kept_of
 from torch_speedcp._sets.scores import ClassificationScore, RegressionScore
-from torch_speedcp._sets.settings import LEARNED, Settings
+from torch_speedcp._sets.settings import Settings
+from torch_speedcp._sets.summary import summary_of
 from torch_speedcp._sets.task_types.pixels_and_tokens import LEAST_POSITIONS, Layout
 from torch_speedcp._sets.task_types.registry import require_suited
 from torch_speedcp._sets.update_state import UpdateReport
 from torch_speedcp._sets.updating import update
+from torch_speedcp._storage.conversion import as_builtins
 from torch_speedcp._storage.files import reporting_damage, stored_calibration
 
 
@@ -50,10 +53,19 @@ class ConformalLayer(nn.Module):
         outputs: "logits" or "probabilities"; inferred if None.
         ignore_index: what marks a missing target, which may be NaN. Labels of −100 are missing if it is None.
         first_label: the label of the first output; inferred (0 or 1) if None.
-        risk: "recall" makes 1 − α the expected share of a class's pixels or tokens, or of a row's true labels, that
-            the sets hold.
+        risk: "recall" makes 1 − α the expected share that the sets hold of each class's pixels, tokens or rows of a
+            subject, or of a row's true labels.
         distribution: for regression, also calibrate ``quantiles`` and ``cdf``.
         progress: show a progress bar on long work.
+
+    Example:
+        >>> import torch
+        >>> from torch_speedcp import ConformalLayer
+        >>> z = torch.randn(300, 4)
+        >>> output = z[:, 0]
+        >>> layer = ConformalLayer(alpha=0.1).fit(z, output, output + torch.randn(300))
+        >>> layer(z[:2], output[:2]).lower.shape
+        torch.Size([2])
     """
 
     def __init__(
@@ -82,25 +94,29 @@ class ConformalLayer(nn.Module):
     ) -> None:
         options = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
-        self.settings = Settings(**options)
-        require_suited(self.settings)
+        self._settings = Settings(**options)
+        require_suited(self._settings)
         self._calibration: Calibration | None = None
 
     @property
-    def calibration(self) -> Calibration:
-        """For the package's own use."""
+    def _fitted(self) -> Calibration:
+        """The calibration, for the package's own use."""
         if self._calibration is None:
             raise RuntimeError("this ConformalLayer is not fitted; call fit(z, output, target), or load a state dict")
         return self._calibration
 
-    @calibration.setter
-    def calibration(self, calibration: Calibration) -> None:
-        self._calibration = calibration
+    @property
+    def calibration(self) -> Calibration:  # TEMPORARY
+        return self._fitted
+
+    @property
+    def settings(self) -> Settings:  # TEMPORARY
+        return self._settings
 
     @property
     def calibrators(self) -> list[Calibrator]:
         """The fitted calibrator in a list, or one for each target and tail."""
-        return self.calibration.columns.calibrators
+        return self._fitted.rule.calibrators
 
     def fit(
         self,
@@ -114,41 +130,51 @@ class ConformalLayer(nn.Module):
         tuning: Sequence[Any] | None = None,
         training: Sequence[Any] | None = None,
     ) -> Self:
-        """Calibrate on held-out rows: the embedding ``z`` (n, p), the model's ``output`` and the ``target``.
+        """Calibrate on rows that the model did not train on. A call that raises leaves the earlier fit as it was.
 
-        For a model with no embedding, pass None and the output stands in. A frame's columns are matched by name.
-        ``groups`` are labels (n,) or memberships (n, g), ``features`` (n, f) enter the cutoff linearly, and rows with
-        the same label in ``subjects`` (n,) may depend on one another. ``tuning`` holds other held-out rows to learn
-        on, and ``training`` the model's own for ``score="learned"``, each as a tuple of the arguments before it.
-        A call that raises leaves the earlier fit as it was.
+        Args:
+            z: the model's embedding, (n, p). For a model that has none, pass None and the output stands in.
+            output: the model's output.
+            target: the true values or labels. A frame's columns are matched by name.
+            groups: labels (n,) or memberships (n, g) of groups that are each to be covered.
+            features: values (n, f) that enter the cutoff linearly.
+            subjects: labels (n,). Rows with the same label may depend on one another.
+            tuning: other held-out rows to learn on, as a tuple of the arguments above.
+            training: the model's own training rows, for ``score="learned"``, as such a tuple.
+
+        Returns:
+            This layer.
+
+        Example:
+            >>> import torch
+            >>> from torch_speedcp import ConformalLayer
+            >>> z = torch.randn(300, 4)
+            >>> layer = ConformalLayer().fit(z, z[:, 0], z[:, 0] + torch.randn(300))
+            >>> layer.calibrators[0].n_calibration_
+            210
         """
-        settings, names = self.settings, arguments.names_of(z, output, target, groups, features)
+        settings = self._settings
+        names = arguments.names_of(z, output, target, groups, features)
         if training is not None:
             settings.review_training_rows("training=")
+
         with torch.inference_mode(False), torch.no_grad():
             given = {
                 "calibration": (z, output, target, groups, features, subjects),
                 "tuning": tuning,
                 "training": training,
             }
-            rows = {
-                key: arguments.examples(each, f"the {key} rows", names)
-                for key, each in given.items()
-                if each is not None
-            }
-            for part in (part for part in rows.values() if len(part) == 0):
-                raise ValueError(f"{part.name} are empty; pass held-out data that the model did not train on")
-            first = rows["calibration"]
-            layout = Layout.of(first.output, first.target, settings, first.z.ndim > 2)
+            rows = {role: _examples(values, role, names) for role, values in given.items() if values is not None}
+            held_out = rows["calibration"]
+            layout = Layout.of(held_out.output, held_out.target, settings, head_has_positions=held_out.z.ndim > 2)
             if z is None:
-                rows = {key: arguments.with_output_as_embedding(part, layout) for key, part in rows.items()}
-            if (own := rows.pop("training", None)) is not None:
-                count = fitting.MAX_TRAINING_ROWS // (LEAST_POSITIONS if layout else 1)
-                order = fitting_generator(settings.template.seed, "training").permutation(len(own))
-                own = own if len(own) <= count else own.take(torch.from_numpy(order[:count]))
-                own = kept_of(own, layout, settings, -2, LEAST_POSITIONS)
-            parts = [kept_of(part, layout, settings, -number) for number, part in enumerate(rows.values())]
-            self._calibration = replace(fitting.fit(settings, parts, own, layout), names=names)
+                rows = {role: arguments.with_output_as_embedding(examples, layout) for role, examples in rows.items()}
+
+            training_rows = rows.pop("training", None)
+            if training_rows is not None:
+                training_rows = _sample_of_training_rows(training_rows, layout, settings)
+            parts = [kept_of(examples, layout, settings, -number) for number, examples in enumerate(rows.values())]
+            self._calibration = replace(fitting.fit(settings, parts, training_rows, layout), names=names)
         return self
 
     @eagerly
@@ -161,23 +187,68 @@ class ConformalLayer(nn.Module):
         randomize: bool | None = None,
         alpha: float | Sequence[float] | None = None,
     ) -> Any:
-        """``Intervals`` or ``LabelSets``, on the device of ``output``; for a list of ``alpha``, nested ones in a list.
+        """Return the prediction sets of new rows.
 
-        ``randomize`` and ``alpha`` replace those of the calibration for this call.
+        Args:
+            z, output, groups, features: the new rows, in the form that ``fit`` was given.
+            randomize, alpha: replace those of the calibration for this call. ``alpha`` may be a list.
+
+        Returns:
+            ``Intervals`` or ``LabelSets`` on the device of ``output``. A list of ``alpha`` gives a list of nested ones.
+
+        Example:
+            >>> import torch
+            >>> from torch_speedcp import ConformalLayer
+            >>> z = torch.randn(300, 4)
+            >>> layer = ConformalLayer().fit(z, z[:, 0], z[:, 0] + torch.randn(300))
+            >>> wide, narrow = layer(z, z[:, 0], alpha=[0.1, 0.5])
+            >>> bool((wide.size >= narrow.size).all())
+            True
         """
-        return on_device(
-            self.calibration.sets(self._rows(z, output, groups, features), randomize, alpha), _device(output)
-        )
+        sets = self._fitted.sets(self._rows(z, output, groups, features), randomize, alpha)
+        return on_device(sets, _device(output))
 
     @eagerly
     def quantiles(self, z: Any, output: Any, levels: Any, *, groups: Any = None, features: Any = None) -> Tensor:
-        """The targets' quantiles, (*prediction.shape, len(levels)), which never cross. Needs ``distribution=True``."""
-        return on_device(self.calibration.quantiles(self._rows(z, output, groups, features), levels), _device(output))
+        """Return quantiles of the targets, which never cross. This needs ``distribution=True``.
+
+        Args:
+            z, output, groups, features: the new rows, in the form that ``fit`` was given.
+            levels: numbers between 0 and 1.
+
+        Returns:
+            The quantiles, shaped like the prediction with a last axis for the levels.
+
+        Example:
+            >>> import torch
+            >>> from torch_speedcp import ConformalLayer
+            >>> z = torch.randn(300, 4)
+            >>> layer = ConformalLayer(distribution=True).fit(z, z[:, 0], z[:, 0] + torch.randn(300))
+            >>> layer.quantiles(z[:2], z[:2, 0], [0.1, 0.5, 0.9]).shape
+            torch.Size([2, 3])
+        """
+        return on_device(self._fitted.quantiles(self._rows(z, output, groups, features), levels), _device(output))
 
     @eagerly
     def cdf(self, z: Any, output: Any, values: Any, *, groups: Any = None, features: Any = None) -> Tensor:
-        """The chance that each target is at most its value, shaped like ``values``. Needs ``distribution=True``."""
-        return on_device(self.calibration.cdf(self._rows(z, output, groups, features), values), _device(output))
+        """Return the chance that each target is at most a value. This needs ``distribution=True``.
+
+        Args:
+            z, output, groups, features: the new rows, in the form that ``fit`` was given.
+            values: one number, or values shaped like the prediction, perhaps with a last axis of several.
+
+        Returns:
+            The chances, shaped like ``values``, or for one number like the prediction.
+
+        Example:
+            >>> import torch
+            >>> from torch_speedcp import ConformalLayer
+            >>> z = torch.randn(300, 4)
+            >>> layer = ConformalLayer(distribution=True).fit(z, z[:, 0], z[:, 0] + torch.randn(300))
+            >>> layer.cdf(z[:2], z[:2, 0], 0.0).shape
+            torch.Size([2])
+        """
+        return on_device(self._fitted.cdf(self._rows(z, output, groups, features), values), _device(output))
 
     @eagerly
     def p_values(
@@ -190,10 +261,28 @@ class ConformalLayer(nn.Module):
         features: Any = None,
         randomize: bool | None = None,
     ) -> Tensor:
-        """Of each label, (m, n_classes), or of each ``target``. It is above α where the set at α holds that."""
-        rows, names = self._rows(z, output, groups, features), self.calibration.names.get("target")
-        target = None if target is None else as_dense(in_order(target, names, "target"), "target")
-        return on_device(self.calibration.p_values(rows, target, randomize), _device(output))
+        """Return conformal p-values. One is above α where the set at α holds that label or target.
+
+        Args:
+            z, output, groups, features: the new rows, in the form that ``fit`` was given.
+            target: the values or labels to test. A classifier tests every label if this is None.
+            randomize: replaces the calibration's own for this call.
+
+        Returns:
+            The p-value of each target, or (m, n_classes) of each label.
+
+        Example:
+            >>> import torch
+            >>> from torch_speedcp import ConformalLayer
+            >>> z = torch.randn(300, 4)
+            >>> layer = ConformalLayer().fit(z, z[:, 0], z[:, 0] + torch.randn(300))
+            >>> bool(layer.p_values(torch.zeros(1, 4), torch.zeros(1), torch.tensor([50.0])) < 0.05)
+            True
+        """
+        rows = self._rows(z, output, groups, features)
+        if target is not None:
+            target = as_dense(in_order(target, self._fitted.names.get("target"), "target"), "target")
+        return on_device(self._fitted.p_values(rows, target, randomize), _device(output))
 
     @eagerly
     def update(
@@ -207,100 +296,168 @@ class ConformalLayer(nn.Module):
         sets: Any = None,
         adapt: bool = True,
     ) -> UpdateReport:
-        """Take newly labelled rows, in their order, so that the cutoffs follow any drift; or only watch.
+        """Take newly labelled rows, so that the cutoffs follow any drift. A call that raises changes nothing.
 
-        ``sets`` are those that were issued for these rows. Without them, the rows are judged by the sets that they
-        would get now. A call that raises changes nothing.
+        Args:
+            z, output, target, groups, features: the new rows, in the form that ``fit`` was given.
+            sets: those that were issued for these rows. Without them, the rows are judged by the sets that they would
+                get now.
+            adapt: False only watches the coverage, and leaves the cutoffs alone.
+
+        Returns:
+            What the updates have seen so far.
+
+        Example:
+            >>> import torch
+            >>> from torch_speedcp import ConformalLayer
+            >>> z = torch.randn(300, 4)
+            >>> layer = ConformalLayer().fit(z, z[:, 0], z[:, 0] + torch.randn(300))
+            >>> new = torch.randn(20, 4)
+            >>> layer.update(new, new[:, 0], new[:, 0] + torch.randn(20)).n_rows
+            20
         """
-        rows = arguments.examples((z, output, target, groups, features), "the new rows", self.calibration.names)
-        return update(self.calibration, rows, sets, bool(adapt), self.settings)
+        rows = arguments.examples((z, output, target, groups, features), "the new rows", self._fitted.names)
+        return update(self._fitted, rows, sets, bool(adapt), self._settings)
 
     def summary(self) -> str:
-        """What was inferred and chosen, and which guarantee holds."""
-        return self.calibration.summary()
+        """Say what was inferred and chosen, and which guarantee holds.
+
+        Returns:
+            A few lines of text.
+
+        Example:
+            >>> import torch
+            >>> from torch_speedcp import ConformalLayer
+            >>> z = torch.randn(300, 4)
+            >>> layer = ConformalLayer().fit(z, z[:, 0], z[:, 0] + torch.randn(300))
+            >>> "regression" in layer.summary()
+            True
+        """
+        return summary_of(self._fitted)
 
     @classmethod
     def load(
         cls, path: str | os.PathLike[str], *, score: Any = None, kernel: Any = None, embedding: Any = None
     ) -> ConformalLayer:
-        """The layer in a file of ``save_calibration``, a checkpoint, or a saved ``state_dict()`` of a layer.
+        """Read a fitted layer from a file.
 
-        Files hold no code, so pass again any ``score``, ``kernel`` or fitted ``embedding`` of your own.
+        Args:
+            path: a file of ``save_calibration``, a checkpoint, or a saved ``state_dict()`` of a layer.
+            score, kernel, embedding: your own score, kernel or fitted embedding, if one was used. Files hold no code.
+
+        Returns:
+            The layer.
+
+        Example:
+            >>> import torch
+            >>> from torch_speedcp import ConformalLayer
+            >>> z = torch.randn(300, 4)
+            >>> layer = ConformalLayer().fit(z, z[:, 0], z[:, 0] + torch.randn(300))
+            >>> import tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     torch.save(layer.state_dict(), f"{folder}/layer.pt")
+            ...     ConformalLayer.load(f"{folder}/layer.pt").summary() == layer.summary()
+            True
         """
         return layer_from_state(stored_calibration(path), score, kernel, embedding, cls)
 
     def _rows(self, z: Any, output: Any, groups: Any, features: Any) -> Predictions:
-        return arguments.predictions(z, output, groups, features, self.calibration.names, self.calibration.layout)
+        calibration = self._fitted
+        return arguments.predictions(z, output, groups, features, calibration.names, calibration.layout)
 
     def get_extra_state(self) -> dict[str, Any]:
+        """Return the calibration, which torch puts into ``state_dict()``."""
         if self._calibration is None:
             return {"format_version": FORMAT_VERSION}
-        return {**self._calibration.state_dict(), "options": self.settings.plain_options()}
+        return as_builtins({**self._calibration.state_dict(), "options": self._settings.plain_options()})
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        """Code of the user's comes from this layer's own options."""
+        """Adopt a stored calibration, for ``load_state_dict``. Code of the user's comes from this layer's options."""
         require_known_version(state)
         if "calibrators" not in state:
             self._calibration = None
             return
-        own = self.settings.template
-        loaded = layer_from_state(state, self.settings.score, getattr(own, "kernel", None), own.embedding)
-        self.settings, self._calibration = loaded.settings, loaded.calibration
+        template = self._settings.template
+        loaded = layer_from_state(state, self._settings.score, template._user_kernel, template.embedding)
+        self._settings = loaded._settings
+        self._calibration = loaded._calibration
 
     def extra_repr(self) -> str:
-        fitted = self._calibration
-        return "not fitted" if fitted is None else f"{fitted.task.describe().splitlines()[0]}, alpha={fitted.alpha:g}"
+        """Return what torch prints between the brackets of this module's name."""
+        if self._calibration is None:
+            return "not fitted"
+        task, _, _ = self._calibration.task.describe().partition("\n")
+        return f"{task}, alpha={self._calibration.alpha:g}"
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the versioned state, and beside it the user's own objects, which a state leaves out."""
-        fitted = self._calibration
+        calibration = self._calibration
         return {
             "format_version": FORMAT_VERSION,
-            "options": self.settings.options(),
-            "calibration": fitted and (fitted.columns.calibrators, fitted.own_state()),
+            "options": self._settings.options(),
+            "calibration": None if calibration is None else (calibration.rule.calibrators, calibration.own_state()),
             "training": self.training,
         }
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         require_known_version(pickled)
         nn.Module.__init__(self)
-        self.settings, self._calibration, self.training = Settings(**pickled["options"]), None, pickled["training"]
+        self.training = pickled["training"]
+        self._settings = Settings(**pickled["options"])
+        self._calibration = None
         if pickled["calibration"]:
             calibrators, state = pickled["calibration"]
-            self._calibration = Calibration.around(calibrators, state, self.settings.score)
+            self._calibration = Calibration.around(calibrators, state, self._settings.score)
 
 
 def layer_around(
     settings: Settings, calibration: Calibration, kind: type[ConformalLayer] = ConformalLayer
 ) -> ConformalLayer:
+    """Return a layer of class ``kind`` that holds a finished calibration."""
     layer = object.__new__(kind)
     nn.Module.__init__(layer)
-    layer.settings, layer.calibration = settings, calibration
+    layer._settings = settings
+    layer._calibration = calibration
     return layer
 
 
 def layer_from_state(
     state: Any, score: Any, kernel: Any, embedding: Any, kind: type[ConformalLayer] = ConformalLayer
 ) -> ConformalLayer:
+    """Return the layer of a stored state. ``score``, ``kernel`` and ``embedding`` are the user's own, if any."""
     with reporting_damage(), torch.inference_mode(False):
         calibration = Calibration.from_state_dict(state, score, kernel, embedding)
         return layer_around(settings_behind(calibration, state.get("options")), calibration, kind)
 
 
 def settings_behind(calibration: Calibration, options: dict[str, Any] | None) -> Settings:
-    """The settings with which another fit would be of the same kind. Version 1 stored no ``options``."""
-    task, first = calibration.task, calibration.columns.calibrators[0]
-    if options is None:
-        options = {name: getattr(task, name, None) for name in ("bounds", "allow_empty", "first_label")}
-        options |= {"calibrator": True, "score": True, "groups": getattr(task, "grouped_by", None)}
-        options["multi_target"] = "each" if getattr(task, "scales", None) is None else "joint"
-    objects: dict[str, Any] = {
-        "calibrator": options.get("calibrator") and first.replaced({"alpha": calibration.alpha}),
-        "embedding": first.embedding,
-        "score": LEARNED if options["score"] == LEARNED else getattr(task, "score", None),
-    }
-    options = options | {name: value if options.get(name) else None for name, value in objects.items()}
+    """Return the settings with which another fit would be of the same kind.
+
+    ``options`` are those of ``Settings.plain_options``, which format version 1 did not store.
+    """
+    options = dict(options_of_version_1(calibration.task) if options is None else options)
+    first = calibration.rule.calibrators[0]
+    options["calibrator"] = first._replaced({"alpha": calibration.alpha}) if options.get("calibrator") else None
+    options["embedding"] = first.embedding if options.get("embedding") else None
+    if not isinstance(options["score"], str):  # the name of a learned score stands as it is
+        options["score"] = calibration.task.given_score if options["score"] else None
     return Settings(**options)
+
+
+def _examples(given: Any, role: str, names: arguments.Names) -> Examples:
+    rows = arguments.examples(given, f"the {role} rows", names)
+    if len(rows) == 0:
+        raise ValueError(f"{rows.name} are empty; pass held-out data that the model did not train on")
+    return rows
+
+
+def _sample_of_training_rows(rows: Examples, layout: Layout | None, settings: Settings) -> Examples:
+    """Return as many random training rows, or positions of them, as a learned score looks at."""
+    most = fitting.MAX_TRAINING_ROWS if layout is None else fitting.MAX_TRAINING_ROWS // LEAST_POSITIONS
+    if len(rows) > most:
+        order = fitting_generator(settings.template.seed, "training").permutation(len(rows))
+        rows = rows.take(torch.from_numpy(order[:most]))
+    return kept_of(rows, layout, settings, -2, LEAST_POSITIONS)
 
 
 def _device(output: Any) -> torch.device:

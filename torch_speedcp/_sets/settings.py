@@ -15,13 +15,15 @@ from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.scores import ClassificationScore, RegressionScore, as_score
 
 LEARNED = "learned"
+#: The names of scores that a task learns on the tuning rows. Each has its entries in ``task_types/registry.py``.
+LEARNED_SCORES = (LEARNED,)
 _LATENT_GROUPS = {"latent_cluster": 5, "dominant_topic": "dominant"}
 _CALIBRATOR_OPTIONS = ("alpha", "embedding", "tune_fraction", "randomize", "seed")
 
 
 @dataclass
 class Settings:
-    """See ``ConformalLayer`` for the meaning of each. The last two come from the model.
+    """The options of ``ConformalLayer``, whose docstring says what each means. The last two come from the model.
 
     ``usual_ignore_index`` is for labels, if none is given. ``classes_vary`` says that the classes are the positions of
     an input, whose number differs from batch to batch.
@@ -51,39 +53,56 @@ class Settings:
     classes_vary: bool = False
 
     def __post_init__(self) -> None:
-        require_choice("task", self.task, (None, "regression", "classification", "multilabel"))
+        self._check_choices()
+        self._read_score()
+        self.ignore_index = check_ignore_index(self.ignore_index)
+        self.allow_empty = bool(self.allow_empty)
+        if self.first_label is not None:
+            self.first_label = check_count(self.first_label, "first_label", -(2**31))
+        if self.bounds is not None:
+            self.bounds = _checked_bounds(self.bounds)
+        if self.tails is not None:
+            self.tails = _checked_tails(self.tails, self.alpha)
+            self.alpha = sum(self.tails)
+        template = self.template  # which checks the calibrator's options
+        if self.tails is not None and template._group_alpha:
+            raise ValueError("group_alpha would set the level of each side in place of tails; drop one of the two")
+
+    def _check_choices(self) -> None:
+        """Check the options that have a few possible values. The registry of tasks checks ``task``."""
         require_choice("recipe", self.recipe, ("default", "paper"))
         require_choice(
             "groups, unless it is a function,", self.groups, (None, "label", "predicted_label", *_LATENT_GROUPS)
         )
         require_choice("risk", self.risk, (None, "recall"))
-        if not isinstance(self.distribution, bool):
-            raise ValueError(f"distribution must be True or False, not {self.distribution!r}")
         require_choice("multi_target", self.multi_target, ("each", "joint"))
         require_choice("outputs", self.outputs, (None, "logits", "probabilities"))
+        if not isinstance(self.distribution, bool):
+            raise ValueError(f"distribution must be True or False, not {self.distribution!r}")
         if not isinstance(self.calibrator, Calibrator | None):
             raise ValueError(f"calibrator must be an instance of SpeedCP or of a baseline, not {self.calibrator!r}")
-        self.score = LEARNED if isinstance(self.score, str) and self.score.lower() == LEARNED else as_score(self.score)
+
+    def _read_score(self) -> None:
+        """Make ``score`` None, the name of a learned score, or a score object, which implies the task."""
+        if isinstance(self.score, str) and self.score.lower() in LEARNED_SCORES:
+            self.score = self.score.lower()
+            return
+        self.score = as_score(self.score)
         if isinstance(self.score, RegressionScore | ClassificationScore):
             implied = "regression" if isinstance(self.score, RegressionScore) else "classification"
             if self.task not in (None, implied):
                 raise ValueError(f"score={self.score!r} is for {implied}, but task={self.task!r}; change one of them")
             self.task = implied
-        self.ignore_index, self.allow_empty = check_ignore_index(self.ignore_index), bool(self.allow_empty)
-        if self.first_label is not None:
-            self.first_label = check_count(self.first_label, "first_label", -(2**31))
-        self.bounds = None if self.bounds is None else _checked_bounds(self.bounds)
-        if self.tails is not None:
-            self.tails = _checked_tails(self.tails, self.alpha)
-            self.alpha = sum(self.tails)
-        if self.tails is not None and getattr(self.template, "group_alpha", None):
-            raise ValueError("group_alpha would set the level of each side in place of tails; drop one of the two")
-        _ = self.template  # so that its options are checked now
 
     @cached_property
     def template(self) -> Calibrator:
         """The calibrator before a task has had its say. Its α, seed and randomisation are final."""
         return self.applied_to(default_calibrator(self.recipe, 0))
+
+    @property
+    def learned_score(self) -> str | None:
+        """The name of the score, if it is one that is learned."""
+        return self.score if isinstance(self.score, str) else None
 
     @property
     def label_to_skip(self) -> float:
@@ -94,33 +113,39 @@ class Settings:
         return self.score == LEARNED and self.task != "multilabel"
 
     def review_training_rows(self, name: str) -> None:
-        """For training rows that the user gave as ``name``."""
+        """Refuse, or warn of, training rows that the user gave as ``name`` and that would not be used."""
         if self.score != LEARNED:
             raise ValueError(f'{name} is only for score="learned"; pass that too, or leave it out')
         if not self.uses_training_rows:
             warn_of_no_effect(name, "a multilabel score is learned from the tuning rows alone")
 
     def applied_to(self, default: Calibrator) -> Calibrator:
-        """The user's calibrator or else ``default``, with the options that replace its own."""
+        """Return the user's calibrator or else ``default``, with the options that replace its own."""
         calibrator = default if self.calibrator is None else self.calibrator
         changes = {name: getattr(self, name) for name in _CALIBRATOR_OPTIONS if getattr(self, name) is not None}
         if self.groups in _LATENT_GROUPS:
-            wanted, own = _LATENT_GROUPS[self.groups], getattr(calibrator, "latent_groups", None)
-            if not own:
+            wanted = _LATENT_GROUPS[self.groups]
+            present = calibrator._wanted_latent_groups
+            if present is None:
                 changes["latent_groups"] = wanted
-            elif type(own) is not type(wanted):
-                warn_of_no_effect(f"groups={self.groups!r}", f"the calibrator has latent_groups={own!r}")
-        return calibrator.replaced(changes)
+            elif type(present) is not type(wanted):
+                warn_of_no_effect(f"groups={self.groups!r}", f"the calibrator has latent_groups={present!r}")
+        return calibrator._replaced(changes)
 
     def options(self) -> dict[str, Any]:
+        """Return the constructor's arguments."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def plain_options(self) -> dict[str, Any]:
-        """As builtins. The calibrators and the task store the objects, so here each is only True if it was given."""
+        """Return the options as builtins. The calibrators and the task store the objects, so those are only flagged."""
         options = self.options()
-        options |= {name: getattr(self.template, name) for name in _CALIBRATOR_OPTIONS if options[name] is not None}
-        options |= {name: options[name] is not None for name in ("calibrator", "embedding", "score")}
-        return options | ({"score": LEARNED} if self.score == LEARNED else {})
+        for name in _CALIBRATOR_OPTIONS:
+            if options[name] is not None:
+                options[name] = getattr(self.template, name)
+        options["calibrator"] = self.calibrator is not None
+        options["embedding"] = self.embedding is not None
+        options["score"] = self.learned_score or self.score is not None
+        return options
 
 
 def warn_of_no_effect(option: str, reason: str) -> None:
@@ -133,7 +158,8 @@ def require_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> No
 
 
 def check_ignore_index(value: Any) -> float | None:
-    value = value.item() if getattr(value, "ndim", None) == 0 else value
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
     if value is not None and (isinstance(value, bool) or not isinstance(value, numbers.Real)):
         raise ValueError(f'ignore_index must be a number or float("nan"), not {value!r}')
     return value  # type: ignore[return-value]
@@ -142,7 +168,8 @@ def check_ignore_index(value: Any) -> float | None:
 def _checked_bounds(bounds: Any) -> list[float]:
     try:
         low, high = bounds
-        low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
         if low < high:
             return [low, high]
     except (TypeError, ValueError):

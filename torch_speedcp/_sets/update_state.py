@@ -20,6 +20,7 @@ from torch_speedcp._calibrators.multi_target.per_target import PerTarget
 from torch_speedcp._calibrators.online import alarm
 from torch_speedcp._calibrators.online.centre import Centre
 from torch_speedcp._calibrators.online.tracker import WINDOW, Tracker, members_of
+from torch_speedcp._calibrators.rule import Candidates, Cutoffs
 from torch_speedcp._calibrators.speedcp import SpeedCP
 from torch_speedcp._common.warning import muted
 from torch_speedcp._sets.results import Result
@@ -75,8 +76,8 @@ class Updates:
     def sets(self, task: Task, rows: Predictions, request: Request) -> list[Result]:
         """Return the task's sets for checked ``rows``, as the updates so far have moved them."""
         if self.moves_cutoffs:
-            columns = TrackedTargets(request.columns.calibrators, self.trackers)
-            request = replace(request, columns=columns, centre=self.centre)
+            columns = TrackedTargets(request.rule.calibrators, self.trackers)
+            request = replace(request, rule=columns, centre=self.centre)
         return task.sets(rows, request)
 
     def summary_lines(self, alpha: float, group_alpha: dict[int, float] | None) -> list[str]:
@@ -169,11 +170,11 @@ class Updates:
         return Updates(**{**state, **own, "counts": dict(state["counts"]), "bets": bets})
 
 
-class TrackedTargets(PerTarget):
-    """Answers with the ``trackers``' cutoffs. The calibrators still map each input to its latent point and groups."""
+class TrackedTargets:
+    """A ``Rule`` that gives the ``trackers``' cutoffs. The calibrators still give each input its point and groups."""
 
     def __init__(self, calibrators: list[Any], trackers: list[Tracker]) -> None:
-        super().__init__(calibrators)
+        self.calibrators = calibrators
         self._pairs = list(zip(calibrators, trackers, strict=True))
 
     def cutoffs(
@@ -184,7 +185,13 @@ class TrackedTargets(PerTarget):
         alphas: Sequence[Sequence[float]],
         randomize: bool,
         stream: int,
-    ) -> tuple[Tensor, Tensor]:
+        candidates: Candidates | None = None,
+    ) -> Cutoffs:
+        if candidates is not None:
+            calibrator, tracker = self._pairs[0]
+            latent = calibrator.transform(z)
+            by_level = [tracker.cutoffs(latent, candidates.labels[None], features, calibrator, a) for (a,) in alphas]
+            return Cutoffs(torch.from_numpy(np.stack(by_level)), latent)
         cutoffs = np.empty((len(alphas), len(z), len(self._pairs)))
         for number, (calibrator, tracker) in reversed(list(enumerate(self._pairs))):
             own = features_of(features, number)
@@ -194,30 +201,14 @@ class TrackedTargets(PerTarget):
             labels = labels if labels is None or labels.ndim == 2 else labels[:, None]
             for level, each in enumerate(alphas if len(z) else ()):
                 cutoffs[level, :, number] = tracker.cutoffs(latent, labels, own, calibrator, each[number])[:, 0]
-        return torch.from_numpy(cutoffs), latent
-
-    def label_cutoffs(
-        self,
-        z: Tensor,
-        features: Tensor | None,
-        scores: Tensor,
-        labels: Tensor,
-        counts: Tensor,
-        alphas: list[float],
-        randomize: bool,
-        stream: int,
-    ) -> tuple[Tensor, Tensor]:
-        calibrator, tracker = self._pairs[0]
-        latent = calibrator.transform(z)
-        cutoffs = [tracker.cutoffs(latent, labels[None], features, calibrator, alpha) for alpha in alphas]
-        return torch.from_numpy(np.stack(cutoffs)), latent
+        return Cutoffs(torch.from_numpy(cutoffs), latent)
 
 
 def with_own_draws(columns: PerTarget, position: int, earlier: PerTarget | None) -> PerTarget:
     """Copies of the calibrators, or the ``earlier`` ones, whose draws leave those of the predictions alone."""
     twins = earlier or PerTarget([copy.copy(each) for each in columns.calibrators])
     for each in twins.calibrators:
-        each.draws_ = Draws(each.seed, UPDATE_STREAM, position, each.draws_.knots)
+        each._draws = Draws(each.seed, UPDATE_STREAM, position, each._draws.knots)
     return twins
 
 

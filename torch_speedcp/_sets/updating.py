@@ -12,7 +12,6 @@ from torch_speedcp._calibrators.base import layout_of
 from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import features_of
 from torch_speedcp._calibrators.online.centre import Centre
-from torch_speedcp._calibrators.speedcp import SpeedCP
 from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.fitted import Calibration
 from torch_speedcp._sets.results import Intervals, LabelSets, joined_on_cpu
@@ -30,12 +29,12 @@ _OTHER_ROWS = 0.1
 
 def update(fitted: Calibration, rows: Examples, sets: Any, adapt: bool, settings: Settings) -> UpdateReport:
     """Nothing changes until all has been computed."""
-    if fitted.layout or any(note.startswith("unit") for note in fitted.notes) or getattr(fitted.task, "recall", False):
+    if not fitted.plan.rows_count_alone:
         raise ValueError(
             "update is for rows that each count by themselves, not for subjects, pixels, tokens or recall; "
             "calibrate again on recent ones instead"
         )
-    if not all(type(each) is SpeedCP for each in fitted.columns.calibrators):
+    if not all(each._follows_paths for each in fitted.rule.calibrators):
         raise ValueError("update needs SpeedCP; leave calibrator= out, or pass a SpeedCP")
     with _UPDATING, torch.inference_mode(False), torch.no_grad():
         fitted.updates = _updated(fitted, fitted.updates, rows, sets, adapt, settings) if len(rows) else fitted.updates
@@ -45,8 +44,8 @@ def update(fitted: Calibration, rows: Examples, sets: Any, adapt: bool, settings
 def _updated(
     fitted: Calibration, updates: Updates, given: Examples, sets: Any, adapt: bool, settings: Settings
 ) -> Updates:
-    task, first, n_rows = fitted.task, fitted.columns.calibrators[0], len(given)
-    original = fitted.original = with_own_draws(fitted.columns, updates.n_rows, fitted.original)
+    task, first, n_rows = fitted.task, fitted.rule.calibrators[0], len(given)
+    original = fitted.original = with_own_draws(fitted.rule, updates.n_rows, fitted.original)
     columns = TrackedTargets(original.calibrators, updates.trackers) if updates.trackers else original
     draws = Draws(fitted.draws.seed, UPDATE_STREAM, 2 * updates.n_rows, fitted.draws.knots)
     request = Request(columns, [fitted.alpha], first.randomize, draws, UPDATE_STREAM, updates.centre)

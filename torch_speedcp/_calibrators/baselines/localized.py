@@ -70,7 +70,9 @@ class Localized(Baseline):
             uniforms = self._draws.uniform(keys[block], n_draws)
             log_weights, test_log_weight = self._log_weights(positions[block], uniforms[:, 1:], self._positions)
             block_share = uniforms[:, 0] if share is None else share[block]
-            cutoff[block] = self._ranked.weighted_quantile(log_weights, test_log_weight, labels[block], block_share, alpha)
+            cutoff[block] = self._ranked.weighted_quantile(
+                log_weights, test_log_weight, labels[block], block_share, alpha
+            )
         return cutoff
 
     def _probe(self, tuning: Rows) -> tuple[Tensor, float]:

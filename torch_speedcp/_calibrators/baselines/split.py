@@ -55,6 +55,9 @@ class Baseline(Calibrator):
         self._ranked, order = RankedScores.rank(scores, _labels(groups, len(scores)))
         return order
 
+    def _group_labels(self) -> Tensor | None:
+        return None if self._layout["groups"] is None else self._ranked.labels
+
     def _covariates(self, latent: Tensor, features: Tensor | None) -> Tensor:
         return latent if features is None else torch.cat([latent, features], 1)
 

@@ -62,19 +62,6 @@ class PerTarget:
                     advance(1)
         return PerTarget([fitted[column] for column in range(len(alphas))]).prepared()
 
-    def refitted(self, table: Rows, is_latent: bool = False) -> PerTarget:
-        """Return a rule that keeps all that this one learned, and is calibrated on the scores in ``table``.
-
-        The embedding, the kernel, the difficulty and any latent groups stay. With ``is_latent``, the table's ``z``
-        are latent points already, which needs all columns to share their embedding.
-        """
-        _require_rows_for_each_column(table)
-        calibrators = []
-        for column, calibrator in enumerate(self.calibrators):
-            rows = table.column(column)
-            calibrators.append(calibrator._refitted(rows if is_latent else calibrator._in_latent_space(rows)))
-        return PerTarget(calibrators).prepared()
-
     def with_own_draws(self, stream: int, position: int = 0) -> PerTarget:
         """Return a rule with the same fits, whose draws start at ``position`` of ``stream`` and leave these alone."""
         twins = [copy.copy(calibrator) for calibrator in self.calibrators]

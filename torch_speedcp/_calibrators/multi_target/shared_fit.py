@@ -63,7 +63,9 @@ def fit_together(
         tuning = calibration.take(split.tuning)
         calibration = calibration.take(split.calibration)
     assert tuning is not None
-    prepared, _, _ = strictest._prepared(_without_scores(calibration), None if tunes_in_sample else _without_scores(tuning))
+    prepared, _, _ = strictest._prepared(
+        _without_scores(calibration), None if tunes_in_sample else _without_scores(tuning)
+    )
     calibration = prepared._in_latent_space(calibration)
     tuning = prepared._in_latent_space(tuning)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor
@@ -13,50 +13,109 @@ from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.defaults import default_calibrator
 from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import Rows
-from torch_speedcp._calibrators.multi_target.per_target import PerTarget
 from torch_speedcp._calibrators.online.centre import Centre
+from torch_speedcp._calibrators.rule import Candidates, Cutoffs, Rule
+from torch_speedcp._sets.fit_warnings import FinishedFit
 from torch_speedcp._sets.results import Result
 from torch_speedcp._sets.rows import Examples, Predictions
 from torch_speedcp._sets.settings import Settings
 
+GroupedBy = Literal["label", "predicted_label"]
+
 
 @dataclass(slots=True)
 class Request:
-    """One call for sets at each of ``alphas``. ``draws`` are for a randomised score, and ``stream`` is the rank.
+    """One call for sets at each of ``alphas``, whose cutoffs come from ``rule``.
 
-    ``centre`` moves the intervals of a calibration that has been updated.
+    ``draws`` are for a randomised score, and ``stream`` is the number of this process. ``centre`` moves the intervals
+    of a calibration that has been updated.
     """
 
-    columns: PerTarget
+    rule: Rule
     alphas: list[float]
     randomize: bool
     draws: Draws
     stream: int
     centre: Centre | None = None
 
+    def cutoffs(
+        self, z: Tensor, groups: Tensor | None, features: Tensor | None, candidates: Candidates | None = None
+    ) -> Cutoffs:
+        """Ask the rule of a task that has one column of scores. The values are (L, m, 1), or (L, m, C)."""
+        levels = [[alpha] for alpha in self.alphas]
+        return self.rule.cutoffs(z, groups, features, levels, self.randomize, self.stream, candidates)
+
 
 class Task(ABC):
-    """A frozen dataclass, which its ``kind`` names in stored state. Every tensor here is on the CPU.
+    """A kind of prediction problem, with its nonconformity score. A subclass is a frozen dataclass.
 
-    A fit calls ``read``, then ``learn`` if the task ``learns``, and then ``table`` for each set of rows.
+    A fit calls ``read``, then ``learn`` if the task ``learns``, ``for_calibration_on``, ``table`` for the held-out
+    rows, ``calibrated_on`` and ``review``. A request calls ``sets``. Every tensor here is on the CPU.
     """
 
+    #: The name of this class in stored state.
     kind: ClassVar[str]
+    #: The value of ``task=`` that it serves.
+    family: ClassVar[str]
+    #: Whether its results are ``Intervals``, and not ``LabelSets``.
+    gives_intervals: ClassVar[bool] = False
+    #: Whether its target has a column for each output, so that a frame of targets is matched by name.
+    has_target_columns: ClassVar[bool] = False
+    #: Whether ``sets`` keeps its own memory small, so that all positions of a batch may be passed at once.
+    makes_its_own_blocks: ClassVar[bool] = False
+
     #: Targets equal to this are missing.
     ignore_index: float | None
+    #: Whether it controls recall, and not coverage.
+    recall: bool = False
+    #: Which label is each row's group, if any.
+    grouped_by: GroupedBy | None = None
+
+    # What a task must provide.
+
+    @classmethod
+    @abstractmethod
+    def read(cls, settings: Settings, parts: list[Examples]) -> tuple[Self, list[Examples]]:
+        """Return the task for these held-out rows and any tuning rows, and each of those as ``checked`` gives it."""
+
+    @abstractmethod
+    def checked(self, rows: Examples) -> Examples:
+        """Return the rows that have a target, with it in the form that ``table`` takes."""
+
+    @abstractmethod
+    def table(self, rows: Examples, draws: Draws | None) -> Rows:
+        """Return the scores (n, t) of ``rows``, with one column for each calibrator, and their groups and features."""
+
+    @abstractmethod
+    def sets(self, rows: Predictions, request: Request) -> list[Result]:
+        """Return one result for each α of the request."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """Return one line or more for the summary."""
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]:
+        """Return the fields as tensors and builtins."""
+
+    @classmethod
+    @abstractmethod
+    def from_state_dict(cls, state: dict[str, Any], own_score: Any) -> Self:
+        """Rebuild the task. ``own_score`` is the user's own score object, if one was used."""
+
+    # Steps of a fit that a task may take part in.
 
     @classmethod  # noqa: B027
     def require_suited(cls, settings: Settings) -> None:
         """Refuse options that this task cannot follow."""
 
-    @classmethod
-    @abstractmethod
-    def read(cls, settings: Settings, parts: list[Examples]) -> tuple[Self, list[Examples]]:
-        """Check the calibration rows and any tuning rows. They come back with their targets in one form."""
+    def calibrator(self, settings: Settings, n_rows: int) -> Calibrator:
+        """Return the unfitted calibrator for ``n_rows`` held-out rows. It is asked for before ``learn``."""
+        return settings.applied_to(default_calibrator(settings.recipe, n_rows))
 
-    @abstractmethod
-    def checked(self, rows: Examples) -> Examples:
-        """The rows that have a target, with it in the form that ``table`` takes."""
+    def has_missing_targets(self, rows: Examples) -> bool:
+        """Return whether some of the checked ``rows`` have a score in only some of the columns."""
+        return False
 
     @property
     def learns(self) -> bool:
@@ -64,50 +123,61 @@ class Task(ABC):
         return False
 
     def learn(self, tuning: Examples | None, training: Examples | None, settings: Settings) -> Self:
-        """``tuning`` is None if there are too few rows. ``training`` has not been through ``read``."""
-        return self
+        """Return the task with its score learned.
 
-    def calibrator(self, settings: Settings, n_rows: int) -> Calibrator:
-        """The unfitted calibrator for ``n_rows`` held-out rows. It is asked for before ``learn``."""
-        return settings.applied_to(default_calibrator(settings.recipe, n_rows))
+        ``tuning`` is None if there are too few rows. ``training`` has not been through ``read``.
+        """
+        return self
 
     def for_calibration_on(self, n_rows: int, tuning: Examples | None, settings: Settings) -> Self:
-        """The task once it is known that the quantile is fitted on ``n_rows``."""
+        """Return the task once it is known that the quantile is fitted on ``n_rows``."""
         return self
 
-    @abstractmethod
-    def table(self, rows: Examples, draws: Draws | None) -> Rows:
-        """The scores of ``rows``, with one column for each calibrator."""
-
     def expanded(self, table: Rows) -> Rows:
-        """The rows that calibrate, if an example gives several."""
+        """Return the rows that calibrate, if one example gives several."""
         return table
 
     def calibrated_on(self, table: Rows, calibrator: Calibrator) -> Self:
-        """The task once it is known that the rows of ``table`` calibrate."""
+        """Return the task once it is known that the rows of ``table`` calibrate. Pooled rows have subjects."""
         return self
 
+    def review(self, fit: FinishedFit) -> None:  # noqa: B027
+        """Warn of signs that the sets will not be what the user hopes for."""
+
+    def draw_keys(self, rows: Predictions) -> Tensor | None:
+        """Return what the draws of a randomised score depend on, (m, p), or None if the score is not randomised."""
+        return None
+
+    def strata(self, rows: Examples) -> Tensor | None:
+        """Return labels (n,) by which independent rows may be sorted, so that their neighbours' scores are alike."""
+        return rows.groups if rows.groups is not None and rows.groups.ndim == 1 else None
+
+    # The columns of scores.
+
+    @property
+    def given_score(self) -> Any:
+        """The score object, if the task has one."""
+        return None
+
+    @property
+    def columns_per_target(self) -> int:
+        return 1
+
     def levels(self, alpha: float, n_columns: int) -> list[float]:
-        """The α of each column."""
+        """Return the α of each column."""
         return [alpha] * n_columns
 
     def column_name(self, number: int) -> str:
         return f"target {number}"
 
-    def draw_keys(self, rows: Predictions) -> Tensor | None:
-        """What the draws of a randomised score depend on, (m, p); None if the score is not randomised."""
-        return None
+    # Judging sets against their targets, for updates and for the test log.
 
-    def strata(self, rows: Examples) -> Tensor | None:
-        """Labels (n,) by which independent rows may be sorted, so that their neighbours' scores are alike."""
-        return rows.groups if rows.groups is not None and rows.groups.ndim == 1 else None
-
-    @abstractmethod
-    def sets(self, rows: Predictions, request: Request) -> list[Result]:
-        """One result for each α."""
+    def condensed(self, rows: Examples, settings: Settings) -> Examples:
+        """Return new rows in the form in which a fit keeps its own, which ``checked`` takes."""
+        return rows
 
     def missed(self, result: Any, target: Tensor) -> Tensor:
-        """Whether each column's bound misses its ``checked`` target, (m, n_columns)."""
+        """Return whether each column's bound misses its ``checked`` target, (m, n_columns)."""
         return ~result.covers(target.nan_to_num())[:, None]
 
     def floor_levels(self, alphas: list[float]) -> list[float | None]:
@@ -115,24 +185,16 @@ class Task(ABC):
         return [None] * len(alphas)
 
     def details(self, result: Any, target: Tensor, covered: Tensor, counted: Tensor) -> dict[str, tuple[Any, Any]]:
-        """Further shares that a test should report, each as (hits, out of). ``covered`` and ``counted`` are (m, t)."""
+        """Return further shares that a test reports, each as (hits, out of). ``covered`` and ``counted`` are (m, t)."""
         return {}
-
-    @abstractmethod
-    def describe(self) -> str:
-        """One line or more for ``summary``."""
-
-    @abstractmethod
-    def state_dict(self) -> dict[str, Any]:
-        """Tensors and builtins."""
-
-    @classmethod
-    @abstractmethod
-    def from_state_dict(cls, state: dict[str, Any], own_score: Any) -> Self: ...
 
 
 def joined_features(first: Tensor | None, second: Tensor | None) -> Tensor | None:
-    """Linear features side by side. ``first`` may have an axis of columns, (m, t, f)."""
-    if first is None or second is None:
-        return second if first is None else first
-    return torch.cat([first, second if first.ndim == 2 else second[:, None].expand(-1, first.shape[1], -1)], -1)
+    """Return linear features side by side. ``first`` may have an axis of columns, (m, t, f)."""
+    if first is None:
+        return second
+    if second is None:
+        return first
+    if first.ndim == 3:
+        second = second[:, None].expand(-1, first.shape[1], -1)
+    return torch.cat([first, second], -1)

@@ -14,16 +14,16 @@ from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import Rows, require_finite
 from torch_speedcp._calibrators.levels import rows_needed, supports_a_slope
-from torch_speedcp._calibrators.per_label_cutoffs import scarce_labels
-from torch_speedcp._calibrators.pooled import PooledSpeedCP, subject_weights
-from torch_speedcp._calibrators.speedcp import SpeedCP
+from torch_speedcp._calibrators.pooled import subject_weights
+from torch_speedcp._calibrators.rule import Candidates, Cutoffs
 from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.data_warnings import warn_of_a_skipped_class, warn_of_one_class
-from torch_speedcp._sets.results import LabelSets, Result
+from torch_speedcp._sets.fit_warnings import ROWS_TO_JUDGE, FinishedFit, warn_of_a_missed_minority
+from torch_speedcp._sets.results import LabelSets, Result, true_labels
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
 from torch_speedcp._sets.scores import LAC, ClassificationScore, in_words, score_from_state, score_state, top_and_others
 from torch_speedcp._sets.settings import Settings, warn_of_no_effect
-from torch_speedcp._sets.task_types.base import Request, Task, joined_features
+from torch_speedcp._sets.task_types.base import GroupedBy, Request, Task, joined_features
 from torch_speedcp._sets.task_types.labels import infer_first_label, labels_of, require_labels
 from torch_speedcp._sets.task_types.logits import (
     LOG_OF_ZERO,
@@ -34,19 +34,32 @@ from torch_speedcp._sets.task_types.logits import (
 )
 
 _BLOCK_ENTRIES = 1 << 20
+# Among more classes than this, some are bound to be missed, and no warning names one.
+_MOST_CLASSES_TO_REVIEW = 256
+# A class of weight W is covered up to 2/(W + 1) too often. That is costly where it may use up all of α.
+_EXCESS_PER_WEIGHT = 2
 
 
 @dataclass(frozen=True)
 class Classification(Task):
-    """``form`` is that of the outputs, and ``confidence`` adds the model's confidence as a linear feature.
+    """A label is in the set if its score is at most the cutoff.
 
-    ``grouped_by`` is "label" or "predicted_label" where that label is the group. ``label_counts`` (n_classes,) are
-    those of the calibration rows, if each true class is covered. ``scattered`` calibrates on ``scatter(scores)``.
-    For ``recall``, each true label within each of the rows' own groups is a group. ``unit_share`` is the share of
-    the calibration's logits that lay in [0, 1].
+    Attributes:
+        score: gives each label its score, from the log-probabilities.
+        form: whether the outputs are "logits", "probabilities", or "activated" with their logits at hand.
+        n_classes, first_label: how many labels there are, and the label of the first output.
+        ignore_index: the label that marks a missing one.
+        allow_empty: False puts the top label into a set that would be empty.
+        confidence: whether the model's confidence is a linear feature.
+        grouped_by: which label is each row's group, if any.
+        label_counts: the calibration rows (n_classes,) of each class, if each true class is covered.
+        scattered: whether the calibrator sees ``scatter(scores)``.
+        recall: whether a subject has the weight 1 in each class. A group is then a class within a group of the user's.
+        unit_share: the share of the calibration's logits that lay in [0, 1].
     """
 
     kind: ClassVar[str] = "classification"
+    family: ClassVar[str] = "classification"
 
     score: ClassificationScore
     form: str
@@ -55,7 +68,7 @@ class Classification(Task):
     ignore_index: float
     allow_empty: bool
     confidence: bool
-    grouped_by: str | None = None
+    grouped_by: GroupedBy | None = None
     label_counts: Tensor | None = None
     scattered: bool = False
     recall: bool = False
@@ -69,94 +82,150 @@ class Classification(Task):
     def read(cls, settings: Settings, parts: list[Examples]) -> tuple[Self, list[Examples]]:
         if settings.multi_target == "joint":
             warn_of_no_effect('multi_target="joint"', "a classifier has one target")
-        if settings.risk and parts[0].images is None:
+        if settings.risk and parts[0].subjects is None:
             raise ValueError(
-                'risk="recall" is for pixels, tokens and multilabel rows, but each row here has one label; to cover '
-                'each class, pass groups="label" instead'
+                'risk="recall" is for pixels, tokens, subjects and multilabel rows, but each row here stands alone and '
+                'has one label; to cover each class, pass groups="label" instead'
             )
         grouped_by = grouping(settings, parts[0])
         if settings.ignore_index is None:
             warn_of_a_skipped_class(parts[0], settings.usual_ignore_index)
-        parts = [_labelled(part, settings.label_to_skip) for part in parts]
+        parts = [_labelled(rows, settings.label_to_skip) for rows in parts]
+
+        held_out = parts[0]
+        score = settings.score
+        if not isinstance(score, ClassificationScore):
+            score = LAC(log_odds=settings.recipe == "default")
+        form = form_of(held_out, settings.outputs, exclusive=True)
         task = cls(
-            settings.score if isinstance(settings.score, ClassificationScore) else LAC(settings.recipe == "default"),
-            form := form_of(parts[0], settings.outputs, exclusive=True),
-            max(2, parts[0].output[0].numel()),
-            infer_first_label(parts[0]) if settings.first_label is None else settings.first_label,
-            settings.label_to_skip,
-            settings.allow_empty,
+            score=score,
+            form=form,
+            n_classes=max(2, held_out.output[0].numel()),
+            first_label=infer_first_label(held_out) if settings.first_label is None else settings.first_label,
+            ignore_index=settings.label_to_skip,
+            allow_empty=settings.allow_empty,
             confidence=False,
             grouped_by=grouped_by,
             recall=settings.risk is not None,
-            unit_share=share_like_probabilities(parts[0], form),
+            unit_share=share_like_probabilities(held_out, form),
         )
-        return task, [task.checked(part) for part in parts]
+        return task, [task.checked(rows) for rows in parts]
 
     def checked(self, rows: Examples) -> Examples:
         rows = _labelled(rows, self.ignore_index)
         require_labels(rows, self.first_label)
         return replace(rows, target=rows.target.long())
 
+    @property
+    def given_score(self) -> ClassificationScore:
+        return self.score
+
     def calibrator(self, settings: Settings, n_rows: int) -> Calibrator:
-        calibrator = super().calibrator(settings, n_rows)
-        # Without slopes a bound can settle most labels.
-        by_label = self.grouped_by == "label" and isinstance(calibrator, SpeedCP)
-        return calibrator.with_tuning(slopes=False) if by_label else calibrator  # type: ignore[attr-defined]
+        # Without slopes, a bound can settle most of the candidate labels.
+        return super().calibrator(settings, n_rows)._with_tuning(slopes=self.grouped_by != "label")
 
     def for_calibration_on(self, n_rows: int, tuning: Examples | None, settings: Settings) -> Self:
-        wanted = settings.recipe == "default" and self.grouped_by != "label"
-        confidence = wanted and supports_a_slope(n_rows, settings.template.alpha)
+        is_wanted = settings.recipe == "default" and self.grouped_by != "label"
+        confidence = is_wanted and supports_a_slope(n_rows, settings.template.alpha)
         is_default = settings.calibrator is None and type(self.score) is LAC and self.score.log_odds
         return replace(self, confidence=confidence, scattered=confidence and is_default)
 
     def calibrated_on(self, table: Rows, calibrator: Calibrator) -> Self:
         if self.grouped_by != "label" or table.groups is None:
             return self
-        weights = subject_weights(table, calibrator.by_group) if isinstance(calibrator, PooledSpeedCP) else None
-        counts = ((table.groups - self.first_label) % self.n_classes).bincount(weights, minlength=self.n_classes)
-        counts = (counts + 1e-9).long()
-        scarce = scarce_labels(calibrator, self._labels(), counts, calibrator.alpha).nonzero()[:, 0]
+        counts = self._weight_of_each_class(table, by_group=self.recall)
+        if table.subjects is not None and not self.recall and self._warn_of_light_classes(table, calibrator.alpha):
+            return replace(self, label_counts=counts)
+
+        scarce = calibrator._scarce_labels(self._labels(), counts, calibrator.alpha).nonzero()[:, 0]
         if len(scarce):
             warn(
                 f"{len(scarce)} class(es), first {int(scarce[0]) + self.first_label} with {int(counts[scarce[0]])}, "
                 f"have too few calibration rows, so every set holds them; alpha = {calibrator.alpha:g} needs "
                 f"{rows_needed(calibrator.alpha)} of each class. Add such rows, or merge classes."
-                + ' For a rare class of pixels or tokens, pass risk="recall".'
-                * (weights is not None and not self.recall)
             )
         return replace(self, label_counts=counts)
 
+    def _weight_of_each_class(self, table: Rows, by_group: bool) -> Tensor:
+        """Return the rows (n_classes,) of each class, or for pooled rows the whole subjects' worth of them."""
+        assert table.groups is not None
+        column = (table.groups - self.first_label) % self.n_classes
+        weights = column.bincount(subject_weights(table, by_group), minlength=self.n_classes)
+        return (weights + 1e-9).long()
+
+    def _warn_of_light_classes(self, table: Rows, alpha: float) -> bool:
+        """Warn if a class is so small a share of each subject that recall would give far smaller sets."""
+        weights = self._weight_of_each_class(table, by_group=False)
+        n_subjects = self._weight_of_each_class(table, by_group=True)
+        recall_helps = (n_subjects >= rows_needed(alpha)) & (n_subjects >= 2 * weights)
+        is_light = (_EXCESS_PER_WEIGHT / (weights + 1) >= alpha) & recall_helps
+        if not is_light.any():
+            return False
+        lightest = int(weights.where(is_light, weights.max() + 1).argmin())
+        is_scarce = weights[lightest] < rows_needed(alpha)
+        effect = "every set holds that class" if is_scarce else "the sets hold that class far more often than they need"
+        warn(
+            f"{int(is_light.sum())} class(es) are only a small share of each subject's rows. Class "
+            f"{lightest + self.first_label} has {int(weights[lightest])} subjects' worth, so {effect}. Pass "
+            f'risk="recall" in place of groups="label", which counts each of the {int(n_subjects[lightest])} subjects '
+            "that have it in full."
+        )
+        return True
+
+    def review(self, fit: FinishedFit) -> None:
+        """Warn of a rare class of pixels or tokens that the sets mostly miss."""
+        if fit.plan.unit != "image" or self.n_classes > _MOST_CLASSES_TO_REVIEW:
+            return
+        if fit.covered is None or fit.covered_strata is None:
+            return
+        column = fit.covered_strata - self.first_label
+        weights = subject_weights(fit.calibration, by_group=False)
+        recall = column.bincount(weights * fit.covered) / column.bincount(weights)
+        worst = int(recall.where(column.bincount() >= ROWS_TO_JUDGE, 1.0).argmin())
+        name = f"the positions of the rare class {worst + self.first_label}"
+        warn_of_a_missed_minority(column == worst, fit.covered, name)
+
     def log_probabilities(self, rows: Predictions) -> Tensor:
-        """The model's own, (m, n_classes), finite wherever its output is a number."""
-        values = logits_of(rows, self.form, exclusive=True)
-        if values.shape[1] == 1:
-            values = torch.nn.functional.logsigmoid(torch.cat([-values, values], 1))
-        values = values.log_softmax(1)
+        """Return the model's own, (m, n_classes), which are finite wherever its output is a number."""
+        logits = logits_of(rows, self.form, exclusive=True)
+        if logits.shape[1] == 1:
+            logits = torch.nn.functional.logsigmoid(torch.cat([-logits, logits], 1))
+        values = logits.log_softmax(1)
         if not math.isfinite(values.numpy().sum()):
             impossible = values.isneginf()
-            values = values.where(~impossible, values.masked_fill(impossible, 0).amin(1, keepdim=True) + LOG_OF_ZERO)
+            least_possible = values.masked_fill(impossible, 0).amin(1, keepdim=True)
+            values = values.where(~impossible, least_possible + LOG_OF_ZERO)
             require_finite(values, "the model's output")
         return values
 
     def evaluate(self, rows: Predictions, log_probabilities: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The log-probabilities that ``score`` is given, and any linear features (m, f)."""
+        """Return the log-probabilities that ``score`` is given, and any linear features (m, f)."""
         return log_probabilities, confidence_of(log_probabilities) if self.confidence else None
 
     def table(self, rows: Examples, draws: Draws | None) -> Rows:
-        scores, features, predicted = [], [], []
+        score_blocks = []
+        feature_blocks = []
+        predicted_blocks = []
         for block in rows.blocks(max(1, _BLOCK_ENTRIES // self.n_classes)):
-            own = self.log_probabilities(block)
-            values, linear = self.evaluate(block, own)
-            uniform = draws.uniform(own, 1) if draws else own.new_full((len(own), 1), 0.5)
-            scores.append(self._scores(values, uniform).gather(1, block.target[:, None] - self.first_label))
-            features += [] if linear is None else [linear]
-            predicted.append(own.argmax(1) + self.first_label)
-        groups = {"label": rows.target, "predicted_label": torch.cat(predicted), None: rows.groups}[self.grouped_by]
-        if self.recall and rows.groups is not None:
-            groups = rows.groups * self.n_classes + rows.target
-        linear = joined_features(torch.cat(features) if features else None, rows.features)
-        column = torch.from_numpy(scatter(torch.cat(scores).numpy())) if self.scattered else torch.cat(scores)
-        return Rows(rows.z, column, groups, linear, rows.subjects)
+            from_model = self.log_probabilities(block)
+            log_probabilities, block_features = self.evaluate(block, from_model)
+            uniform = draws.uniform(from_model, 1) if draws else from_model.new_full((len(block), 1), 0.5)
+            true_column = block.target[:, None] - self.first_label
+            score_blocks.append(self._scores(log_probabilities, uniform).gather(1, true_column))
+            predicted_blocks.append(from_model.argmax(1) + self.first_label)
+            if block_features is not None:
+                feature_blocks.append(block_features)
+
+        scores = torch.cat(score_blocks)
+        if self.scattered:
+            scores = torch.from_numpy(scatter(scores.numpy()))
+        groups = rows.groups
+        if self.grouped_by == "predicted_label":
+            groups = torch.cat(predicted_blocks)
+        elif self.grouped_by == "label":
+            groups = rows.target if rows.groups is None else rows.groups * self.n_classes + rows.target
+        features = joined_features(torch.cat(feature_blocks) if feature_blocks else None, rows.features)
+        return Rows(rows.z, scores, groups, features, rows.subjects)
 
     def draw_keys(self, rows: Predictions) -> Tensor | None:
         return None if type(self.score) is LAC else self.log_probabilities(rows)
@@ -165,68 +234,77 @@ class Classification(Task):
         return rows.target
 
     def sets(self, rows: Predictions, request: Request) -> list[Result]:
-        own = self.log_probabilities(rows)
+        from_model = self.log_probabilities(rows)
         warn_of_probabilities(rows.output, self.unit_share, exclusive=True)
         if self.grouped_by and rows.groups is not None and not self.recall:
             raise ValueError(f'this calibration has groups="{self.grouped_by}", so it takes no groups of your own')
-        values, features = self.evaluate(rows, own)
-        top, features = own.numpy().argmax(1), joined_features(features, rows.features)
-        predicted, scores = torch.from_numpy(top + self.first_label), self._scores(values, self.uniform(own, request))
-        if self.label_counts is None:
-            groups, levels = predicted if self.grouped_by else rows.groups, [[alpha] for alpha in request.alphas]
-            cutoffs, latent = request.columns.cutoffs(
-                rows.z, groups, features, levels, request.randomize, request.stream
-            )
-        else:
-            labels = self._labels() if rows.groups is None else rows.groups[:, None] * self.n_classes + self._labels()
-            cutoffs, latent = request.columns.label_cutoffs(
-                rows.z, features, scores, labels, self.label_counts, request.alphas, request.randomize, request.stream
-            )
+        log_probabilities, features = self.evaluate(rows, from_model)
+        top = from_model.numpy().argmax(1)
+        predicted = torch.from_numpy(top + self.first_label)
+        scores = self._scores(log_probabilities, self.uniform(from_model, request))
+
+        cutoffs, latent = self._cutoffs(rows, predicted, scores, joined_features(features, rows.features), request)
         if self.scattered:
             self.unscatter(cutoffs.numpy(), scores.numpy()[np.arange(len(top)), top, None])
+
         results: list[Result] = []
         for cutoff in cutoffs.numpy():
             mask = scores.numpy() <= cutoff
             if not self.allow_empty:
                 # A learned score may rank another label first, and adding that one keeps the sets nested.
-                best = top if values is own else values.numpy().argmax(1)
+                best = top if log_probabilities is from_model else log_probabilities.numpy().argmax(1)
                 mask[np.arange(len(mask)), best] |= ~mask.any(1)
-            cutoff = torch.from_numpy(cutoff[:, 0] if self.label_counts is None else cutoff)
-            results.append(LabelSets(predicted, cutoff, torch.from_numpy(mask), latent, scores, self.first_label))
+            reported = torch.from_numpy(cutoff[:, 0] if self.label_counts is None else cutoff)
+            results.append(LabelSets(predicted, reported, torch.from_numpy(mask), latent, scores, self.first_label))
         return results
 
+    def _cutoffs(
+        self, rows: Predictions, predicted: Tensor, scores: Tensor, features: Tensor | None, request: Request
+    ) -> Cutoffs:
+        """Ask for one cutoff for each row, or for each of its labels where each true class is covered."""
+        if self.label_counts is None:
+            return request.cutoffs(rows.z, predicted if self.grouped_by else rows.groups, features)
+        labels = self._labels()
+        if rows.groups is not None:
+            labels = rows.groups[:, None] * self.n_classes + labels
+        return request.cutoffs(rows.z, None, features, Candidates(labels, scores, self.label_counts))
+
     def uniform(self, keys: Tensor, request: Request) -> Tensor:
-        """The score's draws (m, 1)."""
-        first = request.columns.calibrators[0]
-        drawn = request.randomize and first.randomize and first.n_calibration_ >= rows_needed(max(request.alphas))
-        if drawn and type(self.score) is not LAC:
+        """Return the score's draws (m, 1)."""
+        calibrator = request.rule.calibrators[0]
+        is_randomised = type(self.score) is not LAC and request.randomize and calibrator.randomize
+        if is_randomised and calibrator._may_draw(max(request.alphas)):
             return request.draws.uniform(keys, 1)
         # Scores that were calibrated with draws are at their least without one, which can only widen the set.
-        return torch.from_numpy(np.full((keys.shape[0], 1), 0.0 if first.randomize else 0.5))
+        return torch.from_numpy(np.full((keys.shape[0], 1), 0.0 if calibrator.randomize else 0.5))
 
     @staticmethod
-    def unscatter(cutoffs: np.ndarray, least: np.ndarray) -> None:
-        """In terms of the plain scores, a cutoff that admits the top label is at least that label's, ``least``."""
-        if (lower := cutoffs < least).any():
-            np.copyto(cutoffs, least, where=lower & (scatter(least) <= cutoffs))
+    def unscatter(cutoffs: np.ndarray, top_scores: np.ndarray) -> None:
+        """Raise, in place, each cutoff that admits the top label's scattered score to that label's plain score."""
+        is_lower = cutoffs < top_scores
+        if is_lower.any():
+            np.copyto(cutoffs, top_scores, where=is_lower & (scatter(top_scores) <= cutoffs))
 
     def details(self, result: Any, target: Tensor, covered: Tensor, counted: Tensor) -> dict[str, tuple[Any, Any]]:
         if self.grouped_by != "label" or self.recall:
             return {}
-        column = (by_row(result.labels_in(target))[counted] - self.first_label).long()
-        hits, rows = (
-            column[chosen].bincount(minlength=self.n_classes).tolist() for chosen in (covered[counted], slice(None))
-        )
+        column = (by_row(true_labels(result, target))[counted] - self.first_label).long()
+        hits = column[covered[counted]].bincount(minlength=self.n_classes).tolist()
+        totals = column.bincount(minlength=self.n_classes).tolist()
         return {
-            f"coverage_class_{label}": (hit, row)
-            for label, (hit, row) in enumerate(zip(hits, rows, strict=True), self.first_label)
+            f"coverage_class_{label}": counts
+            for label, counts in enumerate(zip(hits, totals, strict=True), self.first_label)
         }
 
     def describe(self) -> str:
-        grouped = {"label": ", each true class is a group", "predicted_label": ", each predicted label is a group"}
-        skipped = "" if self.ignore_index == -100 else f", labels of {self.ignore_index:g} are skipped"
-        labels = f"labels from {self.first_label}{grouped.get(self.grouped_by or '', '')}{skipped}"
-        return f"classification, {in_words(self.score)}, {labels}"
+        clauses = ["classification", in_words(self.score), f"labels from {self.first_label}"]
+        if self.grouped_by == "label":
+            clauses.append("each true class is a group")
+        elif self.grouped_by == "predicted_label":
+            clauses.append("each predicted label is a group")
+        if self.ignore_index != -100:
+            clauses.append(f"labels of {self.ignore_index:g} are skipped")
+        return ", ".join(clauses)
 
     def state_dict(self) -> dict[str, Any]:
         return {**vars(self), "score": score_state(self.score)}
@@ -249,23 +327,27 @@ class Classification(Task):
         return scores.detach().double()
 
 
-def grouping(settings: Settings, rows: Examples) -> str | None:
-    """Which label is each row's group, if any."""
-    grouped_by = settings.groups if settings.groups in ("label", "predicted_label") else None
-    if settings.risk and grouped_by == "predicted_label":
-        raise ValueError('risk="recall" is for each true class, so leave groups="predicted_label" out')
-    if grouped_by and rows.groups is not None and not settings.risk:
-        raise ValueError(f'groups="{grouped_by}" cannot be combined with groups of your own; pass one of the two')
-    return "label" if settings.risk else grouped_by
+def grouping(settings: Settings, rows: Examples) -> GroupedBy | None:
+    """Return which label is each row's group, if any."""
+    if settings.risk:
+        if settings.groups == "predicted_label":
+            raise ValueError('risk="recall" is for each true class, so leave groups="predicted_label" out')
+        return "label"
+    if settings.groups not in ("label", "predicted_label"):
+        return None
+    if rows.groups is not None:
+        raise ValueError(f'groups="{settings.groups}" cannot be combined with groups of your own; pass one of the two')
+    return "label" if settings.groups == "label" else "predicted_label"
 
 
 def confidence_of(log_probabilities: Tensor) -> Tensor:
-    """asinh of the top label's log-odds, (m, 1).
+    """Return the asinh of the top label's log-odds, (m, 1).
 
     The log-odds themselves would equal the score of every correct prediction, so that most cutoffs tie. The log of
     the probability is nearly 0 for a good model, and its few large values then make cutoffs erratic.
     """
-    return torch.from_numpy(np.arcsinh(top_and_others(log_probabilities)[2])[:, None])
+    _, _, log_odds = top_and_others(log_probabilities)
+    return torch.from_numpy(np.arcsinh(log_odds)[:, None])
 
 
 def scatter(scores: np.ndarray) -> np.ndarray:
@@ -289,7 +371,7 @@ def require_no_interval_options(settings: Settings) -> None:
 
 
 def _labelled(rows: Examples, ignore_index: float) -> Examples:
-    """The rows that have a label, with that as their target."""
+    """Return the rows that have a label, with that as their target."""
     rows.require_numbers(ignore_index, classes=True)
     ignored = is_ignored(by_row(rows.target), ignore_index).all(1)
     if ignored.all():

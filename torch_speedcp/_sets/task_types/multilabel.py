@@ -8,13 +8,19 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import Rows, require_finite, squeezed
+from torch_speedcp._calibrators.levels import rows_needed
+from torch_speedcp._calibrators.pooled import subject_weights
+from torch_speedcp._calibrators.rule import Candidates
+from torch_speedcp._common.warning import warn
+from torch_speedcp._sets.fit_warnings import FinishedFit, warn_of_a_missed_minority
 from torch_speedcp._sets.learned.samples import warn_of_too_few_rows
 from torch_speedcp._sets.results import LabelSets, Result
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
 from torch_speedcp._sets.settings import LEARNED, Settings
-from torch_speedcp._sets.task_types.base import Request, Task
+from torch_speedcp._sets.task_types.base import GroupedBy, Request, Task
 from torch_speedcp._sets.task_types.classification import require_no_interval_options
 from torch_speedcp._sets.task_types.logits import (
     LOG_OF_ZERO,
@@ -35,11 +41,20 @@ _PRIOR_WEIGHT = 1.0
 class Multilabel(Task):
     """A label's score is the log-odds against it, and a row's is the largest among its known true labels.
 
-    ``rescaling`` (1 + n_labels,) holds a slope for the logits and a bias for each, if those are learned.
-    For ``recall`` each true label has a score, and its row is its subject. ``by_label`` makes each label a group.
+    Attributes:
+        form: whether the outputs are "logits", "probabilities", or "activated" with their logits at hand.
+        first_label: the label of the first output.
+        ignore_index: the flag that marks an unknown label.
+        allow_empty: False puts the top label into a set that would be empty.
+        rescaling: a slope for the logits and then a bias for each, (1 + n_labels,), if those are learned.
+        recall: whether each true label has a score of its own, with its row as its subject.
+        grouped_by: "label" if each label has its own recall.
+        unit_share: the share of the calibration's logits that lay in [0, 1].
     """
 
     kind: ClassVar[str] = "multilabel"
+    family: ClassVar[str] = "multilabel"
+    has_target_columns: ClassVar[bool] = True
 
     form: str
     first_label: int
@@ -47,7 +62,7 @@ class Multilabel(Task):
     allow_empty: bool
     rescaling: Tensor | None
     recall: bool = False
-    by_label: bool = False
+    grouped_by: GroupedBy | None = None
     unit_share: float = 1.0
 
     @classmethod
@@ -61,27 +76,28 @@ class Multilabel(Task):
 
     @classmethod
     def read(cls, settings: Settings, parts: list[Examples]) -> tuple[Self, list[Examples]]:
-        parts = [_flagged(part, settings.label_to_skip) for part in parts]
-        rescaling = None
-        if settings.score == LEARNED:
-            rescaling = torch.eye(1 + parts[0].target.shape[1], 1, dtype=torch.float64, device="cpu")[:, 0]
-        form = form_of(parts[0], settings.outputs, exclusive=False)
-        recall, by_label = settings.risk is not None, settings.groups == "label"
-        if by_label and parts[0].groups is not None:
+        parts = [_flagged(rows, settings.label_to_skip) for rows in parts]
+        held_out = parts[0]
+        by_label = settings.groups == "label"
+        if by_label and held_out.groups is not None:
             raise ValueError('groups="label" cannot be combined with groups of your own; pass one of the two')
-        if recall and not (parts[0].target == 1).any():
-            raise ValueError(f"no row of {parts[0].name} has a true label, so there is no recall; add rows that have")
-        first, skipped = settings.first_label or 0, settings.label_to_skip
-        return cls(
-            form,
-            first,
-            skipped,
-            settings.allow_empty,
-            rescaling,
-            recall,
-            by_label,
-            share_like_probabilities(parts[0], form),
-        ), parts
+        if settings.risk and not (held_out.target == 1).any():
+            raise ValueError(f"no row of {held_out.name} has a true label, so there is no recall; add rows that have")
+
+        # Where each label has a threshold of its own, a slope and a bias change no set. No rows are spent on them.
+        learns = settings.score == LEARNED and not by_label
+        form = form_of(held_out, settings.outputs, exclusive=False)
+        task = cls(
+            form=form,
+            first_label=settings.first_label or 0,
+            ignore_index=settings.label_to_skip,
+            allow_empty=settings.allow_empty,
+            rescaling=_no_rescaling(held_out.target.shape[1]) if learns else None,
+            recall=settings.risk is not None,
+            grouped_by="label" if by_label else None,
+            unit_share=share_like_probabilities(held_out, form),
+        )
+        return task, parts
 
     def checked(self, rows: Examples) -> Examples:
         return _flagged(rows, self.ignore_index)
@@ -98,9 +114,10 @@ class Multilabel(Task):
 
     def table(self, rows: Examples, draws: Draws | None) -> Rows:
         scores = self._scores(rows)
+        is_true = rows.target == 1
         if self.recall:
-            return Rows(rows.z, scores.where(rows.target == 1, torch.nan), rows.groups, rows.features, rows.subjects)
-        worst = scores.where(rows.target == 1, -torch.inf).amax(1)
+            return Rows(rows.z, scores.where(is_true, torch.nan), rows.groups, rows.features, rows.subjects)
+        worst = scores.where(is_true, -torch.inf).amax(1)
         worst = worst.where(worst.isfinite(), _EMPTY_ROW - scores.amin(1).abs().log1p())
         return Rows(rows.z, worst[:, None], rows.groups, rows.features, rows.subjects)
 
@@ -108,71 +125,90 @@ class Multilabel(Task):
         return (rows.target == 1).any(1).long()
 
     def expanded(self, table: Rows) -> Rows:
+        """For recall, return one row for each true label. Those of one example share its weight."""
         if not self.recall:
             return table
         is_true = ~table.scores.isnan()
-        row, label = is_true.nonzero().T
+        row, column = is_true.nonzero().T
         rows = replace(table, scores=table.scores[:, :1]).take(row)
-        return replace(
-            rows,
-            scores=table.scores[row, label, None],
-            groups=label + self.first_label if self.by_label else rows.groups,
-            subjects=row if rows.subjects is None else rows.subjects,
-            weights=None if self.by_label else 1 / is_true.sum(1).double()[row],
-        )
+        subjects = row if rows.subjects is None else rows.subjects
+        rows = replace(rows, scores=table.scores[row, column, None], subjects=subjects)
+        if self.grouped_by == "label":
+            return replace(rows, groups=column + self.first_label)
+        return replace(rows, weights=1 / is_true.sum(1).double()[row])
+
+    def calibrated_on(self, table: Rows, calibrator: Calibrator) -> Self:
+        if self.grouped_by == "label" and table.groups is not None:
+            _, label = table.groups.unique(return_inverse=True)
+            n_units = label.bincount(subject_weights(table, by_group=True)).round()
+            needed = rows_needed(calibrator.alpha)
+            n_scarce = int((n_units < needed).sum())
+            if n_scarce > 0:
+                warn(f"{n_scarce} label(s) are true in under {needed} rows, so every set holds them.")
+        return self
+
+    def review(self, fit: FinishedFit) -> None:
+        if fit.covered is not None and fit.covered_strata is not None:
+            name = "the rows that have a label, since most rows have none"
+            warn_of_a_missed_minority(fit.covered_strata == 1, fit.covered, name)
 
     def sets(self, rows: Predictions, request: Request) -> list[Result]:
-        scores, levels = self._scores(rows), [[alpha] for alpha in request.alphas]
+        scores = self._scores(rows)
         warn_of_probabilities(rows.output, self.unit_share, exclusive=False)
-        if self.by_label:
+        if self.grouped_by == "label":
             labels = self.first_label + torch.arange(scores.shape[1], device="cpu")
-            cutoffs, latent = request.columns.label_cutoffs(
-                rows.z, None, scores, labels, labels, request.alphas, request.randomize, request.stream
-            )
+            cutoffs, latent = request.cutoffs(rows.z, None, rows.features, Candidates(labels, scores))
         else:
-            cutoffs, latent = request.columns.cutoffs(
-                rows.z, rows.groups, rows.features, levels, request.randomize, request.stream
-            )
+            cutoffs, latent = request.cutoffs(rows.z, rows.groups, rows.features)
+
         predicted = logits_of(rows, self.form, exclusive=False) > 0
         results: list[Result] = []
         for cutoff in cutoffs:
             mask = scores <= cutoff
             if not self.allow_empty:
                 mask[torch.arange(len(mask), device="cpu"), scores.argmin(1)] = True
-            results.append(
-                LabelSets(
-                    predicted,
-                    cutoff if self.by_label else cutoff[:, 0],
-                    mask,
-                    latent,
-                    scores,
-                    self.first_label,
-                    self.ignore_index,
-                    True,
-                )
+            sets = LabelSets(
+                prediction=predicted,
+                cutoff=cutoff if self.grouped_by == "label" else cutoff[:, 0],
+                mask=mask,
+                latent=latent,
+                scores=scores,
+                first_label=self.first_label,
+                ignore_index=self.ignore_index,
+                multilabel=True,
             )
+            results.append(sets)
         return results
 
     def describe(self) -> str:
-        learned = "" if self.rescaling is None else "\nlearned: a slope, and a bias for each label, on the tuning rows"
-        aim = "each label has its own recall" if self.by_label else "a set holds most of a row's true labels"
-        return f"multilabel, {aim if self.recall else 'each set holds all true labels'}{learned}"
+        if self.grouped_by == "label":
+            words = "multilabel, each label has its own recall"
+        elif self.recall:
+            words = "multilabel, a set holds most of a row's true labels"
+        else:
+            words = "multilabel, each set holds all true labels"
+        if self.rescaling is not None:
+            words += "\nlearned: a slope, and a bias for each label, on the tuning rows"
+        return words
 
     def state_dict(self) -> dict[str, Any]:
         return dict(vars(self))
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any], own_score: Any) -> Self:
+        state = dict(state)
+        if state.pop("by_label", False):  # the field of format version 3
+            state["grouped_by"] = "label"
         return cls(**state)
 
     def _scores(self, rows: Predictions) -> Tensor:
         logits = logits_of(rows, self.form, exclusive=False).nan_to_num(torch.nan, -LOG_OF_ZERO, LOG_OF_ZERO)
         require_finite(logits, "the model's output")
-        return -logits if self.rescaling is None else -(self.rescaling[0] * logits + self.rescaling[1:])
+        return -logits if self.rescaling is None else -_rescaled(logits, self.rescaling)
 
 
 def _flagged(rows: Examples, ignore_index: float) -> Examples:
-    """The rows with a known label, whose targets are 0, 1, or NaN where unknown."""
+    """Return the rows that have a known label, with targets of 0, 1, or NaN where unknown."""
     rows.require_numbers(ignore_index, classes=True)
     shape = squeezed(rows.output.shape[1:])
     if len(shape) > 1 or squeezed(rows.target.shape[1:]) != shape:
@@ -181,7 +217,8 @@ def _flagged(rows: Examples, ignore_index: float) -> Examples:
             f"{tuple(rows.output.shape)} and the target {tuple(rows.target.shape)}; reshape both to (rows, labels). "
             "For masks that overlap, leave task out: each mask then gets a set at each position"
         )
-    unknown, flags = is_ignored(by_row(rows.target), ignore_index), by_row(rows.target).double()
+    unknown = is_ignored(by_row(rows.target), ignore_index)
+    flags = by_row(rows.target).double()
     bad = ~unknown & (flags != 0) & (flags != 1)
     if bad.any():
         raise ValueError(
@@ -193,30 +230,53 @@ def _flagged(rows: Examples, ignore_index: float) -> Examples:
     return replace(rows, target=flags.masked_fill(unknown, torch.nan)).without(unknown.all(1))
 
 
+def _no_rescaling(n_labels: int) -> Tensor:
+    """Return the slope 1 and biases of 0."""
+    return torch.eye(1 + n_labels, 1, dtype=torch.float64, device="cpu")[:, 0]
+
+
+def _rescaled(logits: Tensor, rescaling: Tensor) -> Tensor:
+    slope = rescaling[0]
+    biases = rescaling[1:]
+    return slope * logits + biases
+
+
 def _fit_rescaling(logits: Tensor, flags: Tensor) -> Tensor:
     """Minimise the logistic loss of slope·logit + bias on the known ``flags`` (n, L), plus a Gaussian prior.
 
-    Newton's method with halved steps. The Hessian is diagonal but for the slope's row, which is eliminated.
+    This is Newton's method with halved steps. The Hessian is diagonal but for the slope's row, which is eliminated.
     """
-    known, flags = ~flags.isnan(), flags.nan_to_num()
-    start = torch.eye(1 + logits.shape[1], 1, dtype=torch.float64, device="cpu")[:, 0]
+    known = ~flags.isnan()
+    flags = flags.nan_to_num()
+    prior_mean = _no_rescaling(logits.shape[1])
 
-    def loss(values: Tensor) -> float:
-        fitted = values[0] * logits + values[1:]
+    def loss(rescaling: Tensor) -> float:
+        fitted = _rescaled(logits, rescaling)
         misfit = ((torch.nn.functional.softplus(fitted) - flags * fitted) * known).sum()
-        return float(misfit + _PRIOR_WEIGHT / 2 * (values - start).square().sum())
+        return float(misfit + _PRIOR_WEIGHT / 2 * (rescaling - prior_mean).square().sum())
 
-    values = start
+    def newton_step(rescaling: Tensor) -> Tensor:
+        probability = _rescaled(logits, rescaling).sigmoid()
+        error = (probability - flags) * known
+        variance = probability * (1 - probability) * known
+        prior_gradient = _PRIOR_WEIGHT * (rescaling - prior_mean)
+        slope_gradient = (error * logits).sum() + prior_gradient[0]
+        bias_gradient = error.sum(0) + prior_gradient[1:]
+        bias_curvature = variance.sum(0) + _PRIOR_WEIGHT
+        mixed_curvature = (variance * logits).sum(0)
+        slope_curvature = (variance * logits.square()).sum() + _PRIOR_WEIGHT
+        slope_curvature -= (mixed_curvature.square() / bias_curvature).sum()
+        slope_step = (slope_gradient - (mixed_curvature * bias_gradient / bias_curvature).sum()) / slope_curvature
+        bias_step = (bias_gradient - mixed_curvature * slope_step) / bias_curvature
+        return torch.cat([slope_step[None], bias_step])
+
+    rescaling = prior_mean
     for _ in range(_NEWTON_STEPS):
-        chance, pull = (values[0] * logits + values[1:]).sigmoid(), _PRIOR_WEIGHT * (values - start)
-        error, weight = (chance - flags) * known, chance * (1 - chance) * known
-        own, cross, by_bias = weight.sum(0) + _PRIOR_WEIGHT, (weight * logits).sum(0), error.sum(0) + pull[1:]
-        curvature = (weight * logits.square()).sum() + _PRIOR_WEIGHT - (cross.square() / own).sum()
-        slope = ((error * logits).sum() + pull[0] - (cross * by_bias / own).sum()) / curvature
-        step, before = torch.cat([slope[None], (by_bias - cross * slope) / own]), loss(values)
-        while loss(values - step) > before:
+        step = newton_step(rescaling)
+        loss_before = loss(rescaling)
+        while loss(rescaling - step) > loss_before:
             step = step / 2
-        values = values - step
+        rescaling = rescaling - step
         if step.abs().max() < 1e-8:
             break
-    return values
+    return rescaling

@@ -66,6 +66,8 @@ class Vocabulary(Classification):
     """``score="learned"`` is APS here. So many classes would take more rows to recalibrate than memory holds."""
 
     kind: ClassVar[str] = "vocabulary classification"
+    # Its logits are too large to copy into blocks and join again.
+    makes_its_own_blocks: ClassVar[bool] = True
 
     @classmethod
     def read(cls, settings: Settings, parts: list[Examples]) -> tuple[Self, list[Examples]]:
@@ -73,6 +75,9 @@ class Vocabulary(Classification):
         first, skipped, grouped_by = settings.first_label or 0, settings.label_to_skip, grouping(settings, parts[0])
         task = cls(score, "logits", parts[0].n_classes, first, skipped, settings.allow_empty, False, grouped_by)
         return task, [task.checked(part) for part in parts]
+
+    def condensed(self, rows: Examples, settings: Settings) -> Examples:
+        return reduced(rows, settings)
 
     def checked(self, rows: Examples) -> Examples:
         return replace(rows, target=rows.target.long())
@@ -94,9 +99,9 @@ class Vocabulary(Classification):
         largest, top, others = (torch.cat(each) for each in zip(*summaries, strict=True))
         confidence, predicted = (-others.log()).asinh(), top[:, 0] + self.first_label
         uniform = self.uniform(confidence, request)
-        groups, levels = predicted if self.grouped_by else rows.groups, [[alpha] for alpha in request.alphas]
+        groups = predicted if self.grouped_by else rows.groups
         features = joined_features(confidence if self.confidence else None, rows.features)
-        cutoffs, latent = request.columns.cutoffs(rows.z, groups, features, levels, request.randomize, request.stream)
+        cutoffs, latent = request.cutoffs(rows.z, groups, features)
         if self.scattered:
             self.unscatter(cutoffs.numpy(), others.log().numpy())
         if type(self.score) is LAC:
