@@ -46,7 +46,7 @@ def test_few_subjects_whose_size_depends_on_their_difficulty(count, has_groups):
         return ((group * has_groups).bincount(covered * weight) / (group * has_groups).bincount(weight)).tolist()
 
     assert_mean_between(
-        [run(seed) for seed in range(30)], 0.9, 0.9 + 1 / (0.8 * count / (1 + has_groups)), resolution=0.03
+        [run(seed) for seed in range(40)], 0.9, 0.9 + 1 / (0.8 * count / (1 + has_groups)), resolution=0.03
     )
 
 

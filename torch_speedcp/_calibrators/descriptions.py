@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from torch_speedcp._calibrators.group_names import group_name
 from torch_speedcp._calibrators.levels import rows_needed
 from torch_speedcp._solver.quantile_regression import QuantileRegression
 
@@ -72,7 +73,7 @@ def why_infinite(
     count = n_rows
     if groups is not None and calibration_groups is not None:
         if groups.ndim == 1:
-            name = "its latent group" if is_latent else f"its group {int(groups)}"
+            name = "its latent group" if is_latent else f"its group {group_name(int(groups))!r}"
             count = int((calibration_groups == groups).sum())
         elif groups.any():
             columns = groups[0].nonzero()[:, 0].tolist()

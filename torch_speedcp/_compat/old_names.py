@@ -132,6 +132,7 @@ FORMER_MEMBERS |= {
         "needs_tuning_rows",
         "replaced",
         "draw",
+        "fit_checked",
     ]
 }
 

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._common.warning import warn
-from torch_speedcp._sets.rescaling import warn_of_other_units  # noqa: F401
 from torch_speedcp._sets.rows import Examples, by_row
 
 _ROWS_TO_JUDGE, _FEW_ROWS, _REPEATS = 30, 10, 3

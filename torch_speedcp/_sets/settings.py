@@ -15,8 +15,9 @@ from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.scores import ClassificationScore, RegressionScore, as_score
 
 LEARNED = "learned"
+GRAPH = "graph"
 #: The names of scores that a task learns on the tuning rows. Each has its entries in ``task_types/registry.py``.
-LEARNED_SCORES = (LEARNED,)
+LEARNED_SCORES = (LEARNED, GRAPH)
 _LATENT_GROUPS = {"latent_cluster": 5, "dominant_topic": "dominant"}
 _CALIBRATOR_OPTIONS = ("alpha", "embedding", "tune_fraction", "randomize", "seed")
 
@@ -86,6 +87,8 @@ class Settings:
         """Make ``score`` None, the name of a learned score, or a score object, which implies the task."""
         if isinstance(self.score, str) and self.score.lower() in LEARNED_SCORES:
             self.score = self.score.lower()
+            if self.score == GRAPH and self.task is None:
+                self.task = "classification"
             return
         self.score = as_score(self.score)
         if isinstance(self.score, RegressionScore | ClassificationScore):

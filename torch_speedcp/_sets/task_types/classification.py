@@ -19,6 +19,7 @@ from torch_speedcp._calibrators.rule import Candidates, Cutoffs
 from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.data_warnings import warn_of_a_skipped_class, warn_of_one_class
 from torch_speedcp._sets.fit_warnings import ROWS_TO_JUDGE, FinishedFit, warn_of_a_missed_minority
+from torch_speedcp._sets.rescaling import warn_of_unscaled_inputs
 from torch_speedcp._sets.results import LabelSets, Result, true_labels
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
 from torch_speedcp._sets.scores import LAC, ClassificationScore, in_words, score_from_state, score_state, top_and_others
@@ -109,7 +110,10 @@ class Classification(Task):
             recall=settings.risk is not None,
             unit_share=share_like_probabilities(held_out, form),
         )
-        return task, [task.checked(rows) for rows in parts]
+        parts = [task.checked(rows) for rows in parts]
+        if form == "logits" and held_out.images is None:
+            warn_of_unscaled_inputs(by_row(parts[0].output), parts[0].target - task.first_label)
+        return task, parts
 
     def checked(self, rows: Examples) -> Examples:
         rows = _labelled(rows, self.ignore_index)
@@ -134,10 +138,10 @@ class Classification(Task):
         if self.grouped_by != "label" or table.groups is None:
             return self
         counts = self._weight_of_each_class(table, by_group=self.recall)
-        if table.subjects is not None and not self.recall and self._warn_of_light_classes(table, calibrator.alpha):
-            return replace(self, label_counts=counts)
-
-        scarce = calibrator._scarce_labels(self._labels(), counts, calibrator.alpha).nonzero()[:, 0]
+        is_scarce = calibrator._scarce_labels(self._labels(), counts, calibrator.alpha)
+        if table.subjects is not None and not self.recall:
+            is_scarce &= ~self._warn_of_light_classes(table, calibrator.alpha)
+        scarce = is_scarce.nonzero()[:, 0]
         if len(scarce):
             warn(
                 f"{len(scarce)} class(es), first {int(scarce[0]) + self.first_label} with {int(counts[scarce[0]])}, "
@@ -153,14 +157,14 @@ class Classification(Task):
         weights = column.bincount(subject_weights(table, by_group), minlength=self.n_classes)
         return (weights + 1e-9).long()
 
-    def _warn_of_light_classes(self, table: Rows, alpha: float) -> bool:
-        """Warn if a class is so small a share of each subject that recall would give far smaller sets."""
+    def _warn_of_light_classes(self, table: Rows, alpha: float) -> Tensor:
+        """Warn of, and return, the classes that are so small a share of each subject that recall would do better."""
         weights = self._weight_of_each_class(table, by_group=False)
         n_subjects = self._weight_of_each_class(table, by_group=True)
         recall_helps = (n_subjects >= rows_needed(alpha)) & (n_subjects >= 2 * weights)
         is_light = (_EXCESS_PER_WEIGHT / (weights + 1) >= alpha) & recall_helps
         if not is_light.any():
-            return False
+            return is_light
         lightest = int(weights.where(is_light, weights.max() + 1).argmin())
         is_scarce = weights[lightest] < rows_needed(alpha)
         effect = "every set holds that class" if is_scarce else "the sets hold that class far more often than they need"
@@ -170,7 +174,7 @@ class Classification(Task):
             f'risk="recall" in place of groups="label", which counts each of the {int(n_subjects[lightest])} subjects '
             "that have it in full."
         )
-        return True
+        return is_light
 
     def review(self, fit: FinishedFit) -> None:
         """Warn of a rare class of pixels or tokens that the sets mostly miss."""

@@ -9,8 +9,9 @@ import torch
 from torch_speedcp._sets.data_warnings import warn_of_labels_as_numbers
 from torch_speedcp._sets.learned.intervals.task import LearnedRegression
 from torch_speedcp._sets.learned.labels.task import LearnedClassification
+from torch_speedcp._sets.learned.nodes.task import NodeClassification
 from torch_speedcp._sets.rows import Examples, by_row, is_ignored
-from torch_speedcp._sets.settings import LEARNED, Settings, require_choice
+from torch_speedcp._sets.settings import GRAPH, LEARNED, Settings, require_choice
 from torch_speedcp._sets.task_types.base import Task
 from torch_speedcp._sets.task_types.classification import Classification
 from torch_speedcp._sets.task_types.labels import is_binary, is_one_hot
@@ -24,6 +25,7 @@ TASKS: dict[tuple[str, str | None], type[Task]] = {
     ("regression", LEARNED): LearnedRegression,
     ("classification", None): Classification,
     ("classification", LEARNED): LearnedClassification,
+    ("classification", GRAPH): NodeClassification,
     ("multilabel", None): Multilabel,
     ("multilabel", LEARNED): Multilabel,
 }
@@ -49,7 +51,7 @@ def task_for(settings: Settings, rows: Examples) -> type[Task]:
 
 def task_from_state(state: dict[str, Any], own_score: Any) -> Task:
     """Rebuild the task whose ``kind`` the state names."""
-    by_kind = {task.kind: task for task in (*TASKS.values(), Vocabulary)}
+    by_kind = {task.kind: task for task in TASKS.values()} | {Vocabulary.kind: Vocabulary}
     fields = {name: value for name, value in state.items() if name != "kind"}
     return by_kind[state["kind"]].from_state_dict(fields, own_score)
 

@@ -16,8 +16,9 @@ from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import Rows, require_finite, squeezed
 from torch_speedcp._calibrators.rule import PRIVATE_STREAM
 from torch_speedcp._common.warning import muted, warn
-from torch_speedcp._sets.data_warnings import warn_of_a_sentinel, warn_of_other_units
+from torch_speedcp._sets.data_warnings import warn_of_a_sentinel
 from torch_speedcp._sets.fit_warnings import FinishedFit
+from torch_speedcp._sets.rescaling import warn_of_other_units
 from torch_speedcp._sets.results import Intervals, Result
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
 from torch_speedcp._sets.scores import (
