@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.group_names import is_missing, numbered_groups
+from torch_speedcp._calibrators.row_order import in_one_order
 
 # Up to here NumPy checks an array sooner than torch starts to.
 _FEW_ENTRIES = 4096
@@ -194,7 +195,7 @@ def as_vector(value: Any, name: str) -> Tensor:
 
 
 def as_groups(value: Any, name: str) -> Tensor:
-    """Int64 labels (n,), or bool memberships (n, g) of groups that may overlap."""
+    """Return int64 labels (n,), also for names, or bool memberships (n, g) of groups that may overlap."""
     groups = as_tensor(numbered_groups(value, name), name).to_dense()
     if groups.ndim == 2 and groups.shape[1] == 1:
         groups = groups[:, 0]
@@ -221,6 +222,9 @@ def require_length(value: Tensor | None, name: str, n_rows: int) -> None:
 
 
 def check_points(z: Any, groups: Any, features: Any, prefix: str = "") -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """Return a user's points, groups and linear features as checked tensors. ``prefix`` starts their names."""
+    if groups is not None or features is not None:
+        z, groups, features = in_one_order(z=z, groups=groups, features=features).values()
     z = as_matrix(z, f"{prefix}z")
     groups = None if groups is None else as_groups(groups, f"{prefix}groups")
     features = None if features is None else as_matrix(features, f"{prefix}features").to_dense().double()
@@ -230,6 +234,8 @@ def check_points(z: Any, groups: Any, features: Any, prefix: str = "") -> tuple[
 
 
 def check_rows(z: Any, scores: Any, groups: Any = None, features: Any = None, *, prefix: str = "") -> Rows:
+    """Return a user's points with their scores as checked rows, of which there must be at least one."""
+    z, scores, groups, features = in_one_order(z=z, scores=scores, groups=groups, features=features).values()
     z, groups, features = check_points(z, groups, features, prefix)
     scores = as_vector(scores, f"{prefix}scores")
     require_length(scores, f"{prefix}scores", len(z))

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import as_dense, in_order, squeezed
-from torch_speedcp._sets.class_names import numbered_target
+from torch_speedcp._sets.class_names import ClassNames, numbered_target
 from torch_speedcp._sets.result_tools import (
     applied,
     as_array,
@@ -489,8 +489,9 @@ def target_for(result: Result, target: Any) -> Tensor:
     if not isinstance(target, Tensor):
         target = in_order(target, result.target_names, "target")
         if isinstance(result, LabelSets):
-            classes = result.classes or result.target_names
-            target = numbered_target(target, classes, result.first_label, result.multilabel)
+            names = result.classes or result.target_names
+            classes = None if names is None else ClassNames(names, result.first_label, result.multilabel)
+            target = numbered_target(target, classes)
     return as_dense(target, "target")
 
 

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_speedcp._calibrators.base import MAX_ROWS
+from torch_speedcp._calibrators.group_names import names_of, remember
 from torch_speedcp._common.warning import warn
 from torch_speedcp._model.data.loaders import Share
 from torch_speedcp._model.data.merge_ranks import Buffer, padded, pooled_once
 from torch_speedcp._model.discovery.trial import Trial
 from torch_speedcp._model.distributed import Ranks
-from torch_speedcp._model.reading.graphs import held_out_rows, training_rows
+from torch_speedcp._model.reading.graphs import held_out_rows, test_rows, training_rows
 from torch_speedcp._model.reading.options import Options
-from torch_speedcp._model.reading.reader import Origin, Reader, rows_of
+from torch_speedcp._model.reading.reader import Feed, Origin, Reader, rows_of
 from torch_speedcp._model.runner import Runner
 from torch_speedcp._sets.rows import Examples, as_subjects
 from torch_speedcp._sets.sampling import joined, kept_of, positions_for, thinned
@@ -55,7 +57,11 @@ class Collector:
         if self.reader.plan.layout:
             _warn_of_time_first(self._target_shapes)
         self._target_shapes.clear()
-        return joined(padded(parts))
+        rows = joined(padded(parts))
+        if rows.groups is not None:  # some groups' names may have occurred on one rank alone
+            for names in ranks.all(lambda: names_of(rows.groups)):
+                remember(names)
+        return rows
 
     def training(self, shares: list[Share], limit: int, ranks: Ranks) -> Examples | None:
         """No more than ``limit`` rows. Every rank reads its own, which may be the same as the others'."""
@@ -64,6 +70,19 @@ class Collector:
             gathered = [part for part in ranks.all(partial(self._own_training_part, share, wanted, ranks)) if part]
             parts += [_evenly(joined(pooled_once(gathered)), wanted)] if gathered else []
         return joined(parts) if parts else None
+
+    def test_batches(
+        self, share: Share, name: str, groups: Callable[[Any], Any] | None
+    ) -> Iterator[tuple[Examples, Tensor | None]]:
+        """Yield the test rows of every batch, whole, and what the function ``groups`` gives for them."""
+        for number, batch in enumerate(self._with_progress(share, Ranks(), name)):
+            rows, feed = self._all_rows(batch, share.loader, number, name, with_subjects=True)
+            labels = None if groups is None else rows_of(feed.apply(groups), len(rows), "groups")
+            kept = test_rows(feed.batch, self.options.mask, len(rows))
+            if kept is None:
+                yield rows, labels
+            else:
+                yield rows.take(kept), None if labels is None else labels[kept]
 
     def _own_training_part(self, share: Share, wanted: int, ranks: Ranks) -> Examples | None:
         buffer, layout = Buffer(0), self.reader.plan.layout
@@ -113,6 +132,12 @@ class Collector:
                 self.reader.read(self.runner, *self.first)
 
     def _examples(self, batch: Any, loader: int, number: int, name: str, chosen: Any, with_subjects: bool) -> Examples:
+        """Return the rows of a batch that the function ``chosen`` picks."""
+        rows, feed = self._all_rows(batch, loader, number, name, with_subjects)
+        kept = chosen(feed.batch, self.options.mask, len(rows))
+        return rows if kept is None or len(kept) == len(rows) else rows.take(kept)
+
+    def _all_rows(self, batch: Any, loader: int, number: int, name: str, with_subjects: bool) -> tuple[Examples, Feed]:
         predictions, feed = self.reader.read(self.runner, batch, Origin(loader))
         self.first = self.first or (batch, Origin(loader))
         target, n_rows = feed.target, len(predictions)
@@ -125,8 +150,7 @@ class Collector:
         within = torch.arange(n_rows, device="cpu")
         places = torch.stack([torch.full_like(within, number), within], 1)
         rows = Examples(**predictions.tensors(), target=target, subjects=subjects, places=places, name=name)  # type: ignore[arg-type]
-        kept = chosen(feed.batch, self.options.mask, n_rows)
-        return rows if kept is None or len(kept) == n_rows else rows.take(kept)
+        return rows, feed
 
     def _with_progress(self, share: Share, ranks: Ranks, name: str) -> Iterator[Any]:
         shown, total = self.options.settings.progress and ranks.rank == 0, _length(share.batches) or None

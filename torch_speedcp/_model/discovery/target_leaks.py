@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_speedcp._calibrators.group_names import numbered_groups
 from torch_speedcp._calibrators.inputs import as_tensor
 from torch_speedcp._common.warning import warn
 from torch_speedcp._model.discovery.sequences import is_teacher_forced
@@ -107,7 +108,7 @@ def _changes(function: Callable[[Any], Any], usual: Any, other: Any) -> bool:
     """Return whether ``function`` gives another value for ``other`` than for ``usual``. A random one shows nothing."""
 
     def value_for(argument: Any) -> Tensor:
-        return as_tensor(function(argument), "the result").to_dense()
+        return as_tensor(numbered_groups(function(argument)), "the result").to_dense()
 
     before = value_for(usual)
     if not same_but_for_rounding(before, value_for(usual)):

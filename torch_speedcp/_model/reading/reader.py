@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_speedcp._calibrators.group_names import numbered_groups
 from torch_speedcp._calibrators.inputs import as_dense, as_tensor, in_order, squeezed
 from torch_speedcp._common.warning import warn
 from torch_speedcp._model.framework import Framework, installed
@@ -25,6 +26,7 @@ from torch_speedcp._model.reading.nested_tensors import map_tensors, storage_add
 from torch_speedcp._model.reading.outputs import OutputKey, select
 from torch_speedcp._model.reading.pooling import BY_GRADIENT
 from torch_speedcp._model.runner import NOTHING, DefaultDtype, Runner
+from torch_speedcp._sets.class_names import ClassNames, holds_text, numbered_target
 from torch_speedcp._sets.rows import Predictions
 from torch_speedcp._sets.task_types.pixels_and_tokens import Layout, output_as_embedding
 
@@ -73,6 +75,7 @@ class Plan:
         cpu_inputs: the inputs that a model on a GPU wants on the CPU. With None, inputs stay where they arrive.
         missing_mark: what takes the place of a target whose weight is 0.
         voting: how nodes get their neighbours' votes, with ``score="graph"``.
+        classes: the names that a target may have in place of labels.
     """
 
     form: BatchForm
@@ -94,6 +97,7 @@ class Plan:
     cpu_inputs: list[str] | None = None
     missing_mark: float | None = None
     voting: Voting | None = None
+    classes: ClassNames | None = None
 
     @cached_property
     def hooked_layers(self) -> list[str]:
@@ -128,6 +132,8 @@ class Plan:
             values["layout"] = Layout(**state["layout"])
         if state.get("voting"):
             values["voting"] = Voting(**state["voting"])
+        if state.get("classes"):
+            values["classes"] = ClassNames(**state["classes"])
         return Plan(**values)
 
 
@@ -232,7 +238,7 @@ class Reader:
             call = Call(tuple(in_order(value, plan.columns, "the input") for value in call.args), call.kwargs)
 
         if target is not None:
-            target = as_target(target)
+            target = as_target(target, plan.classes)
             if plan.missing_mark is not None:
                 target = _with_missing_marked(target, plan.form.weight_of(unmoved), plan.missing_mark)
         return Feed(batch, call, target, runner.device, unmoved)
@@ -401,14 +407,20 @@ class Reader:
         return devices.moved(zeros, first_input.device)
 
 
-def as_target(target: Any) -> Tensor:
-    """Return a batch's target as one dense CPU tensor."""
+def as_target(target: Any, classes: ClassNames | None = None) -> Tensor:
+    """Return a batch's target as one dense CPU tensor, with labels in place of any names."""
     if isinstance(target, list | tuple) and target and isinstance(target[0], Mapping):
         raise ValueError(
             f"each sample's target has the parts {list(target[0])}, as in object detection. There the predictions "
             "must first be matched with the true objects, so no set can be given; after matching them yourself, "
             "calibrate a ConformalLayer on the pairs, with each image as a subject"
         )
+    if classes and isinstance(target, list) and target and isinstance(target[0], tuple) and holds_text(target):
+        raise ValueError(
+            "the target is a list of tuples of names, which the default collate_fn makes by turning the rows into "
+            "columns; pass a collate_fn that gives a list of names for each row"
+        )
+    target = numbered_target(target, classes)
     try:
         return as_dense(target, "the target")
     except ValueError as error:
@@ -417,6 +429,8 @@ def as_target(target: Any) -> Tensor:
 
 def rows_of(value: Any, n_rows: int, option: str) -> Tensor:
     """Return the result of the user's function ``option`` as a CPU tensor, which must have ``n_rows`` rows."""
+    if option == "groups":
+        value = numbered_groups(value)
     tensor = as_tensor(value, f"the result of {option}=")
     if tensor.shape[:1] != (n_rows,):
         raise ValueError(

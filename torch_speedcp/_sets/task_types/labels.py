@@ -9,6 +9,11 @@ from torch import Tensor
 from torch_speedcp._calibrators.inputs import squeezed
 from torch_speedcp._sets.rows import Examples, by_row
 
+_ORDINAL_ADVICE = (
+    "lambda out: -out.sigmoid().cummin(1).values.diff(prepend=out.new_ones(len(out), 1), "
+    "append=out.new_zeros(len(out), 1))"
+)
+
 
 def labels_of(output: Tensor, target: Tensor) -> Tensor:
     """One label per row, as floats. One-hot targets count their columns from 0."""
@@ -49,12 +54,26 @@ def infer_first_label(rows: Examples) -> int:
 def require_labels(rows: Examples, first_label: int) -> None:
     labels, last = rows.target, first_label + max(2, rows.output[0].numel()) - 1
     bad = (labels < first_label) | (labels > last) | (labels != labels.round())
+    n_outputs = rows.output[0].numel()
+    if bad.any() and n_outputs > 1 and _have_one_class_too_many(labels, n_outputs):
+        raise ValueError(
+            f"the labels run from {float(labels.min()):g} to {float(labels.max()):g} in {rows.name}, which is one "
+            f"class more than the {n_outputs} outputs. If the last marks a missing label, set ignore_index=. If this "
+            "is an ordinal head, whose outputs are the log-odds of exceeding each class, give every class its chance: "
+            f"read_output={_ORDINAL_ADVICE}. For CORN, put cumprod(1) in place of cummin(1).values"
+        )
     if bad.any():
         raise ValueError(
             f"the label is {float(labels[bad][0]):g} in {rows.where(bad)}, but the outputs stand for "
             f"{first_label} to {last}; number the classes so, or set first_label=. If it marks a missing label, set "
             'ignore_index=, and for numbers pass task="regression"'
         )
+
+
+def _have_one_class_too_many(labels: Tensor, n_outputs: int) -> bool:
+    """Return whether the labels are whole numbers from 0 or 1 that span one class more than there are outputs."""
+    least = float(labels.min())
+    return least in (0, 1) and float(labels.max()) == least + n_outputs and bool((labels == labels.round()).all())
 
 
 def is_binary(values: Tensor) -> bool:
