@@ -1,4 +1,4 @@
-"""The embedding interface, and the two linear embeddings."""
+"""The interface of all embeddings, and the two linear ones: the identity and principal components."""
 
 from __future__ import annotations
 
@@ -14,23 +14,68 @@ from torch_speedcp._calibrators.latent.svd import RANK_TOLERANCE, leading_direct
 
 
 class Embedding(ABC):
-    """A map from raw rows to the latent points on which a calibrator measures distance.
+    """The base class of maps from raw rows to the latent points on which a calibrator measures distance.
 
-    A calibrator fits a copy on its tuning rows, unless ``fitted`` is already true.
+    A subclass defines ``fit`` and ``transform``. A calibrator fits a copy on its tuning rows, unless ``fitted`` is
+    already true.
+
+    Example:
+        >>> from torch_speedcp import SpeedCP
+        >>> from torch_speedcp.embeddings import Embedding
+        >>> class Standardised(Embedding):
+        ...     def fit(self, x):
+        ...         self.deviation = x.std(0)
+        ...         self.fitted = True
+        ...         return self
+        ...
+        ...     def transform(self, x):
+        ...         return (x / self.deviation).double()
+        >>> SpeedCP(embedding=Standardised()).fit(torch.randn(200, 3), torch.rand(200)).embedding_.fitted
+        True
     """
 
     fitted: bool = False
 
     @abstractmethod
     def fit(self, x: Any) -> Self:
-        """Learn the map from ``x`` (n, p), set ``fitted`` and return ``self``."""
+        """Learn the map, and set ``fitted`` to True.
+
+        Args:
+            x: the rows to learn on, (n, p).
+
+        Returns:
+            This embedding.
+
+        Example:
+            >>> from torch_speedcp.embeddings import PCA
+            >>> PCA(2).fit(torch.randn(50, 5)).fitted
+            True
+        """
 
     @abstractmethod
     def transform(self, x: Any) -> Tensor:
-        """The latent points of ``x`` (m, p): CPU float64, shape (m, k)."""
+        """Map rows to their latent points.
+
+        Args:
+            x: the rows (m, p), as a dense or sparse tensor, an array or a frame.
+
+        Returns:
+            The latent points (m, k), in float64 on the CPU.
+
+        Example:
+            >>> from torch_speedcp.embeddings import PCA
+            >>> PCA(2).fit(torch.randn(50, 5)).transform(torch.randn(3, 5)).shape
+            torch.Size([3, 2])
+        """
 
     def describe(self) -> str:
-        """For a summary."""
+        """Return the words by which a summary names this embedding.
+
+        Example:
+            >>> from torch_speedcp.embeddings import PCA
+            >>> PCA(2).fit(torch.randn(50, 5)).describe()
+            'their first 2 principal components'
+        """
         return repr(self)
 
     def __repr__(self) -> str:
@@ -38,7 +83,13 @@ class Embedding(ABC):
 
 
 class Identity(Embedding):
-    """The rows as they are. It needs no fitting."""
+    """Leaves the rows as they are. It needs no fitting.
+
+    Example:
+        >>> from torch_speedcp.embeddings import Identity
+        >>> Identity().transform([[1, 2]])
+        tensor([[1., 2.]], dtype=torch.float64)
+    """
 
     fitted = True
 
@@ -50,11 +101,20 @@ class Identity(Embedding):
 
 
 class PCA(Embedding):
-    """The leading principal components, all divided by the standard deviation of the first.
+    """Projects rows on their leading principal components, all divided by the standard deviation of the first.
 
-    The output therefore depends on neither the input's unit nor its origin. Components that are only rounding error
-    are dropped, so ``rank_`` may be less than ``rank``; if all rows are equal, the output is one column of zeros.
-    After fitting, ``transform(x)`` is ``(x − mean_) @ projection_``.
+    The output therefore depends on neither the input's unit nor its origin. After fitting, ``transform(x)`` is
+    ``(x − mean_) @ projection_``.
+
+    Args:
+        rank: the most components to keep. Those that are only rounding error are dropped, so ``rank_`` may be less.
+            If all rows are equal, the output is one column of zeros.
+
+    Example:
+        >>> from torch_speedcp.embeddings import PCA
+        >>> x = torch.randn(100, 64)
+        >>> PCA(rank=4).fit(x).transform(x).shape
+        torch.Size([100, 4])
     """
 
     mean_: Tensor
@@ -65,19 +125,25 @@ class PCA(Embedding):
 
     @property
     def rank_(self) -> int:
-        """The number of output columns."""
+        """The number of components that the fit kept, and so of output columns."""
         return self.projection_.shape[1]
 
     def fit(self, x: Any) -> Self:
         x = rows_to_fit(x)
+        n_rows, n_columns = x.shape
         mean = _column_means(x)
-        values, vectors = leading_directions(x, mean, self.rank)
-        deviations = values / math.sqrt(len(x))
+        singular_values, directions = leading_directions(x, mean, self.rank)
+        deviations = singular_values / math.sqrt(n_rows)
+
         # Rounding grows with the entries, so data far from the origin has a higher floor.
-        rounding = torch.finfo(x.dtype).eps * (mean[:, None] * vectors).norm(dim=0)
-        real = deviations > RANK_TOLERANCE * deviations[0] + rounding * (1 + math.sqrt(x.shape[1] / len(x)))
+        rounding = torch.finfo(x.dtype).eps * (mean[:, None] * directions).norm(dim=0)
+        floor = RANK_TOLERANCE * deviations[0] + rounding * (1 + math.sqrt(n_columns / n_rows))
+        is_kept = deviations > floor
+        if is_kept.any():
+            self.projection_ = directions[:, is_kept] / deviations[is_kept][0]
+        else:
+            self.projection_ = mean.new_zeros(n_columns, 1)
         self.mean_ = mean
-        self.projection_ = vectors[:, real] / deviations[real][0] if real.any() else mean.new_zeros(len(mean), 1)
         self.fitted = True
         return self
 
@@ -86,7 +152,8 @@ class PCA(Embedding):
         return project(rows_to_map(x, len(self.mean_)), self.mean_, self.projection_)
 
     def describe(self) -> str:
-        return f"their first {self.rank_} principal component{'s' * (self.rank_ > 1)}"
+        noun = "component" if self.rank_ == 1 else "components"
+        return f"their first {self.rank_} principal {noun}"
 
     def __repr__(self) -> str:
         reduced = f", reduced to {self.rank_}" if self.fitted and self.rank_ < self.rank else ""
@@ -99,6 +166,7 @@ def require_fitted(embedding: Embedding) -> None:
 
 
 def rows_to_fit(x: Any) -> Tensor:
+    """Return ``x`` as a matrix, which must not be empty."""
     matrix = as_matrix(x, "x")
     if 0 in matrix.shape:
         raise ValueError(f"x has shape {tuple(matrix.shape)}; an embedding needs at least one row and one column")
@@ -106,6 +174,7 @@ def rows_to_fit(x: Any) -> Tensor:
 
 
 def rows_to_map(x: Any, n_columns: int) -> Tensor:
+    """Return ``x`` as a matrix, which must have as many columns as the fit had."""
     matrix = as_matrix(x, "x")
     if matrix.shape[1] != n_columns:
         raise ValueError(

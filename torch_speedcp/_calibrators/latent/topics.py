@@ -13,12 +13,22 @@ from torch_speedcp._calibrators.latent.svd import RANK_TOLERANCE, leading_direct
 
 
 class PLSI(Embedding):
-    """Topic proportions of dense or sparse counts, by probabilistic latent semantic indexing.
+    """Maps dense or sparse counts to topic proportions, by probabilistic latent semantic indexing.
 
     As in Klopp, Panov, Sigalla and Tsybakov (2023), the rows' frequencies are reduced by an SVD, and successive
-    projection picks the purest row of each topic. A row's coordinates in terms of those are projected on the simplex,
-    raised to ``floor`` so that they have logarithms, and rescaled to sum to 1. A row without counts gets equal
-    proportions. ``topics_`` (n_topics, p) holds each topic's word frequencies.
+    projection picks the purest row of each topic. A row's coordinates in terms of those rows are then projected on the
+    simplex. A row without counts gets equal proportions. After fitting, ``topics_`` (n_topics, p) holds each topic's
+    word frequencies.
+
+    Args:
+        n_topics: the number of topics, at least 2.
+        floor: proportions are raised to this, so that they have logarithms, and then rescaled to sum to 1.
+
+    Example:
+        >>> from torch_speedcp.embeddings import PLSI
+        >>> counts = torch.tensor([[9, 1, 0], [0, 2, 8], [9, 3, 8]])
+        >>> PLSI(n_topics=2).fit(counts).transform(counts[2:]).round(decimals=2)
+        tensor([[0.5000, 0.5000]], dtype=torch.float64)
     """
 
     topics_: Tensor
@@ -37,17 +47,19 @@ class PLSI(Embedding):
         else:
             frequencies = counts / totals[:, None]
         origin = totals.new_zeros(counts.shape[1])
-        values, vectors = leading_directions(frequencies, origin, self.n_topics)
-        rank = int((values > RANK_TOLERANCE * values[0]).sum())
+        singular_values, directions = leading_directions(frequencies, origin, self.n_topics)
+        rank = int((singular_values > RANK_TOLERANCE * singular_values[0]).sum())
         if rank < self.n_topics:
             raise ValueError(
                 f"the frequencies of x have rank {rank}, too low for n_topics={self.n_topics}; ask for fewer topics "
                 "or pass more varied rows"
             )
-        coordinates = project(frequencies, origin, vectors / values)
+
+        whitening = directions / singular_values
+        coordinates = project(frequencies, origin, whitening)
         vertices = coordinates[_purest_rows(coordinates)]
-        self.projection_ = torch.linalg.solve(vertices, vectors / values, left=False).contiguous()
-        topics = (vertices * values @ vectors.T).clamp_min(0)
+        self.projection_ = torch.linalg.solve(vertices, whitening, left=False).contiguous()
+        topics = (vertices * singular_values @ directions.T).clamp_min(0)
         self.topics_ = topics / topics.sum(1, keepdim=True)
         self.fitted = True
         return self
@@ -65,7 +77,15 @@ class PLSI(Embedding):
 
 
 class CLR(Embedding):
-    """Aitchison's centred log-ratio of positive proportions: each logarithm less its row's mean logarithm."""
+    """Maps positive proportions to Aitchison's centred log-ratio: each logarithm less its row's mean logarithm.
+
+    It needs no fitting. Distances then compare proportions by their ratios, so that rare topics count too.
+
+    Example:
+        >>> from torch_speedcp.embeddings import CLR
+        >>> CLR().transform([[0.2, 0.8]])
+        tensor([[-0.6931,  0.6931]], dtype=torch.float64)
+    """
 
     fitted = True
 
@@ -74,10 +94,10 @@ class CLR(Embedding):
 
     def transform(self, x: Any) -> Tensor:
         proportions = as_matrix(x, "x").to_dense().double()
-        bad = (proportions <= 0).nonzero()
-        if len(bad):
+        if (proportions <= 0).any():
+            row, column = (proportions <= 0).nonzero()[0].tolist()
             raise ValueError(
-                f"CLR needs positive entries, but row {int(bad[0, 0])} has {proportions[tuple(bad[0])].item():g}; "
+                f"CLR needs positive entries, but row {row} has {proportions[row, column].item():g}; "
                 "raise zeros to a small floor, or use Chain(PLSI(n_topics), CLR()) for counts"
             )
         logarithms = proportions.log()
@@ -85,7 +105,19 @@ class CLR(Embedding):
 
 
 def dominant_topic(proportions: Any) -> Tensor:
-    """Each row's largest topic, as int64 labels for ``groups``. Proportions and their CLR give the same answer."""
+    """Return each row's largest topic, for use as ``groups``.
+
+    Args:
+        proportions: topic proportions (m, n_topics). Their centred log-ratios give the same answer.
+
+    Returns:
+        The topics' numbers (m,), as int64.
+
+    Example:
+        >>> from torch_speedcp.embeddings import dominant_topic
+        >>> dominant_topic([[0.7, 0.3], [0.1, 0.9]])
+        tensor([0, 1])
+    """
     matrix = as_matrix(proportions, "proportions").to_dense()
     if matrix.shape[1] < 2:
         raise ValueError(f"proportions must have shape (rows, topics) with two topics or more, not {matrix.shape}")
@@ -93,14 +125,15 @@ def dominant_topic(proportions: Any) -> Tensor:
 
 
 def onto_simplex(points: Tensor) -> Tensor:
-    """The nearest vector to each row that is non-negative and sums to 1."""
+    """Return the nearest vector to each row that is non-negative and sums to 1."""
     excess = points.sort(1, descending=True).values.cumsum(1) - 1
-    shift = (excess / torch.ones_like(excess).cumsum(1)).amax(1, keepdim=True)
+    n_largest = torch.ones_like(excess).cumsum(1)
+    shift = (excess / n_largest).amax(1, keepdim=True)
     return (points - shift).clamp_min(0)
 
 
 def _row_totals(counts: Tensor) -> Tensor:
-    """Each row's sum in float64, with 1 for an empty row so that it can divide."""
+    """Return each row's sum in float64, with 1 for an empty row so that it can divide."""
     entries = counts.values() if counts.is_sparse else counts
     if entries.numel() and entries.min() < 0:
         raise ValueError(
@@ -112,10 +145,11 @@ def _row_totals(counts: Tensor) -> Tensor:
 
 
 def _purest_rows(coordinates: Tensor) -> list[int]:
-    """Successive projection: take the longest row, remove its direction from all rows, and repeat."""
+    """Find one row for each topic by successive projection: take the longest row, project it out, and repeat."""
     rows = []
     for _ in range(coordinates.shape[1]):
-        rows.append(int(coordinates.norm(dim=1).argmax()))
-        direction = coordinates[rows[-1]] / coordinates[rows[-1]].norm()
+        longest = int(coordinates.norm(dim=1).argmax())
+        rows.append(longest)
+        direction = coordinates[longest] / coordinates[longest].norm()
         coordinates = coordinates - (coordinates @ direction)[:, None] * direction
     return rows
