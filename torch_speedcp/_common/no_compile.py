@@ -1,4 +1,4 @@
-"""Keeping the compiler out of our code, in the calling thread alone."""
+"""Keeps ``torch.compile`` from tracing the package's code, in the calling thread alone."""
 
 from __future__ import annotations
 
@@ -13,8 +13,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def eagerly(function: Function) -> Function:
-    """Like ``torch.compiler.disable``, but it spares a process that never compiles the seconds of that import."""
-    disabled: list[Any] = []
+    """Decorate ``function`` so that it always runs uncompiled.
+
+    ``torch.compiler.disable`` does that too, but its import takes seconds. So it is only applied once something else
+    has imported the compiler, and a process that never compiles does not pay.
+    """
+    # Empty until it is first needed, and then the disabled form of the function.
+    disabled: list[Callable[..., Any]] = []
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:

@@ -1,4 +1,4 @@
-"""How a long fit tells whoever is watching how far it has come."""
+"""Lets a long fit report its progress, without knowing whether a progress bar shows it."""
 
 from __future__ import annotations
 
@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 
-#: Adds to the work that a stage has done.
+#: A function that is told how much more work a stage has just done.
 Advance = Callable[[float], object]
-#: Takes a stage's name and its total work.
+#: A function that takes a stage's name and its total work, and shows the stage for as long as its context lasts.
 Watcher = Callable[[str, float], AbstractContextManager[Advance]]
 
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
@@ -16,7 +16,7 @@ _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
 @contextmanager
 def watched_by(watcher: Watcher | None) -> Iterator[None]:
-    """For the stages that this thread runs meanwhile."""
+    """Report to ``watcher`` the stages that this thread runs within the context."""
     token = _watcher.set(watcher)
     try:
         yield
@@ -25,15 +25,17 @@ def watched_by(watcher: Watcher | None) -> Iterator[None]:
 
 
 def stage(name: str, total: float) -> AbstractContextManager[Advance]:
-    """One with a ``total`` of 0 is not worth showing."""
-    watcher = _watcher.get() if total else None
-    return nullcontext(unwatched) if watcher is None else watcher(name, total)
+    """Return the context of one stage of work, which gives its ``Advance``. A ``total`` of 0 is not shown."""
+    watcher = _watcher.get()
+    if watcher is None or not total:
+        return nullcontext(unwatched)
+    return watcher(name, total)
 
 
 def part_of(advance: Advance, share: float) -> Advance:
-    """For work that counts up to 1, and is ``share`` of that which ``advance`` counts."""
+    """Return the ``Advance`` of a step that counts up to 1, and makes up ``share`` of what ``advance`` counts."""
     return lambda done: advance(share * done)
 
 
 def unwatched(_: float) -> None:
-    pass
+    """Ignore the progress of a stage that nobody watches."""

@@ -1,38 +1,53 @@
-"""A temporary change that several threads may need at once."""
+"""Lets several threads share one temporary change, such as a model's eval mode."""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from typing import Any
 
+
+@dataclass(slots=True)
+class _OpenSwitch:
+    """A ``context`` that has been entered, the ``value`` that entering it gave, and how many users are within it."""
+
+    context: AbstractContextManager[Any]
+    value: Any
+    n_users: int = 0
+
+
 _LOCK = threading.RLock()
-# For each key: the number of its users, its context, and what that gave.
-_OPEN: dict[Hashable, list[Any]] = {}
+_OPEN: dict[Hashable, _OpenSwitch] = {}
 
 
 class SharedSwitch:
-    """The first user of a ``key`` enters ``make()``, and the last one leaves it. Users never wait for each other."""
+    """A context that the first user of ``key`` creates with ``make`` and enters, and that the last user leaves.
+
+    Users never wait for each other to finish.
+    """
 
     __slots__ = ("_key", "_make")
 
     def __init__(self, key: Hashable, make: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._key, self._make = key, make
+        self._key = key
+        self._make = make
 
     def __enter__(self) -> Any:
         with _LOCK:
-            entry = _OPEN.get(self._key)
-            if entry is None:
+            switch = _OPEN.get(self._key)
+            if switch is None:
                 context = self._make()
-                entry = _OPEN[self._key] = [0, context, context.__enter__()]
-            entry[0] += 1
-            return entry[2]
+                switch = _OpenSwitch(context, context.__enter__())
+                _OPEN[self._key] = switch
+            switch.n_users += 1
+            return switch.value
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         with _LOCK:
-            entry = _OPEN[self._key]
-            entry[0] -= 1
-            if entry[0] == 0:
+            switch = _OPEN[self._key]
+            switch.n_users -= 1
+            if switch.n_users == 0:
                 del _OPEN[self._key]
-                entry[1].__exit__(None, None, None)
+                switch.context.__exit__(None, None, None)
