@@ -1,4 +1,4 @@
-"""A learned estimate of how large an input's score will be, to serve as one linear feature."""
+"""Learns the difficulty: an estimate of how large an input's score will be, to serve as one linear feature."""
 
 from __future__ import annotations
 
@@ -22,15 +22,18 @@ _ROWS_PER_BUMP = 100
 _LOG2_E = math.log2(math.e)
 #: The features' joint spread, where the first principal component of the latent points has 1.
 _FEATURE_WEIGHT = 3.0
-#: n·log of the ratio of leave-one-out errors, a constant's over the regression's, that counts as evidence.
+#: A difficulty is kept if n·log(a constant's leave-one-out error / the regression's) is at least this.
 _EVIDENCE = 3.0
 
 
 class Formula(NamedTuple):
-    """A difficulty in as few operations as possible. Arrays with a first axis of length t give t difficulties at once.
+    """A difficulty, rearranged to take as few operations as possible.
 
-    With x = (inputs − ``centre``)·``to_covariates`` − ``origin``, in units of the bumps' width, x·``weights`` +
-    ``offsets`` holds the linear term and then each bump's exponent but for −‖x‖²/2.
+    Let x = (inputs − ``centre``)·``to_covariates`` − ``origin``, which is in units of the bumps' width. The first
+    column of x·``weights`` + ``offsets`` is the linear term. Each other column, less ‖x‖²/2, is the exponent of one
+    bump, whose coefficient is in ``heights``. The sum is held between ``low`` and ``high``.
+
+    Arrays with a further first axis of length t give t difficulties at once.
     """
 
     centre: Floats
@@ -43,26 +46,32 @@ class Formula(NamedTuple):
     high: Floats
 
     def __call__(self, latent: Floats, features: Floats | None) -> Floats:
-        """(..., m, 1), from ``latent`` (m, k) and ``features`` (..., m, f)."""
+        """Return the difficulties (..., m, 1) of ``latent`` points (m, k) with ``features`` (..., m, f)."""
+        inputs = latent
         if features is not None:
-            latent = latent if features.ndim == 2 else np.broadcast_to(latent, (len(features), *latent.shape))
-            latent = np.concatenate([latent, features[..., :_RANK]], -1)
-        x = product(latent - self.centre, self.to_covariates) - self.origin
+            if features.ndim == 3:
+                latent = np.broadcast_to(latent, (len(features), *latent.shape))
+            inputs = np.concatenate([latent, features[..., :_RANK]], -1)
+        x = product(inputs - self.centre, self.to_covariates) - self.origin
         terms = product(x, self.weights) + self.offsets
-        bumps = exp2_in_place((terms[..., 1:] - 0.5 * (x[..., None, :] @ x[..., None])[..., 0]) * _LOG2_E)
-        return np.minimum(np.maximum(terms[..., :1] + product(bumps, self.heights), self.low), self.high)
+        squared_norms = (x[..., None, :] @ x[..., None])[..., 0]
+        bumps = exp2_in_place((terms[..., 1:] - 0.5 * squared_norms) * _LOG2_E)
+        difficulties = terms[..., :1] + product(bumps, self.heights)
+        return np.minimum(np.maximum(difficulties, self.low), self.high)
 
     @staticmethod
     def stacked(formulas: Sequence[Formula]) -> Formula:
-        return Formula(*map(np.stack, zip(*formulas, strict=True)))
+        """Return one formula that evaluates all of ``formulas``, whose arrays must have the same shapes."""
+        return Formula(*(np.stack(arrays) for arrays in zip(*formulas, strict=True)))
 
 
 @dataclass(frozen=True)
 class Difficulty:
-    """A regression of the scores' square roots on the latent points and the first features.
+    """A regression of the scores' square roots on the latent points' principal components and the first features.
 
     It averages over every tuning row, where a quantile is moved by the few above it, so it finds structure in far
-    fewer rows. Its values are held to their range on the tuning rows, which keeps a far input's cutoff finite.
+    fewer rows. Its values are held between ``low`` and ``high``, their range on the tuning rows, which keeps a far
+    input's cutoff finite. ``mean`` and ``projection`` give the principal components.
     """
 
     mean: Tensor
@@ -73,61 +82,83 @@ class Difficulty:
 
     @cached_property
     def formula(self) -> Formula:
-        smoother, rank = self.smoother, self.projection.shape[1]
-        origin, scale = smoother.origin.numpy(), smoother.units.numpy() * smoother.width
-        slopes, heights = np.split(smoother.coefficients.numpy(), [len(origin)])
-        unused = ((0, max(0, N_BUMPS - len(heights))), (0, 0))
-        bumps = np.pad(smoother.bumps.numpy() / smoother.width, unused)
-        to_covariates = torch.block_diag(self.projection, torch.from_numpy(np.eye(len(origin) - rank))).numpy()
+        """The same function, in the form that is quickest to evaluate."""
+        smoother = self.smoother
+        origin = smoother.origin.numpy()
+        scale = smoother.units.numpy() * smoother.width
+        n_covariates = len(origin)
+        n_components = self.projection.shape[1]
+        slopes, heights = np.split(smoother.coefficients.numpy(), [n_covariates])
+
+        # Bumps of height 0 fill every formula to the same size, so that formulas can be stacked.
+        padding = ((0, max(0, N_BUMPS - len(heights))), (0, 0))
+        bumps = np.pad(smoother.bumps.numpy() / smoother.width, padding)
+
+        # The features pass through unchanged, and their origin is taken off with the latent points' mean.
+        for_features = torch.from_numpy(np.eye(n_covariates - n_components))
+        is_component = np.arange(n_covariates) < n_components
         return Formula(
-            np.concatenate([self.mean.numpy(), origin[rank:]])[None],
-            to_covariates / scale,
-            (origin * (np.arange(len(origin)) < rank) / scale)[None],
-            np.hstack([slopes * smoother.width, bumps.T]),
-            np.concatenate([smoother.intercept.numpy(), -0.5 * np.square(bumps).sum(1)])[None],
-            np.pad(heights, unused),
-            np.array([[self.low]]),
-            np.array([[self.high]]),
+            centre=np.concatenate([self.mean.numpy(), origin[n_components:]])[None],
+            to_covariates=torch.block_diag(self.projection, for_features).numpy() / scale,
+            origin=(origin * is_component / scale)[None],
+            weights=np.hstack([slopes * smoother.width, bumps.T]),
+            offsets=np.concatenate([smoother.intercept.numpy(), -0.5 * np.square(bumps).sum(1)])[None],
+            heights=np.pad(heights, padding),
+            low=np.array([[self.low]]),
+            high=np.array([[self.high]]),
         )
 
     def of(self, latent: Floats, features: Floats | None) -> Floats:
-        """(m, 1), in blocks that fit the cache."""
-        if len(latent) == 1:  # the formula again, with vectors and floats for speed
-            centre, to_covariates, origin, weights, offsets, heights, *_ = self.formula
-            inputs = latent[0] if features is None else np.concatenate([latent[0], features[0, :_RANK]])
-            x = (inputs - centre[0]).dot(to_covariates) - origin[0]
-            terms = x.dot(weights) + offsets[0]
-            value = terms.item(0) + np.exp2((terms[1:] - 0.5 * float(x.dot(x))) * _LOG2_E).dot(heights).item()
-            return np.array([[min(max(value, self.low), self.high)]])
+        """Return the difficulties (m, 1). Many rows are taken in blocks that fit the cache."""
+        if len(latent) == 1:
+            return self._of_one_row(latent, features)
         if len(latent) <= _BLOCK_ROWS:
             return self.formula(latent, features)
-        blocks = (slice(start, start + _BLOCK_ROWS) for start in range(0, len(latent), _BLOCK_ROWS))
-        return np.concatenate([self.of(latent[rows], None if features is None else features[rows]) for rows in blocks])
+        difficulties = []
+        for start in range(0, len(latent), _BLOCK_ROWS):
+            block = slice(start, start + _BLOCK_ROWS)
+            difficulties.append(self.of(latent[block], None if features is None else features[block]))
+        return np.concatenate(difficulties)
 
     def state_dict(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)} | {
-            "smoother": dict(vars(self.smoother))
-        }
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {**state, "smoother": dict(vars(self.smoother))}
 
     @staticmethod
     def from_state_dict(state: dict[str, Any]) -> Difficulty:
         return Difficulty(**{**state, "smoother": Smoother(**state["smoother"])})
 
+    def _of_one_row(self, latent: Floats, features: Floats | None) -> Floats:
+        """Evaluate the formula with vectors and floats, whose calls cost less than those of matrices."""
+        formula = self.formula
+        inputs = latent[0] if features is None else np.concatenate([latent[0], features[0, :_RANK]])
+        x = (inputs - formula.centre[0]).dot(formula.to_covariates) - formula.origin[0]
+        terms = x.dot(formula.weights) + formula.offsets[0]
+        bumps = np.exp2((terms[1:] - 0.5 * float(x.dot(x))) * _LOG2_E)
+        difficulty = terms.item(0) + bumps.dot(formula.heights).item()
+        return np.array([[min(max(difficulty, self.low), self.high)]])
+
 
 def learn_difficulty(
     latent: Tensor, features: Tensor | None, scores: Tensor, generator: np.random.Generator
 ) -> Difficulty | None:
-    """None where the scores show no dependence on the inputs."""
-    n, targets = len(scores), pull_in_tails((scores - scores.min()).sqrt())[:, None]
+    """Learn the difficulty on tuning rows. Return None if their scores show no dependence on the inputs."""
+    n_rows = len(scores)
+    targets = pull_in_tails((scores - scores.min()).sqrt())[:, None]
     if targets.min() == targets.max() or latent.shape[1] == 0:
         return None
+
     pca = PCA(_RANK).fit(latent)
     covariates = _covariates(pca.transform(latent), features)
-    units = (covariates - covariates[0]).std(0) * (covariates.shape[1] - pca.rank_) ** 0.5 / _FEATURE_WEIGHT
+    n_features = covariates.shape[1] - pca.rank_
+    # Subtracting one row makes the deviation of a constant column exactly 0.
+    units = (covariates - covariates[0]).std(0) * n_features**0.5 / _FEATURE_WEIGHT
     units[: pca.rank_] = 1
-    n_bumps = max(N_BUMPS, n // _ROWS_PER_BUMP)
+    n_bumps = max(N_BUMPS, n_rows // _ROWS_PER_BUMP)
     smoother, residuals = fit_smoother(covariates, units.where(units > 0, 1.0), targets, generator, n_bumps)
-    if n * (targets.var() * n / (n - 1) / residuals.square().mean()).log() < _EVIDENCE:
+
+    error_of_a_constant = targets.var() * n_rows / (n_rows - 1)
+    if n_rows * (error_of_a_constant / residuals.square().mean()).log() < _EVIDENCE:
         return None
     fitted = smoother(covariates)
     return Difficulty(pca.mean_, pca.projection_, smoother, float(fitted.min()), float(fitted.max()))
