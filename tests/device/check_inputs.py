@@ -1,6 +1,7 @@
 """The user's functions and the model's inputs are given the device that they work on."""
 
 import copy
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -96,6 +97,23 @@ def test_lengths_that_the_model_wants_on_the_cpu(calibrated_on, by_name, tmp_pat
     model.passes.clear()
     assert_alike(model.predict_set(moved(job.batch, "fake")), expected)
     assert len(model.passes) == 1
+
+
+def test_an_input_that_hides_its_tensors_is_moved_by_its_own_method():
+    class Opaque:
+        def __init__(self, values):
+            self.storage = SimpleNamespace(values=values)
+
+        def to(self, device):
+            return Opaque(self.storage.values.to(device))
+
+    class Unpacking(nn.Sequential):
+        def forward(self, x):
+            return super().forward(x.storage.values)
+
+    net, x, y = regression(200)
+    job = Job(Unpacking(*net), (Opaque(x), y), y)
+    assert_alike(*(job.calibrated_on(device).model.predict_set(job.batch) for device in ("fake", "cpu")))
 
 
 def test_inputs_in_float64_that_the_model_converts():

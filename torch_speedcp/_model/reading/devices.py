@@ -6,6 +6,7 @@ lengths on the CPU, and so does a function that uses NumPy or looks rows up in a
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Callable, Collection
 from contextlib import suppress
@@ -35,7 +36,9 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
 
 def to_device(batch: Any, device: torch.device) -> Any:
     """Return a batch of the same structure, with its tensors and numeric arrays on ``device``."""
-    return map_tensors(batch, lambda tensor: moved(tensor, device))
+    if device.type == "cpu":
+        return map_tensors(batch, lambda tensor: moved(tensor, device))
+    return map_tensors(batch, lambda tensor: moved(tensor, device), lambda value: _moved_by_itself(value, device))
 
 
 def apply_on_either_device(function: Callable[[Any], ResultT], batch: Any, device: torch.device) -> ResultT:
@@ -99,6 +102,17 @@ def _map_named_tensors(call: Call, function: Callable[[str, Tensor], Tensor]) ->
     args = tuple(map_argument(position, value) for position, value in enumerate(call.args))
     kwargs = {name: map_argument(name, value) for name, value in call.kwargs.items()}
     return Call(args, kwargs)
+
+
+def _moved_by_itself(value: Any, device: torch.device) -> Any:
+    """Call the ``to`` of an object that has one, such as a sparse adjacency matrix, as Lightning does."""
+    if isinstance(value, torch.nn.Module | type) or not callable(getattr(value, "to", None)):
+        return value
+    duplicate = copy.copy(value)  # its method may work in place
+    with suppress(TypeError):  # it has another purpose, or the device has no float64
+        result = duplicate.to(device)
+        return duplicate if result is None else result
+    return value
 
 
 def _is_unsupported(tensor: Tensor, device: torch.device) -> bool:

@@ -1,4 +1,4 @@
-"""The tensors inside a batch or an output, whatever holds them."""
+"""Finding, replacing and comparing the tensors inside a batch or an output, whatever container holds them."""
 
 from __future__ import annotations
 
@@ -15,18 +15,25 @@ from torch.nn.utils.rnn import PackedSequence
 from torch_speedcp._calibrators.inputs import as_tensor
 
 _COMPARED_VALUES = 1 << 20
-_ATOMS = (str, bytes, int, float, bool, type(None))
+_SCALAR_TYPES = (str, bytes, int, float, bool, type(None))
+# How far two runs of a model may differ, relative to the largest value.
+_ROUNDING = 1e-4
+_ROUNDING_IN_HALF_PRECISION = 5e-2
 
 
 def is_graph(value: Any) -> bool:
-    kind = type(value)
-    if kind in (tuple, list, Tensor, dict):
+    """Return whether ``value`` is a graph of torch_geometric, without importing that package."""
+    value_class = type(value)
+    if value_class in (tuple, list, Tensor, dict):
         return False
-    return any(each.__module__.startswith("torch_geometric.data") for each in kind.__mro__)
+    return any(base.__module__.startswith("torch_geometric.data") for base in value_class.__mro__)
 
 
 def fields_of(value: Any) -> dict[str, Any] | None:
-    """The named parts of a dict, a named tuple, a dataclass or a plain object that holds tensors."""
+    """Return the named fields of a mapping, a named tuple, a dataclass or a plain object that holds tensors.
+
+    For anything else the result is None.
+    """
     if isinstance(value, Tensor) or type(value) in (tuple, list) or is_graph(value):
         return None
     if isinstance(value, Mapping):
@@ -34,114 +41,158 @@ def fields_of(value: Any) -> dict[str, Any] | None:
     if isinstance(value, tuple | list):
         return dict(zip(value._fields, value, strict=True)) if hasattr(value, "_fields") else None
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        names = [field.name for field in dataclasses.fields(value) if hasattr(value, field.name)]
-        return {name: getattr(value, name) for name in names} | getattr(value, "__dict__", {})
+        return _attributes(value, [field.name for field in dataclasses.fields(value)])
     if isinstance(value, nn.Module | type):
         return None
-    slots = [name for kind in type(value).__mro__ for name in vars(kind).get("__slots__", ()) if name[:2] != "__"]
-    parts = {name: getattr(value, name) for name in slots if hasattr(value, name)} | getattr(value, "__dict__", {})
-    return parts if any(first_tensor(part) is not None for part in parts.values()) else None
+    slots = [name for base in type(value).__mro__ for name in vars(base).get("__slots__", ())]
+    fields = _attributes(value, [name for name in slots if not name.startswith("__")])
+    return None if first_tensor(fields) is None else fields
 
 
 def with_fields(value: Any, fields: dict[Any, Any]) -> Any:
-    """A copy of ``value``, of the same type, that holds ``fields``. A mapping holds nothing else."""
+    """Return a copy of ``value``, of the same type, that holds ``fields``. A mapping holds nothing else."""
     if type(value) is dict:
         return fields
     if isinstance(value, tuple):
         return value._replace(**fields)  # type: ignore[attr-defined]
-    if isinstance(value, Mapping) and not isinstance(value, MutableMapping):
+    if isinstance(value, MutableMapping):
+        return _mapping_with(value, fields)
+    if isinstance(value, Mapping):
         try:
             return type(value)(fields)  # type: ignore[call-arg]
         except TypeError:
             return fields
-    twin = copy.copy(value)
-    if not isinstance(value, Mapping):
-        for name, part in fields.items():
-            object.__setattr__(twin, name, part)
-        return twin
-    # A mapping of the user's own may keep its items in a dict, which a shallow copy would share.
-    for name, part in list(getattr(twin, "__dict__", {}).items()):
-        if type(part) is dict:
-            vars(twin)[name] = dict(part)
-    for name in value.keys() - fields.keys():
-        del twin[name]
-    for name, part in fields.items():
-        twin[name] = part
-    return twin
+    duplicate = copy.copy(value)
+    for name, field in fields.items():
+        object.__setattr__(duplicate, name, field)  # it may be a frozen dataclass
+    return duplicate
 
 
-def map_tensors(value: Any, function: Callable[[Tensor], Tensor]) -> Any:
-    """A copy of ``value``, of the same types, with ``function`` applied to its tensors and numeric arrays."""
+def map_tensors(value: Any, function: Callable[[Tensor], Tensor], finish: Callable[[Any], Any] | None = None) -> Any:
+    """Return a copy of ``value``, of the same types, with ``function`` applied to its tensors and numeric arrays.
+
+    ``finish`` is then applied to each plain object, since such an object may hide further tensors from us.
+    """
     if isinstance(value, Tensor):
         return function(value)
     if type(value) in (tuple, list):
-        return type(value)([map_tensors(item, function) for item in value])
+        return type(value)([map_tensors(item, function, finish) for item in value])
     if type(value) is dict:
-        return {key: map_tensors(item, function) for key, item in value.items()}
-    if isinstance(value, _ATOMS):
+        return {key: map_tensors(item, function, finish) for key, item in value.items()}
+    if isinstance(value, _SCALAR_TYPES):
         return value
     if isinstance(value, np.ndarray):
-        return function(as_tensor(value.copy(), "an array of the batch")) if value.dtype.kind in "biuf" else value
+        is_numeric = value.dtype.kind in "biuf"
+        return function(as_tensor(value.copy(), "an array of the batch")) if is_numeric else value
     if isinstance(value, PackedSequence):  # its batch sizes must stay on the CPU
-        data, _, *orders = value
-        return PackedSequence(function(data), value.batch_sizes, *map_tensors(orders, function))
+        orders = map_tensors([value.sorted_indices, value.unsorted_indices], function)
+        return PackedSequence(function(value.data), value.batch_sizes, *orders)
     if is_graph(value):
-        return copy.copy(value).apply(lambda item: function(item) if isinstance(item, Tensor) else item)
-    if (fields := fields_of(value)) is not None:
-        # What a plain object points to, such as its data set, is no part of the batch.
-        nests = isinstance(value, Mapping | tuple) or dataclasses.is_dataclass(value)
-        own = {name: part for name, part in fields.items() if nests or isinstance(part, Tensor | tuple | list | dict)}
-        return with_fields(value, fields | map_tensors(own, function))
+        return _map_graph(value, function, finish)
+
+    fields = fields_of(value)
+    if fields is not None and (isinstance(value, Mapping | tuple) or dataclasses.is_dataclass(value)):
+        return with_fields(value, map_tensors(fields, function, finish))
     if isinstance(value, list):
-        twin = copy.copy(value)
-        twin[:] = map_tensors(list(value), function)
-        return twin
-    return value
+        duplicate = copy.copy(value)
+        duplicate[:] = map_tensors(list(value), function, finish)
+        return duplicate
+    if fields is not None:
+        # The other objects that a plain object points to, such as its data set, are no part of the batch.
+        contents = {name: field for name, field in fields.items() if isinstance(field, Tensor | tuple | list | dict)}
+        value = with_fields(value, map_tensors(contents, function, finish))
+    return value if finish is None else finish(value)
 
 
 def tensors_in(value: Any) -> list[Tensor]:
-    found: list[Tensor] = []
+    tensors: list[Tensor] = []
 
     def note(tensor: Tensor) -> Tensor:
-        found.append(tensor)
+        tensors.append(tensor)
         return tensor
 
     map_tensors(value, note)
-    return found
+    return tensors
 
 
 def first_rows(value: Any, count: int, n_rows: int) -> Any:
-    """Copies of the first ``count`` rows of each tensor that has ``n_rows``, and of all others whole."""
-    return map_tensors(value, lambda each: (each[:count] if each.shape[:1] == (n_rows,) else each).detach().clone())
+    """Return a copy with the first ``count`` rows of each tensor that has ``n_rows``. Other tensors stay whole."""
+
+    def shorten(tensor: Tensor) -> Tensor:
+        if tensor.shape[:1] == (n_rows,):
+            tensor = tensor[:count]
+        return tensor.detach().clone()
+
+    return map_tensors(value, shorten)
 
 
 def first_tensor(value: Any) -> Tensor | None:
+    """Return the first tensor in nested tuples, lists and mappings, if there is one."""
     if isinstance(value, Tensor):
         return value
-    items = value.values() if isinstance(value, Mapping) else value if isinstance(value, tuple | list) else ()
-    return next((found for found in map(first_tensor, items) if found is not None), None)
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, tuple | list):
+        for item in value:
+            if (tensor := first_tensor(item)) is not None:
+                return tensor
+    return None
 
 
-def same_values(a: Tensor | None, b: Tensor, tolerance: float = 0.0) -> bool:
-    if a is None or a.is_nested or a.is_sparse or a.numel() != b.numel():
+def same_values(first: Tensor | None, second: Tensor, tolerance: float = 0.0) -> bool:
+    """Return whether two tensors hold the same values, whatever their shapes. Large ones are compared on a sample."""
+    if first is None or first.is_nested or first.is_sparse or first.numel() != second.numel():
         return False
-    a, b = (each.as_subclass(Tensor).flatten()[:: each.numel() // _COMPARED_VALUES | 1].float() for each in (a, b))
-    return torch.allclose(a, b, tolerance, tolerance, equal_nan=True)
+    odd_stride = first.numel() // _COMPARED_VALUES | 1
+    first = first.as_subclass(Tensor).flatten()[::odd_stride].float()
+    second = second.as_subclass(Tensor).flatten()[::odd_stride].float().to(first.device)
+    return torch.allclose(first, second, rtol=tolerance, atol=tolerance, equal_nan=True)
 
 
-def same_but_for_rounding(a: Tensor, b: Tensor) -> bool:
-    """Whether two runs of a model gave the same, as far as its precision can tell."""
-    if a.shape != b.shape or a.numel() == 0:
-        return a.shape == b.shape
-    return bool((a.float() - b.float()).nan_to_num(0, torch.inf, torch.inf).abs().max() <= rounding_of(a, b))
+def same_but_for_rounding(first: Tensor, second: Tensor) -> bool:
+    """Return whether two runs of a model gave the same, as far as its precision can tell."""
+    if first.shape != second.shape or first.numel() == 0:
+        return first.shape == second.shape
+    gaps = (first.float() - second.float()).nan_to_num(nan=0, posinf=torch.inf, neginf=torch.inf).abs()
+    return bool(gaps.max() <= rounding_of(first, second))
 
 
-def rounding_of(a: Tensor, b: Tensor, half: bool = False) -> float:
-    """With ``half``, that of half precision whatever their dtypes."""
-    size = float(a.float().nan_to_num(0, 0, 0).abs().max())
-    return size * (5e-2 if half or min(a.element_size(), b.element_size()) <= 2 else 1e-4)
+def rounding_of(first: Tensor, second: Tensor, half: bool = False) -> float:
+    """Return how far rounding may set two results apart. With ``half``, assume half precision whatever their dtypes."""
+    largest = float(first.float().nan_to_num(0, 0, 0).abs().max())
+    is_half = half or min(first.element_size(), second.element_size()) <= 2
+    return largest * (_ROUNDING_IN_HALF_PRECISION if is_half else _ROUNDING)
 
 
 def storage_address(tensor: Tensor) -> int:
-    """The same for a tensor and its views. It is 0 for a sparse one."""
+    """Return a number that a tensor shares with its views. It is 0 for a sparse tensor."""
     return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0
+
+
+def _attributes(value: Any, declared: list[str]) -> dict[str, Any]:
+    """Return those of the ``declared`` attributes that are set, and all that are in the object's ``__dict__``."""
+    return {name: getattr(value, name) for name in declared if hasattr(value, name)} | getattr(value, "__dict__", {})
+
+
+def _mapping_with(mapping: MutableMapping[Any, Any], fields: dict[Any, Any]) -> MutableMapping[Any, Any]:
+    duplicate = copy.copy(mapping)
+    # A mapping of the user's own may keep its items in a dict, which a shallow copy would share.
+    for name, attribute in list(getattr(duplicate, "__dict__", {}).items()):
+        if type(attribute) is dict:
+            vars(duplicate)[name] = dict(attribute)
+    for key in mapping.keys() - fields.keys():
+        del duplicate[key]
+    for key, field in fields.items():
+        duplicate[key] = field
+    return duplicate
+
+
+def _map_graph(graph: Any, function: Callable[[Tensor], Tensor], finish: Callable[[Any], Any] | None) -> Any:
+    """A graph's arrays stay arrays, as they do in its own ``to``."""
+
+    def map_attribute(attribute: Any) -> Any:
+        if isinstance(attribute, Tensor):
+            return function(attribute)
+        return attribute if finish is None else finish(attribute)
+
+    return copy.copy(graph).apply(map_attribute)

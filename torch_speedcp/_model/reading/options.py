@@ -13,7 +13,16 @@ from torch_speedcp._sets.settings import Settings
 
 @dataclass(frozen=True)
 class Options:
-    """See ``ConformalHead`` for the meaning of each. Only the ``code`` is needed again once a calibration is stored."""
+    """The options of a ``ConformalHead``, which describes each of them.
+
+    Attributes:
+        settings: the statistical options, which a ``ConformalLayer`` takes too.
+        code: the user's functions that a request needs. Only these are passed again when a calibration is loaded.
+        layer: the name of the layer that holds the embedding.
+        output_key: ``read_output``, if it is a position or a name.
+        subjects: the function from a batch to each row's subject.
+        mask: which rows of a batch calibrate.
+    """
 
     settings: Settings
     code: Code

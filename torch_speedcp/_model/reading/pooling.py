@@ -1,7 +1,10 @@
 """Pooling a head's input as the model pools that head's output.
 
-The gradient of the model's output with respect to the head's says how much each token, step or atom counts. With
-only some rows in the cotangent, it also says to which row each belongs.
+Some heads run once for each token, step or atom, and the model then sums, averages or picks among their outputs. The
+gradient of the model's output with respect to the head's says how much each token counts. If only some rows of the
+output are differentiated, it also says to which row each token belongs.
+
+Throughout, ``leaf`` is the head's output, from which on gradients were kept, and ``axis`` is its axis of channels.
 """
 
 from __future__ import annotations
@@ -9,13 +12,15 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-#: The gradients are the weights where the rest of the model is linear. Otherwise only their shares mean anything.
-WEIGHTS, SHARES = "weights", "shares"
+#: The gradients are the pooling weights themselves, as they are where the rest of the model is linear.
+WEIGHTS = "weights"
+#: Only each token's share of its row's gradients means anything, as after a softmax.
+SHARES = "shares"
 BY_GRADIENT = (WEIGHTS, SHARES)
 
 
 def token_weights(leaf: Tensor, axis: int, output: Tensor, way: str, rows: Tensor | None = None) -> Tensor:
-    """(n_tokens,), for the head's output ``leaf`` with its channels along ``axis``, and the marked ``rows``."""
+    """Return how much each token counts, (n_tokens,), for all of ``output`` or for the ``rows`` that are marked 1."""
     cotangent = torch.ones_like(output)
     if way == SHARES:  # the plain sum of a softmax has no gradient
         ramp = torch.arange(output[0].numel(), device=output.device).to(output.dtype)
@@ -27,30 +32,43 @@ def token_weights(leaf: Tensor, axis: int, output: Tensor, way: str, rows: Tenso
 
 
 def token_rows(leaf: Tensor, axis: int, output: Tensor, way: str, *, backwards: bool = False) -> Tensor:
-    """Each token's row, found one binary digit at a time, which is exact in any precision.
+    """Return each token's row, (n_tokens,).
 
-    Counted ``backwards``, a token that reaches several rows gets another answer.
+    A row's number is found one binary digit at a time, which is exact in any precision. If the rows are numbered
+    ``backwards``, a token that reaches several of them gets another answer, and so gives itself away.
     """
     n_digits = (len(output) - 1).bit_length()
-    flipped = (2**n_digits - 1) * backwards
-    numbers = torch.arange(len(output), device=output.device) ^ flipped
-    found = torch.zeros(leaf.numel() // max(1, leaf.shape[axis]), dtype=torch.long, device=leaf.device)
+    inverted_digits = 2**n_digits - 1 if backwards else 0
+    numbers = torch.arange(len(output), device=output.device) ^ inverted_digits
+    n_tokens = leaf.numel() // max(1, leaf.shape[axis])
+    rows = torch.zeros(n_tokens, dtype=torch.long, device=leaf.device)
     for digit in range(n_digits):
-        found += (token_weights(leaf, axis, output, way, numbers // 2**digit % 2) > 0) * 2**digit
-    return found ^ flipped
+        rows_with_digit = numbers // 2**digit % 2
+        reaches_them = token_weights(leaf, axis, output, way, rows_with_digit) > 0
+        rows += reaches_them * 2**digit
+    return rows ^ inverted_digits
 
 
 def pooled_by_gradient(tokens: Tensor, leaf: Tensor, axis: int, output: Tensor, way: str, rows_first: bool) -> Tensor:
-    """(m, d), from ``tokens`` (..., d)."""
-    n_rows, tokens = len(output), tokens.float() if tokens.element_size() < 4 else tokens
+    """Pool the head's inputs ``tokens`` (..., d) into one vector for each row of the output, (m, d).
+
+    ``rows_first`` says that the first axis of ``tokens`` is the rows, so that these need not be found.
+    """
+    n_rows = len(output)
+    if tokens.element_size() < 4:
+        tokens = tokens.float()
     if n_rows == 0:
         return tokens.new_zeros(0, tokens.shape[-1])
     weights = token_weights(leaf, axis, output, way).to(tokens.dtype)[:, None]
-    # Padding has no weight, but may hold anything.
-    parts = torch.cat([(weights * tokens.flatten(0, -2)).where(weights > 0, 0.0), weights], 1)
+    weighted = (weights * tokens.flatten(0, -2)).where(weights > 0, 0.0)  # padding may hold anything, even NaN
+    terms = torch.cat([weighted, weights], 1)
     if rows_first:
-        sums = parts.reshape(n_rows, -1, parts.shape[1]).sum(1)
+        sums = terms.reshape(n_rows, -1, terms.shape[1]).sum(1)
     else:
         rows = token_rows(leaf, axis, output, way).clamp(max=n_rows - 1)
-        sums = parts.new_zeros(n_rows, parts.shape[1]).index_add_(0, rows, parts)
-    return sums[:, :-1] if way == WEIGHTS else sums[:, :-1] / sums[:, -1:].where(sums[:, -1:] > 0, 1.0)
+        sums = terms.new_zeros(n_rows, terms.shape[1]).index_add_(0, rows, terms)
+    weighted_sums = sums[:, :-1]
+    if way == WEIGHTS:
+        return weighted_sums
+    total_weights = sums[:, -1:]
+    return weighted_sums / total_weights.where(total_weights > 0, 1.0)
