@@ -258,14 +258,15 @@ def _calibration_and_learning_rows(parts: list[Examples], calibrator: Calibrator
     if len(parts) > 1:
         learning = parts[1]
     else:
-        if getattr(calibrator, "latent_groups", None) and calibration.target.isnan().any():
+        if calibrator._has_latent_groups and calibration.target.isnan().any():
             raise ValueError("distribution=True with latent groups and missing targets needs tuning data; pass some")
         # The learning rows include those that tuned the calibrator, on which any latent groups were found.
         share = max(_LEARNING_SHARE, calibrator.tune_fraction)
         halves = split(calibration, share, calibrator.seed, calibrator.alpha)
         if halves is None:
             return calibration, None
-        calibration, learning = map(calibration.take, halves)
+        learning = calibration.take(halves.tuning)
+        calibration = calibration.take(halves.calibration)
     if len(learning) < MIN_TUNING_ROWS:
         return calibration, None
     return calibration, at_most(learning, MAX_TUNING_ROWS, calibrator.seed)
@@ -351,13 +352,13 @@ def _errors(task: Regression, rows: Examples, targets: Tensor) -> Errors:
     return Errors(rows.z, prediction, (targets - prediction) / unit)
 
 
-def _groups(calibrator: Any, rows: Predictions) -> Tensor:
+def _groups(calibrator: Calibrator, rows: Predictions) -> Tensor:
     """Return each row's group (m,). Where groups overlap, each combination of them is one."""
     layout = layout_of(rows.z, rows.groups, None)
-    calibrator.require_layout({"z": layout["z"], "groups": layout["groups"]})
+    calibrator._require_layout({"z": layout["z"], "groups": layout["groups"]})
     groups = rows.groups
-    if getattr(calibrator, "latent_groups", None):
-        groups = calibrator.all_groups(calibrator.latent_of(rows.z), groups)
+    if calibrator._has_latent_groups:
+        groups = calibrator._all_groups(calibrator._latent_of(rows.z), groups)
     if groups is None:
         return torch.zeros(len(rows), dtype=torch.long, device="cpu")
     if groups.ndim == 1:

@@ -30,8 +30,8 @@ class RankedScores:
         order = order[labels[order].argsort(stable=True)]
         return cls(scores[order], labels[order]), order
 
-    def quantile(self, labels: Tensor, share: Tensor, alpha: float) -> Tensor:
-        """Cutoffs (m,) under equal weights."""
+    def quantile(self, labels: Tensor, share: Tensor, alpha: float | Tensor) -> Tensor:
+        """Return the cutoffs under equal weights, in the shape to which the three arguments broadcast."""
         start, stop = self.spans(labels)
         rank = _needed_weight((stop - start + 1).double(), 1.0, share, alpha).ceil().long()
         return self.pick(start + rank - 1, start, stop)
@@ -58,5 +58,5 @@ class RankedScores:
         return inside.where(position < stop, torch.inf).where(position >= start, -torch.inf)
 
 
-def _needed_weight(total: Tensor, own: Tensor | float, share: Tensor, alpha: float) -> Tensor:
+def _needed_weight(total: Tensor, own: Tensor | float, share: Tensor, alpha: float | Tensor) -> Tensor:
     return (1 - alpha - _ROUNDING) * total - (1 - share) * own

@@ -15,6 +15,7 @@ from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import Rows
 from torch_speedcp._calibrators.online.centre import Centre
 from torch_speedcp._calibrators.rule import Candidates, Cutoffs, Rule
+from torch_speedcp._calibrators.top_down import cutoffs_from_the_top
 from torch_speedcp._sets.fit_warnings import FinishedFit
 from torch_speedcp._sets.results import Result
 from torch_speedcp._sets.rows import Examples, Predictions
@@ -29,6 +30,9 @@ class Request:
 
     ``draws`` are for a randomised score, and ``stream`` is the number of this process. ``centre`` moves the intervals
     of a calibration that has been updated.
+
+    A request for p-values may carry their ``target``, and then has falling ``alphas``. Its sets need only be right
+    about that target, down to the first level that holds it. A task may ignore this, or save work with ``top_down``.
     """
 
     rule: Rule
@@ -37,6 +41,7 @@ class Request:
     draws: Draws
     stream: int
     centre: Centre | None = None
+    target: Tensor | None = None
 
     def cutoffs(
         self, z: Tensor, groups: Tensor | None, features: Tensor | None, candidates: Candidates | None = None
@@ -44,6 +49,13 @@ class Request:
         """Ask the rule of a task that has one column of scores. The values are (L, m, 1), or (L, m, C)."""
         levels = [[alpha] for alpha in self.alphas]
         return self.rule.cutoffs(z, groups, features, levels, self.randomize, self.stream, candidates)
+
+    def cutoffs_from_the_top(
+        self, z: Tensor, groups: Tensor | None, features: Tensor | None, alphas: list[list[float]], scores: Tensor
+    ) -> Cutoffs:
+        """Ask for the cutoffs (L, m, t) that the p-values of the target's ``scores`` (m, t) need."""
+        calibrators = self.rule.calibrators
+        return cutoffs_from_the_top(calibrators, z, groups, features, alphas, self.randomize, self.stream, scores)
 
 
 class Task(ABC):

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.draws import Draws
-from torch_speedcp._calibrators.inputs import Rows, require_finite
+from torch_speedcp._calibrators.inputs import Rows, require_finite, require_length
 from torch_speedcp._calibrators.levels import rows_needed, supports_a_slope
 from torch_speedcp._calibrators.pooled import subject_weights
 from torch_speedcp._calibrators.rule import Candidates, Cutoffs
+from torch_speedcp._calibrators.top_down import true_label_cutoffs_from_the_top
 from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.data_warnings import warn_of_a_skipped_class, warn_of_one_class
 from torch_speedcp._sets.fit_warnings import ROWS_TO_JUDGE, FinishedFit, warn_of_a_missed_minority
@@ -267,11 +268,35 @@ class Classification(Task):
     ) -> Cutoffs:
         """Ask for one cutoff for each row, or for each of its labels where each true class is covered."""
         if self.label_counts is None:
-            return request.cutoffs(rows.z, predicted if self.grouped_by else rows.groups, features)
+            groups = predicted if self.grouped_by else rows.groups
+            if request.target is None:
+                return request.cutoffs(rows.z, groups, features)
+            true_scores = scores.gather(1, self._true_columns(scores, request.target)[:, None])
+            if self.scattered:
+                true_scores = torch.from_numpy(scatter(true_scores.numpy()))
+            levels = [[alpha] for alpha in request.alphas]
+            return request.cutoffs_from_the_top(rows.z, groups, features, levels, true_scores)
+
         labels = self._labels()
         if rows.groups is not None:
             labels = rows.groups[:, None] * self.n_classes + labels
-        return request.cutoffs(rows.z, None, features, Candidates(labels, scores, self.label_counts))
+        candidates = Candidates(labels, scores, self.label_counts)
+        # Without empty sets, whether a set holds the true label also depends on the other labels' cutoffs.
+        if request.target is None or not self.allow_empty or rows.groups is not None:
+            return request.cutoffs(rows.z, None, features, candidates)
+        (calibrator,) = request.rule.calibrators
+        true_columns = self._true_columns(scores, request.target)
+        return true_label_cutoffs_from_the_top(
+            calibrator, rows.z, features, request.alphas, request.randomize, request.stream, candidates, true_columns
+        )
+
+    def _true_columns(self, scores: Tensor, target: Tensor) -> Tensor:
+        """Return each row's column (m,) of ``scores``. A row whose label is ignored or unknown gets any valid one."""
+        require_length(target, "target", len(scores))
+        if by_row(target).shape[1] > 1:
+            return by_row(target).double().argmax(1)
+        columns = target.flatten().double().nan_to_num() - self.first_label
+        return columns.clamp(0, scores.shape[1] - 1).long()
 
     def uniform(self, keys: Tensor, request: Request) -> Tensor:
         """Return the score's draws (m, 1)."""

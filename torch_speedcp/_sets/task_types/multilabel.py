@@ -158,6 +158,10 @@ class Multilabel(Task):
         if self.grouped_by == "label":
             labels = self.first_label + torch.arange(scores.shape[1], device="cpu")
             cutoffs, latent = request.cutoffs(rows.z, None, rows.features, Candidates(labels, scores))
+        elif request.target is not None and by_row(request.target).shape == scores.shape:
+            worst = scores.where(by_row(request.target) == 1, -torch.inf).amax(1, keepdim=True)
+            levels = [[alpha] for alpha in request.alphas]
+            cutoffs, latent = request.cutoffs_from_the_top(rows.z, rows.groups, rows.features, levels, worst)
         else:
             cutoffs, latent = request.cutoffs(rows.z, rows.groups, rows.features)
 

@@ -187,7 +187,13 @@ class Regression(Task):
     def table(self, rows: Examples, draws: Draws | None) -> Rows:
         values, features = self.evaluate(rows)
         missing = rows.target.isnan()
-        target = rows.target
+        by_side = self._scores_by_side(values, rows, rows.target, missing)
+        require_finite(by_side, "the score")
+        by_side[by_row(missing)] = torch.nan
+        return Rows(rows.z, self._columns_of(by_side), rows.groups, self._features(features, rows), rows.subjects)
+
+    def _scores_by_side(self, values: Tensor, rows: Predictions, target: Tensor, missing: Tensor) -> Tensor:
+        """Return the scores (n, n_targets, n_sides). The prediction stands in for a ``missing`` target."""
         if missing.any():
             # A user's score need not cope with NaN.
             target = self.point(rows.output.double()).where(missing, target)
@@ -199,16 +205,25 @@ class Regression(Task):
             raise ValueError(
                 f"score must give one value per target, shape {tuple(target.shape)}, not {tuple(sides[0].shape)}"
             )
+        return torch.stack([by_row(side) for side in sides], 2).double()
 
-        scores = torch.stack([by_row(side) for side in sides], 2).double()  # (n, n_targets, n_sides)
-        require_finite(scores, "the score")
-        scores[by_row(missing)] = torch.nan
+    def _columns_of(self, scores: Tensor) -> Tensor:
+        """Return the columns (n, t) that are calibrated, from the ``scores`` (n, n_targets, n_sides)."""
         if self.scales is not None:
             scores = (scores / self.scales[:, None]).amax(1)
         scores = by_row(scores)
         if self.log_units is not None:
             scores = (scores + self.log_units).log().where(self.log_units > 0, scores)
-        return Rows(rows.z, scores, rows.groups, self._features(features, rows), rows.subjects)
+        return scores
+
+    def _scores_for_p_values(self, values: Tensor, rows: Predictions, target: Tensor) -> Tensor:
+        """Return the columns (m, t) of the scores of ``target``. A missing one is scored as the prediction is."""
+        shape = self.point(rows.output.double()).shape
+        if squeezed(target.shape) != squeezed(shape):
+            raise ValueError(f"target has shape {tuple(target.shape)}; pass the intervals' {tuple(shape)}")
+        target = target.reshape(shape)
+        missing = is_ignored(target, self.ignore_index) | target.isnan()
+        return self._columns_of(self._scores_by_side(values, rows, target.double(), missing))
 
     @property
     def columns_per_target(self) -> int:
@@ -262,7 +277,11 @@ class Regression(Task):
         features = self._features(features, rows)
         rule = request.rule
         levels = [self.levels(alpha, len(rule.calibrators)) for alpha in request.alphas]
-        cutoffs, latent = rule.cutoffs(rows.z, rows.groups, features, levels, request.randomize, request.stream)
+        if request.target is None:
+            cutoffs, latent = rule.cutoffs(rows.z, rows.groups, features, levels, request.randomize, request.stream)
+        else:
+            scores = self._scores_for_p_values(values, rows, request.target)
+            cutoffs, latent = request.cutoffs_from_the_top(rows.z, rows.groups, features, levels, scores)
         if self.log_units is not None:
             cutoffs = ((cutoffs + _LOG_ROUNDING).exp() - self.log_units).clamp(min=0).where(self.log_units > 0, cutoffs)
 
