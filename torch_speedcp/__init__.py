@@ -8,6 +8,7 @@ from torch_speedcp._calibrators.lambda_path import lambda_path
 from torch_speedcp._calibrators.speedcp import SpeedCP
 from torch_speedcp._common.warning import CalibrationWarning
 from torch_speedcp._compat.old_names import answer_to_old_names
+from torch_speedcp._evaluation.comparison.report import Comparison
 from torch_speedcp._lightning.framework import Lightning
 from torch_speedcp._model.framework import install
 from torch_speedcp._model.save_load import load_calibration, save_calibration
@@ -29,6 +30,7 @@ install(Lightning)
 __all__ = [
     "CalibrationWarning",
     "Calibrator",
+    "Comparison",
     "ConformalHead",
     "ConformalLayer",
     "Intervals",

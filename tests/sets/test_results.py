@@ -100,7 +100,7 @@ def test_a_frame_has_every_set_once(kind):
 def test_every_visible_member_is_in_the_reference(kind):
     reference = (Path(__file__).parents[2] / "docs" / "reference.md").read_text()
     section = reference.split("### `Intervals` and `LabelSets`")[1].split("\n### ")[0]
-    visible = {name for name in dir(issued(kind)[0]) if not name.startswith("_")} - {"judge", "labels_in"}
+    visible = {name for name in dir(issued(kind)[0]) if not name.startswith("_")}
     assert not [name for name in visible if f"`{name}`" not in section and f"{name}(" not in section]
 
 
@@ -189,10 +189,3 @@ def test_transforming_keeps_empty_intervals_empty_and_infinite_ones_wide():
 def test_a_function_that_does_not_rise_is_refused(function):
     with pytest.raises(ValueError, match="falls or is NaN"):
         intervals([-0.1], [3]).transformed(function)
-
-
-def test_vocabulary_sets_of_format_3_still_give_their_scores():
-    sets = issued("vocabulary")[0]
-    old = object.__new__(type(sets))
-    old.__setstate__({name.lstrip("_"): value for name, value in vars(sets).items() if name != "scores"})
-    assert_close(old[:2].scores, sets.scores[:2])

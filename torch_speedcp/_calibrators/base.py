@@ -19,6 +19,7 @@ from torch import Tensor
 from torch_speedcp._calibrators.cutoffs import Candidates, Cutoffs
 from torch_speedcp._calibrators.descriptions import method_and_rows
 from torch_speedcp._calibrators.draws import Draws, some_of
+from torch_speedcp._calibrators.group_names import names_of, remember
 from torch_speedcp._calibrators.inputs import (
     Rows,
     check_count,
@@ -91,6 +92,7 @@ class Calibrator(ABC):
         self._tuned_on_calibration = False
         self._layout: dict[str, int | None] = {}
         self._columns: dict[str, list[str]] = {}
+        self._group_names: list[str] = []
         self._draws = Draws(self.seed)
         self._latent_groups: LatentGroups | None = None
 
@@ -102,7 +104,7 @@ class Calibrator(ABC):
         Args:
             z: the embeddings, (n, p).
             scores: the nonconformity scores, (n,).
-            groups: integer labels (n,), or 0/1 memberships (n, g) of groups that may overlap.
+            groups: numbers, strings, categories or dates (n,), or 0/1 memberships (n, g) of groups that may overlap.
             features: linear features, (n, f).
             tuning: ``(z, scores[, groups[, features]])`` of other rows to learn on, in place of ``tune_fraction``.
 
@@ -239,6 +241,7 @@ class Calibrator(ABC):
             "tuned_on_calibration": self._tuned_on_calibration,
             "layout": dict(self._layout),
             "columns": self._columns,
+            "group_names": self._group_names,
             "draws": self._draws.state_dict(),
             "fit": self._state(),
         }
@@ -422,6 +425,7 @@ class Calibrator(ABC):
             raise ValueError(f"z has {len(rows):,} rows, past the limit of {MAX_ROWS:,}; pass a random subsample")
         trial = copy.copy(self)
         trial._layout = layout_of(rows.z, rows.groups, rows.features)
+        trial._group_names = names_of(rows.groups)
         trial._check(rows)
         calibration, tuning = trial._split(rows, tuning)
         trial.n_calibration_ = len(calibration)
@@ -611,6 +615,8 @@ class Calibrator(ABC):
         self._tuned_on_calibration = state["tuned_on_calibration"]
         self._layout = dict(state["layout"])
         self._columns = state.get("columns", {})
+        self._group_names = list(state.get("group_names", []))
+        remember(self._group_names)
         self._draws = Draws(**state["draws"])
         self._restore(state["fit"])
         self._prepare()

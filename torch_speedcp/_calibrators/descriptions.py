@@ -61,7 +61,8 @@ def parts_of_a_cutoff(regression: QuantileRegression, has_difficulty: bool, has_
 def where_it_holds(has_groups: bool, group_alpha: dict[int, float] | None) -> str:
     """Say over which rows coverage is promised."""
     if group_alpha:
-        return f"in each group, but at alpha = {group_alpha} in those groups"
+        by_name = {group_name(group): alpha for group, alpha in group_alpha.items()}
+        return f"in each group, but at alpha = {by_name} in those groups"
     return "overall and in each group" if has_groups else "overall"
 
 

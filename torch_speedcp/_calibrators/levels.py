@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,26 +10,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_speedcp._calibrators.group_names import group_name, group_number
 from torch_speedcp._calibrators.inputs import as_vector, check_number, require_length
 
 MAX_COLUMNS = 2000
 _ROWS_FOR_A_SLOPE = 7
 
 
-def check_group_alpha(group_alpha: Mapping[int, float] | None) -> dict[int, float] | None:
+def check_group_alpha(group_alpha: Mapping[Any, float] | None) -> dict[Any, float] | None:
+    """Return the option with whole numbers and plain strings as its keys."""
     if not group_alpha:
         return None
-    if not isinstance(group_alpha, Mapping) or not all(isinstance(label, numbers.Integral) for label in group_alpha):
-        raise ValueError(f"group_alpha must map integer group labels to their alpha, not {group_alpha!r}")
-    return {int(label): check_number(alpha, f"group_alpha[{label}]", 0, 1) for label, alpha in group_alpha.items()}
+    if not isinstance(group_alpha, Mapping):
+        raise ValueError(f"group_alpha must map the labels or names of groups to their alpha, not {group_alpha!r}")
+    checked = {}
+    for group, alpha in group_alpha.items():
+        name = group_name(group_number(group, "group_alpha"))
+        checked[name] = check_number(alpha, f"group_alpha[{name!r}]", 0, 1)
+    return checked
 
 
-def levels(alpha: float, group_alpha: dict[int, float] | None, groups: Tensor | None, n_rows: int) -> Tensor:
-    """Each row's α."""
+def levels(alpha: float, group_alpha: dict[Any, float] | None, groups: Tensor | None, n_rows: int) -> Tensor:
+    """Return each row's α. The keys of ``group_alpha`` are the groups' numbers or names."""
     level = torch.full((n_rows,), alpha, dtype=torch.float64, device="cpu")
     if group_alpha and groups is not None:
-        for label, value in group_alpha.items():
-            level[groups == label] = value
+        for group, value in group_alpha.items():
+            level[groups == group_number(group)] = value
     return level
 
 

@@ -17,6 +17,7 @@ from torch_speedcp._calibrators.base import Calibrator, layout_of
 from torch_speedcp._calibrators.cutoffs import Candidates, Cutoffs
 from torch_speedcp._calibrators.descriptions import parts_of_a_cutoff, where_it_holds, why_infinite
 from torch_speedcp._calibrators.draws import fitting_generator
+from torch_speedcp._calibrators.group_names import group_number, names_of
 from torch_speedcp._calibrators.inputs import Rows, as_matrix, as_vector, check_count, check_number, require_length
 from torch_speedcp._calibrators.latent.kmeans import kmeans, nearest
 from torch_speedcp._calibrators.latent_groups import LatentGroups
@@ -98,7 +99,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
             the cross-validation against a prior, and drops the kernel if neither finds anything to adapt to.
         latent_groups: adds groups found in the latent space: a number of k-means clusters, or "dominant" for the
             largest coordinate, which is the dominant topic under pLSI.
-        group_alpha: another α for some labels of ``groups``, as ``{label: alpha}``.
+        group_alpha: another α for some of the ``groups``, as ``{label or name: alpha}``.
         intercept: False leaves the intercept out of Φ, and with it the exact marginal guarantee.
         landmarks: for very many rows, the rank of a kernel that stands in for the full one. It is built on this many
             points from the tuning rows, so rows are held out even if γ and λ are given. The guarantee is the same.
@@ -136,7 +137,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
         embedding: Any = None,
         selection: str = "cv",
         latent_groups: int | str | None = None,
-        group_alpha: Mapping[int, float] | None = None,
+        group_alpha: Mapping[Any, float] | None = None,
         intercept: bool = True,
         landmarks: int | None = None,
     ) -> None:
@@ -218,7 +219,9 @@ class SpeedCP(Calibrator, kind="speedcp"):
 
     @property
     def _group_alpha(self) -> dict[int, float] | None:
-        return self.group_alpha
+        if self.group_alpha is None:
+            return None
+        return {group_number(group): alpha for group, alpha in self.group_alpha.items()}
 
     @property
     def _wanted_latent_groups(self) -> int | str | None:
@@ -271,6 +274,14 @@ class SpeedCP(Calibrator, kind="speedcp"):
             raise ValueError("intercept=False with kernel=None leaves nothing to fit; pass groups or features")
         if self.group_alpha and (self.latent_groups or rows.groups is None or rows.groups.ndim != 1):
             raise ValueError("group_alpha needs groups as one label per row, and no latent_groups")
+        if self.group_alpha:
+            present = names_of(rows.groups)
+            for group in self.group_alpha:
+                if isinstance(group, str) and group not in present:
+                    warn(
+                        f"group_alpha names {group!r}, but no calibration row is in that group; check the spelling. "
+                        "The names of classes can be used only with classes=."
+                    )
 
     def _learn(self, tuning: Rows | None) -> None:
         open_choice = self._learn_all_but_the_kernel(tuning)

@@ -2,7 +2,7 @@
 
 # No postponed annotations here: LightningCLI reads them at run time.
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, NoReturn
 
@@ -11,6 +11,8 @@ from torch import nn
 from torch_speedcp._calibrators.base import MAX_ROWS, Calibrator
 from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
 from torch_speedcp._common.warning import warn
+from torch_speedcp._evaluation.comparison.methods import check_calibrators
+from torch_speedcp._evaluation.comparison.report import Comparison
 from torch_speedcp._lightning import checkpoints, trainer_access
 from torch_speedcp._lightning.callback_base import Callback
 from torch_speedcp._lightning.early_warning import EarlyWarning
@@ -21,6 +23,7 @@ from torch_speedcp._lightning.uneven_ranks import UnevenRanks
 from torch_speedcp._lightning.version_1 import head_pickle
 from torch_speedcp._model import save_load
 from torch_speedcp._model.calibrate import Sources, calibrate
+from torch_speedcp._model.compare import compare
 from torch_speedcp._model.data import loaders, samplers
 from torch_speedcp._model.distributed import Ranks
 from torch_speedcp._model.module_utils import unwrapped
@@ -52,7 +55,7 @@ class ConformalHead(Callback):
         tuning_loader: other held-out batches to learn on, in place of a fraction of the calibration rows.
         training_loader: the model's training batches, for ``score="learned"``; the Trainer's if None.
         groups: gives exact coverage in each group: "label", "predicted_label", "latent_cluster", "dominant_topic", or
-            a function from a batch to labels (m,) or memberships (m, g).
+            a function from a batch to numbers, strings, categories or dates (m,), or to memberships (m, g).
         features: a function from a batch to further linear features (m, f).
         subjects: a function from a batch to each row's patient, site or other source (m,), as numbers or names.
         layer: the module whose output is the embedding, or whose input is, if it gives the prediction.
@@ -93,6 +96,7 @@ class ConformalHead(Callback):
         outputs: str | None = None,
         ignore_index: int | float | None = None,
         first_label: int | None = None,
+        classes: Sequence[str] | Sequence[int] | Mapping[Any, Any] | None = None,
         risk: str | None = None,
         distribution: bool = False,
         progress: bool = True,
@@ -120,6 +124,43 @@ class ConformalHead(Callback):
         Under ``torch.distributed`` every rank must call this, unless ``distributed=False``.
         """
         self._calibrate(model, datamodule, Ranks.of_process_group() if distributed else Ranks())
+
+    def compare(
+        self,
+        model: nn.Module,
+        test_loader: Iterable[Any],
+        *,
+        groups: Callable[[Any], Any] | None = None,
+        calibrators: Mapping[str, Calibrator] | None = None,
+        datamodule: Any = None,
+    ) -> Comparison:
+        """Set split conformal, the default and the learned score side by side, with this head's other options.
+
+        The model runs once over each loader, in this process alone. Any calibration that it has stays as it is.
+
+        Args:
+            model: a trained module.
+            test_loader: labelled batches that neither trained nor calibrated.
+            groups: a function from a test batch to the groups in which to judge coverage. No method sees them. None
+                takes the groups that this head covers, or else regions of the embedding.
+            calibrators: further unfitted calibrators to compare, by the names to show.
+            datamodule: as for ``calibrate``.
+
+        Returns:
+            A ``Comparison``, which can be printed, plotted or made a frame.
+
+        Example:
+            >>> import torch
+            >>> model = torch.nn.Linear(2, 1)
+            >>> x = torch.randn(600, 2)
+            >>> y = model(x).detach() + x[:, :1] * torch.randn(600, 1)
+            >>> comparison = ConformalHead([(x[:300], y[:300])]).compare(model, [(x[300:], y[300:])])
+            >>> str(comparison).splitlines()[0]
+            '300 test rows; the target is a coverage of 0.9; ± is one standard error'
+        """
+        inner = unwrapped(model)
+        sources = self._sources(inner, vars(inner).get("_trainer"), datamodule)
+        return compare(inner, sources, self._options, test_loader, groups, check_calibrators(calibrators))
 
     def summary(self) -> str:
         """What the latest calibration inferred and chose, and which guarantee holds."""

@@ -44,6 +44,7 @@ def unmet_options(options: Options, stored: Binding) -> list[str]:
         "subjects": options.subjects and not calibration.plan.has_subjects,
         "task": wanted.task not in (None, calibration.task.family),
         "score": wanted.score not in (None, found.score or calibration.task.given_score),
+        "classes": wanted.classes not in (None, found.classes),
         "bounds": wanted.bounds not in (None, found.bounds),
         "risk": wanted.risk not in (None, found.risk),
         "distribution": wanted.distribution and not found.distribution,

@@ -23,6 +23,7 @@ from torch_speedcp._model.reading.nested_tensors import map_tensors
 from torch_speedcp._model.reading.reader import Origin
 from torch_speedcp._model.runner import Runner
 from torch_speedcp._model.staleness.weights import StaleCalibrationError
+from torch_speedcp._sets.results import distinct_class_names
 from torch_speedcp._sets.update_state import Updates
 
 
@@ -92,8 +93,9 @@ class TestLog:
         if layer.settings.risk:
             by_class = not result.multilabel or layer.settings.groups == "label"
             shares, counts = recalls(result, target, task.ignore_index, by_class)
+            class_names = distinct_class_names(result)
             for column in counts.nonzero()[:, 0].tolist():
-                name = f"recall_class_{column + result.first_label}" if by_class else "recall"
+                name = f"recall_class_{class_names[column]}" if by_class else "recall"
                 sums |= {(name, "hits"): shares[column], (name, "of"): counts[column]}
         for key, value in sums.items():
             self._sums[loader][key] += float(value)

@@ -32,8 +32,17 @@ class ClassNames:
     first_label: int = 0
     multilabel: bool = False
 
-    def name_of(self, label: int) -> Any:
-        return self.names[label - self.first_label]
+    def label_of(self, name: int | str) -> int:
+        """Return the label of the class that ``group_alpha`` names. A number is a label already."""
+        if isinstance(name, int):
+            return name
+        return self.first_label + _look_up(name, _columns_by_name(self.names), "group_alpha")
+
+
+def not_a_classifier() -> ValueError:
+    return ValueError(
+        'classes= names a classifier\'s outputs, but this is regression; leave it out, or pass task="classification"'
+    )
 
 
 def checked_classes(classes: Any) -> list[Any]:
@@ -178,7 +187,7 @@ def _columns_by_name(classes: Sequence[Any]) -> dict[str, int | None]:
     return column_of
 
 
-def _look_up(name: Any, column_of: dict[str, int | None]) -> int:
+def _look_up(name: Any, column_of: dict[str, int | None], source: str = "the target") -> int:
     if isinstance(name, bytes):
         name = name.decode()
     if not isinstance(name, str):
@@ -191,8 +200,8 @@ def _look_up(name: Any, column_of: dict[str, int | None]) -> int:
         if len(column_of) > _NAMES_SHOWN:
             shown += ", ..."
         raise ValueError(
-            f"the target holds {str(name)!r}, which is none of the classes [{shown}]; correct the name, or leave "
-            "such rows out"
+            f"{source} holds {str(name)!r}, which is none of the classes [{shown}]; correct the name, or list the "
+            "outputs' names in classes="
         )
     column = column_of[name]
     if column is None:

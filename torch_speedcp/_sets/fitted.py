@@ -15,10 +15,11 @@ from torch_speedcp._calibrators.inputs import check_number
 from torch_speedcp._calibrators.multi_target.per_target import PerTarget
 from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
 from torch_speedcp._sets import p_values, predictive
+from torch_speedcp._sets.class_names import ClassNames
 from torch_speedcp._sets.distribution import Distribution
 from torch_speedcp._sets.older_versions import upgraded
 from torch_speedcp._sets.plan import FitPlan
-from torch_speedcp._sets.results import Result, nested
+from torch_speedcp._sets.results import LabelSets, Result, nested
 from torch_speedcp._sets.rows import Predictions, checked_points
 from torch_speedcp._sets.task_types.base import Request, Task
 from torch_speedcp._sets.task_types.pixels_and_tokens import Layout
@@ -41,6 +42,7 @@ class Calibration:
         n_outputs: the model's outputs for one row or position, or 0 if their number varies from batch to batch.
         layout: where the positions lie in the output, for pixels and tokens.
         names: the columns of the arguments that were frames.
+        classes: the names of a classifier's outputs, if it has any.
         updates: what is kept of the rows that were labelled after the fit.
         distribution: the predictive distribution, if one was asked for.
         original: copies of the calibrators, against which the alarm tests new rows.
@@ -57,6 +59,7 @@ class Calibration:
     updates: Updates = field(default_factory=Updates)
     distribution: Distribution | None = None
     original: PerTarget | None = None
+    classes: ClassNames | None = None
 
     @property
     def columns(self) -> PerTarget:  # TEMPORARY
@@ -91,6 +94,8 @@ class Calibration:
             result.alpha = level
             if self.task.has_target_columns:
                 result.target_names = self.names.get("target")
+            if self.classes is not None and isinstance(result, LabelSets):
+                result.classes = self.classes.names
         if not is_list:
             return results[0]
         return nested(results, alphas) if nests else results
@@ -143,6 +148,7 @@ class Calibration:
             "n_outputs": self.n_outputs,
             "layout": None if self.layout is None else asdict(self.layout),
             "names": self.names,
+            "classes": None if self.classes is None else asdict(self.classes),
             "distribution": None if self.distribution is None else self.distribution.state_dict(),
             "updates": self.updates.state_dict() if self.updates.n_rows else None,
         }
@@ -171,6 +177,8 @@ class Calibration:
             layout=Layout(**state["layout"]) if state["layout"] else None,
             names=state.get("names", {}),
         )
+        if state.get("classes"):
+            calibration.classes = ClassNames(**state["classes"])
         if state.get("updates"):
             calibration.updates = Updates.from_state_dict(state["updates"])
         if state.get("distribution"):

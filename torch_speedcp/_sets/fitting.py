@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torch_speedcp._calibrators.draws import Draws, fitting_generator, some_of
 from torch_speedcp._calibrators.inputs import Rows
 from torch_speedcp._calibrators.multi_target.per_target import PerTarget
 from torch_speedcp._calibrators.splitting import Split
+from torch_speedcp._sets.class_names import ClassNames, not_a_classifier
 from torch_speedcp._sets.data_warnings import shares_rows, warn_of_constant_embedding, warn_of_dependent_rows
 from torch_speedcp._sets.distribution import Distribution
 from torch_speedcp._sets.fit_warnings import FinishedFit, warn_of_drift, warn_of_few_rows, warn_of_unused_rows
@@ -84,6 +86,7 @@ def fit(settings: Settings, parts: list[Examples], training: Examples | None, la
     n_outputs = _count_outputs(settings, parts[0])
     task, parts[:] = task_for(settings, parts[0]).read(settings, parts)
     parts[:] = [checked_points(rows) for rows in parts]
+    classes = None if settings.classes is None else named_classes(settings.classes, task, n_outputs)
 
     plan = make_plan(settings, task, parts[0])
     for_rows = calibrator_for_rows(plan, settings, task, count_units(parts[0]))
@@ -102,10 +105,26 @@ def fit(settings: Settings, parts: list[Examples], training: Examples | None, la
         template = for_rows
     task, rule = _fit_rule(settings, plan, template, scored)
 
-    calibration = Calibration(task, rule, plan, template.alpha, draws, n_outputs, layout)
+    calibration = Calibration(task, rule, plan, template.alpha, draws, n_outputs, layout, classes=classes)
     if for_distribution is not None:
         calibration.distribution = Distribution.fit(task, for_distribution, training, rule.calibrators[0])  # type: ignore[arg-type]
     return calibration
+
+
+def named_classes(names: list[Any], task: Task, n_outputs: int) -> ClassNames:
+    """Return ``names`` as those of a task's classes, or refuse them if they do not fit its outputs."""
+    if task.gives_intervals:
+        raise not_a_classifier()
+    if n_outputs == 0:
+        raise ValueError("the classes are positions of the input, which vary from row to row; leave classes= out")
+    is_multilabel = task.family == "multilabel"
+    n_classes = n_outputs if is_multilabel else max(2, n_outputs)  # one logit stands for two classes
+    if len(names) != n_classes:
+        raise ValueError(
+            f"classes has {len(names)} names, but the outputs stand for {n_classes} classes; give one name for each, "
+            "in the order of the outputs"
+        )
+    return ClassNames(names, task.first_label, is_multilabel)  # type: ignore[attr-defined]
 
 
 def _divide(settings: Settings, plan: FitPlan, task: Task, template: Calibrator, parts: list[Examples]) -> _Division:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.draws import fitting_generator
-from torch_speedcp._calibrators.inputs import as_dense, in_order
 from torch_speedcp._common.no_compile import eagerly
 from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
 from torch_speedcp._sets import arguments, fitting
+from torch_speedcp._sets.class_names import ClassNames, classes_in_columns, holds_text
 from torch_speedcp._sets.fitted import Calibration
 from torch_speedcp._sets.older_versions import options_of_version_1
 from torch_speedcp._sets.results import on_device
@@ -53,6 +53,8 @@ class ConformalLayer(nn.Module):
         outputs: "logits" or "probabilities"; inferred if None.
         ignore_index: what marks a missing target, which may be NaN. Labels of −100 are missing if it is None.
         first_label: the label of the first output; inferred (0 or 1) if None.
+        classes: the names of a classifier's outputs, in their order. Targets may then be names. None takes the columns
+            of an output that is a frame.
         risk: "recall" makes 1 − α the expected share that the sets hold of each class's pixels, tokens or rows of a
             subject, or of a row's true labels.
         distribution: for regression, also calibrate ``quantiles`` and ``cdf``.
@@ -88,6 +90,7 @@ class ConformalLayer(nn.Module):
         outputs: str | None = None,
         ignore_index: float | None = None,
         first_label: int | None = None,
+        classes: Sequence[str] | Sequence[int] | Mapping[Any, Any] | None = None,
         risk: str | None = None,
         distribution: bool = False,
         progress: bool = True,
@@ -135,8 +138,9 @@ class ConformalLayer(nn.Module):
         Args:
             z: the model's embedding, (n, p). For a model that has none, pass None and the output stands in.
             output: the model's output.
-            target: the true values or labels. A frame's columns are matched by name.
-            groups: labels (n,) or memberships (n, g) of groups that are each to be covered.
+            target: the true values, labels or class names. A frame is matched by its columns and its index.
+            groups: the groups that are each to be covered: numbers, strings, categories or dates (n,), or memberships
+                (n, g).
             features: values (n, f) that enter the cutoff linearly.
             subjects: labels (n,). Rows with the same label may depend on one another.
             tuning: other held-out rows to learn on, as a tuple of the arguments above.
@@ -154,7 +158,10 @@ class ConformalLayer(nn.Module):
             210
         """
         settings = self._settings
-        names = arguments.names_of(z, output, target, groups, features)
+        columns = classes_in_columns(output) if settings.classes is None else None
+        if columns is not None and settings.task != "regression" and holds_text(target):
+            settings = replace(settings, classes=columns)
+        names = arguments.names_of(z, output, target, groups, features, settings.classes)
         if training is not None:
             settings.review_training_rows("training=")
 
@@ -164,7 +171,11 @@ class ConformalLayer(nn.Module):
                 "tuning": tuning,
                 "training": training,
             }
-            rows = {role: _examples(values, role, names) for role, values in given.items() if values is not None}
+            rows = {
+                role: _examples(values, role, names, settings.class_names)
+                for role, values in given.items()
+                if values is not None
+            }
             held_out = rows["calibration"]
             layout = Layout.of(held_out.output, held_out.target, settings, head_has_positions=held_out.z.ndim > 2)
             if z is None:
@@ -174,7 +185,11 @@ class ConformalLayer(nn.Module):
             if training_rows is not None:
                 training_rows = _sample_of_training_rows(training_rows, layout, settings)
             parts = [kept_of(examples, layout, settings, -number) for number, examples in enumerate(rows.values())]
-            self._calibration = replace(fitting.fit(settings, parts, training_rows, layout), names=names)
+            calibration = fitting.fit(settings, parts, training_rows, layout)
+        calibration.names = names
+        if columns is not None and layout is None and not calibration.task.gives_intervals:
+            calibration.classes = fitting.named_classes(columns, calibration.task, calibration.n_outputs)
+        self._calibration = calibration
         return self
 
     @eagerly
@@ -281,7 +296,7 @@ class ConformalLayer(nn.Module):
         """
         rows = self._rows(z, output, groups, features)
         if target is not None:
-            target = as_dense(in_order(target, self._fitted.names.get("target"), "target"), "target")
+            target = arguments.target_of(z, output, target, self._fitted.names, self._fitted.classes)
         return on_device(self._fitted.p_values(rows, target, randomize), _device(output))
 
     @eagerly
@@ -316,7 +331,8 @@ class ConformalLayer(nn.Module):
             >>> layer.update(new, new[:, 0], new[:, 0] + torch.randn(20)).n_rows
             20
         """
-        rows = arguments.examples((z, output, target, groups, features), "the new rows", self._fitted.names)
+        given = (z, output, target, groups, features)
+        rows = arguments.examples(given, "the new rows", self._fitted.names, classes=self._fitted.classes)
         return update(self._fitted, rows, sets, bool(adapt), self._settings)
 
     def summary(self) -> str:
@@ -444,8 +460,8 @@ def settings_behind(calibration: Calibration, options: dict[str, Any] | None) ->
     return Settings(**options)
 
 
-def _examples(given: Any, role: str, names: arguments.Names) -> Examples:
-    rows = arguments.examples(given, f"the {role} rows", names)
+def _examples(given: Any, role: str, names: arguments.Names, classes: ClassNames | None) -> Examples:
+    rows = arguments.examples(given, f"the {role} rows", names, classes=classes)
     if len(rows) == 0:
         raise ValueError(f"{rows.name} are empty; pass held-out data that the model did not train on")
     return rows

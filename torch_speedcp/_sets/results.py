@@ -37,7 +37,7 @@ _ROWS_SHOWN = 4
 _LABELS_SHOWN = 6
 _NO_LABEL = -100
 #: What ``cat`` pads a field with, if not with 0. A padded position has an empty set.
-_PADDING = {"cutoff": -math.inf, "lower": math.inf, "upper": -math.inf, "scores": math.inf, "_uniform": 0.5}
+_PADDING = {"cutoff": -math.inf, "lower": math.inf, "upper": -math.inf, "scores": math.inf, "uniform": 0.5}
 
 
 class _Sets:
@@ -391,12 +391,6 @@ class LabelSets(_Sets):
         columns = {"prediction": predicted, "labels": _listed(mask, names), "size": mask.sum(1)}
         return data_frame(columns, row_shape(self))
 
-    def judge(self, target: Tensor, ignore_index: float | None) -> tuple[Tensor, Tensor]:
-        return label_hits(self, target, ignore_index)
-
-    def labels_in(self, target: Tensor, ignore_index: float | None = None) -> Tensor:
-        return true_labels(self, target, ignore_index)
-
     def __repr__(self) -> str:
         *shape, n_classes = self.mask.shape
         first_rows = self.mask.flatten(0, -2)[:_ROWS_SHOWN].cpu().numpy()
@@ -414,26 +408,25 @@ class LabelSets(_Sets):
 class VocabularySets(LabelSets):
     """Sets of very many classes, whose ``scores`` are computed from the model's logits when they are asked for.
 
-    ``_scoring`` maps the ``_logits`` (n, n_classes) and the score's draws ``_uniform`` (n, 1) to the scores.
+    ``scoring`` maps the ``logits`` (n, n_classes) and the score's draws ``uniform`` (n, 1) to the scores.
     """
 
     scores: ClassVar[Any]  # type: ignore[misc]
-    _logits: Tensor | None = None
-    _uniform: Tensor | None = None
-    _scoring: Callable[[Tensor, Tensor], Tensor] | None = None
+    logits: Tensor | None = None
+    uniform: Tensor | None = None
+    scoring: Callable[[Tensor, Tensor], Tensor] | None = None
 
     @cached_property  # type: ignore[no-redef]
     def scores(self) -> Tensor:  # type: ignore[override]
-        assert self._logits is not None
-        assert self._uniform is not None
-        assert self._scoring is not None
-        scores = self._scoring(self._logits.cpu().flatten(0, -2), self._uniform.cpu().reshape(-1, 1))
+        assert self.logits is not None
+        assert self.uniform is not None
+        assert self.scoring is not None
+        scores = self.scoring(self.logits.cpu().flatten(0, -2), self.uniform.cpu().reshape(-1, 1))
         return on_device(scores.reshape(self.mask.shape), self.mask.device)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """In the pickles of format 3, the three private fields have no underscore."""
-        for name, value in state.items():
-            vars(self)[f"_{name}" if name in ("logits", "uniform", "scoring") else name] = value
+    def __dir__(self) -> list[str]:
+        """To a user these are plain ``LabelSets``, so an editor does not offer the three further fields."""
+        return [name for name in super().__dir__() if name not in ("logits", "uniform", "scoring")]
 
 
 Result = Intervals | LabelSets
@@ -482,6 +475,13 @@ def channels_last(values: Tensor, shape: torch.Size) -> Tensor:
 def class_names_of(sets: LabelSets) -> Sequence[Any]:
     """Return the name of every column of the mask, or its label if the classes have no names."""
     return sets.classes or sets.target_names or range(sets.first_label, sets.first_label + sets.mask.shape[-1])
+
+
+def distinct_class_names(sets: LabelSets) -> Sequence[Any]:
+    """Return the classes' keys in a report: their names, or their labels if names are missing or shared."""
+    if sets.classes is not None and len(set(sets.classes)) == len(sets.classes):
+        return sets.classes
+    return range(sets.first_label, sets.first_label + sets.mask.shape[-1])
 
 
 def target_for(result: Result, target: Any) -> Tensor:

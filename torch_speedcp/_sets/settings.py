@@ -10,8 +10,10 @@ from typing import Any
 
 from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.defaults import default_calibrator
+from torch_speedcp._calibrators.group_names import group_name
 from torch_speedcp._calibrators.inputs import check_count, check_number
 from torch_speedcp._common.warning import warn
+from torch_speedcp._sets.class_names import ClassNames, checked_classes, first_label_of, not_a_classifier
 from torch_speedcp._sets.scores import ClassificationScore, RegressionScore, as_score
 
 LEARNED = "learned"
@@ -50,6 +52,7 @@ class Settings:
     progress: bool = True
     risk: str | None = None
     distribution: bool = False
+    classes: Any = None
     usual_ignore_index: int = -100
     classes_vary: bool = False
 
@@ -60,6 +63,12 @@ class Settings:
         self.allow_empty = bool(self.allow_empty)
         if self.first_label is not None:
             self.first_label = check_count(self.first_label, "first_label", -(2**31))
+        if self.classes is not None:
+            self.classes = checked_classes(self.classes)
+            # Names are turned into labels before the first label could be inferred, so it is fixed here.
+            self.first_label = first_label_of(self.classes, self.first_label)
+            if self.task == "regression":
+                raise not_a_classifier()
         if self.bounds is not None:
             self.bounds = _checked_bounds(self.bounds)
         if self.tails is not None:
@@ -108,6 +117,13 @@ class Settings:
         return self.score if isinstance(self.score, str) else None
 
     @property
+    def class_names(self) -> ClassNames | None:
+        """How to turn the names in a target into numbers, if ``classes`` are given."""
+        if self.classes is None:
+            return None
+        return ClassNames(self.classes, self.first_label or 0, multilabel=self.task == "multilabel")
+
+    @property
     def label_to_skip(self) -> float:
         return self.usual_ignore_index if self.ignore_index is None else self.ignore_index
 
@@ -133,6 +149,10 @@ class Settings:
                 changes["latent_groups"] = wanted
             elif type(present) is not type(wanted):
                 warn_of_no_effect(f"groups={self.groups!r}", f"the calibrator has latent_groups={present!r}")
+        if self.class_names and calibrator._group_alpha and self.groups in ("label", "predicted_label"):
+            changes["group_alpha"] = {
+                self.class_names.label_of(group_name(group)): alpha for group, alpha in calibrator._group_alpha.items()
+            }
         return calibrator._replaced(changes)
 
     def options(self) -> dict[str, Any]:

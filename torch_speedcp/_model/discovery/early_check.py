@@ -51,7 +51,7 @@ def try_options_on(batch: Any, model: nn.Module, options: Options) -> None:
     if target is None:
         raise ValueError("the calibration batches have no target; add one, or say where it is with split_batch=")
 
-    n_rows = len(as_target(target))
+    n_rows = len(as_target(target, options.settings.class_names))
     if code.groups:
         as_groups(rows_of(result_of("groups", code.groups), n_rows, "groups"), "groups")
     if code.features:

@@ -89,6 +89,7 @@ def first_run(
         BatchForm(),
         output_key=options.output_key,
         stage="validate",
+        classes=options.settings.class_names,
         sets_default_dtype=framework.sets_default_dtype(runner.model),
     )
     plans = _plans(Reader(blank, options.code, framework), runner, batch, origin, options)

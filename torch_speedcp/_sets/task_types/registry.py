@@ -89,6 +89,8 @@ def _inferred_family(rows: Examples, settings: Settings) -> str:
             'the targets are several 0/1 flags per row; pass task="multilabel" for a set that holds all true labels, '
             'or task="regression" if they are numbers'
         )
+    if n_outputs == 1 and settings.classes is not None and are_whole:
+        return "classification"
     if n_outputs == 1 and values.unique().tolist() in ([1, 2], [-1, 1]):
         raise ValueError(
             f"the targets {values.unique().tolist()} may be two classes or two numbers; pass "

@@ -112,7 +112,7 @@ class Vocabulary(Classification):
         depths = depths if self.allow_empty else depths.clamp(max=0)
         # Sums in float32 round, which must not part a label from a cutoff that its score ties with.
         thresholds = (largest + depths - _ROUNDING * (1 + largest.abs())).where(depths > _LEAST, -math.inf).float()
-        more: dict[str, Any] = {"_logits": logits, "_uniform": uniform[:, 0], "_scoring": AllScores(self.score)}
+        more: dict[str, Any] = {"logits": logits, "uniform": uniform[:, 0], "scoring": AllScores(self.score)}
         return [
             VocabularySets(predicted, cutoff[:, 0], logits >= least, latent, first_label=self.first_label, **more)
             for cutoff, least in zip(cutoffs, thresholds, strict=True)
