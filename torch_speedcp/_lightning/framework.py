@@ -2,130 +2,52 @@
 
 from __future__ import annotations
 
-import copy
 import inspect
 import re
-import sys
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache, partial
-from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import nn
 
-from torch_speedcp._common.switches import SharedSwitch
+from torch_speedcp._lightning.staged_trainer import Scene, staged
 from torch_speedcp._model.framework import Framework
 
-_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+_BEFORE_TRANSFER = "on_before_batch_transfer"
+_TRANSFER = "transfer_batch_to_device"
+_AFTER_TRANSFER = "on_after_batch_transfer"
+_HOOKS = (_BEFORE_TRANSFER, _TRANSFER, _AFTER_TRANSFER)
+# Lightning's classes that define a method only so that the user can override it.
 _PLACEHOLDER_OWNERS = ("DataHooks.", "ModelHooks.", "CheckpointHooks.", "LightningModule.")
+# The methods that only a Trainer calls, and forward never does.
 _ENTRY_POINTS = re.compile(r"^(on_|configure_|setup$|teardown$|__)|(_step|_dataloader)$")
 _PROGRESS = frozenset(("current_epoch", "global_step"))
 _ASKS_THE_TRAINER = _PROGRESS | {"trainer", "log", "log_dict"}
+_TRUE_PRECISIONS = ("64-true", "16-true", "bf16-true")
 _AUTOCAST_DTYPES = {"16-mixed": torch.float16, "bf16-mixed": torch.bfloat16}
-_FLAGS = {
-    None: (),
-    "validate": ("validating", "evaluating"),
-    "test": ("testing", "evaluating"),
-}
-_ALL_FLAGS = ("training", "validating", "sanity_checking", "testing", "predicting", "evaluating")
-_WITHOUT_A_TRAINER = {
-    **dict.fromkeys(("current_epoch", "global_step", "global_rank", "local_rank"), 0),
-    **dict.fromkeys(("logger", "datamodule"), None),
-    "world_size": 1,
-    "is_global_zero": True,
-    "loggers": (),
-}
-
-
-def defines(owner: Any, name: str) -> bool:
-    """Whether a module or datamodule has this method, other than as Lightning's placeholder."""
-    kind: type = type(owner)
-    return name in getattr(owner, "__dict__", ()) or _class_defines(kind, name)
-
-
-@lru_cache(maxsize=1024)
-def _class_defines(kind: type, name: str) -> bool:
-    method = getattr(kind, name, None)
-    is_lightnings = "lightning" in (getattr(method, "__module__", None) or "").partition(".")[0]
-    return method is not None and not (is_lightnings and method.__qualname__.startswith(_PLACEHOLDER_OWNERS))
-
-
-@lru_cache(maxsize=256)
-def _has_hooks(kind: type) -> bool:
-    return any(_class_defines(kind, name) for name in _HOOKS)
-
-
-@lru_cache(maxsize=256)
-def _names_in_helpers(kind: type) -> frozenset[str]:
-    """The attributes that a module's own methods name, apart from its steps and Lightning's other entry points."""
-    owners = [each for each in kind.__mro__ if "lightning" not in each.__module__.partition(".")[0] or each is kind]
-    methods = [
-        getattr(value, "fget", value)
-        for each in owners
-        for name, value in vars(each).items()
-        if each is not nn.Module and not _ENTRY_POINTS.search(name)
-    ]
-    codes = [inspect.unwrap(each).__code__ for each in methods if inspect.isfunction(each)]
-    return frozenset(name for code in codes for name in code.co_names)
-
-
-class StagedTrainer:
-    """Stands in for a Trainer, which may be None. A thread in ``threads`` sees its own stage and progress there."""
-
-    def __init__(self, trainer: Any, datamodule: Any) -> None:
-        vars(self).update(real=trainer, own_datamodule=datamodule, threads={})
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") or name == "threads":
-            raise AttributeError(name)
-        if not (staged := self.threads.get(threading.get_ident())):
-            return self._of_the_real_one(name)
-        stage, progress = staged[-1]
-        if name in _ALL_FLAGS:
-            return name in _FLAGS[stage]
-        if name == "state":
-            state = copy.copy(getattr(self.real, "state", SimpleNamespace(fn=stage, status=None)))
-            state.stage = stage and getattr(sys.modules.get(type(state).__module__), "RunningStage", str)(stage)
-            return state
-        if name == "datamodule" and self.own_datamodule is not None:
-            return self.own_datamodule
-        return progress[name] if progress and name in progress else self._of_the_real_one(name)
-
-    def _of_the_real_one(self, name: str) -> Any:
-        return (
-            _WITHOUT_A_TRAINER[name] if self.real is None and name in _WITHOUT_A_TRAINER else getattr(self.real, name)
-        )
-
-
-@contextmanager
-def _with_a_staged_trainer(owner: Any, attribute: str, datamodule: Any) -> Iterator[StagedTrainer]:
-    """A staged thread's calls of ``log`` do nothing, since they are outside the Trainer's loops."""
-    attributes, staged = vars(owner), StagedTrainer(vars(owner)[attribute], datamodule)
-
-    def muted(method: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
-        if not staged.threads.get(threading.get_ident()):
-            method(*args, **kwargs)
-
-    logs = [name for name in ("log", "log_dict") if name not in attributes and callable(getattr(owner, name, None))]
-    attributes.update({name: partial(muted, getattr(owner, name)) for name in logs}, **{attribute: staged})
-    try:
-        yield staged
-    finally:
-        for name in logs:
-            del attributes[name]
-        if attributes[attribute] is staged:
-            attributes[attribute] = staged.real
 
 
 class Lightning(Framework):
-    """Gives a batch the treatment that a Trainer would. The datamodule's hooks win over the model's."""
+    """Gives a batch the treatment that a Trainer would. The datamodule's batch hooks win over the model's."""
 
     bookkeeping = frozenset(
-        "_trainer _fabric _current_fx_name _compiler_ctx _metric_attributes _param_requires_grad_state "  # noqa: SIM905
-        "_fabric_optimizers _hparams_initial _hparams_name _example_input_array _device_mesh log log_dict".split()
+        {
+            "_compiler_ctx",
+            "_current_fx_name",
+            "_device_mesh",
+            "_example_input_array",
+            "_fabric",
+            "_fabric_optimizers",
+            "_hparams_initial",
+            "_hparams_name",
+            "_metric_attributes",
+            "_param_requires_grad_state",
+            "_trainer",
+            "log",
+            "log_dict",
+        }
     )
 
     def __init__(self, datamodule: Any = None) -> None:
@@ -133,48 +55,49 @@ class Lightning(Framework):
         self.datamodule = datamodule if self.datamodule_hooks else None
 
     def has_hooks(self, model: nn.Module) -> bool:
-        kind: type = type(model)
-        return self.datamodule is not None or _has_hooks(kind) or not vars(model).keys().isdisjoint(_HOOKS)
+        model_class: type = type(model)
+        return self.datamodule is not None or _has_hooks(model_class) or not vars(model).keys().isdisjoint(_HOOKS)
 
     def is_in_a_step(self, model: nn.Module) -> bool:
         running = vars(model).get("_current_fx_name") or ""
         if not (running.endswith("_step") or "_batch_" in running) or not self.has_hooks(model):
             return False
         # That name is one for all threads, and stays in place when a step is interrupted. The stack does not.
-        frame: Any = inspect.currentframe()
-        while frame is not None:
-            if frame.f_code.co_name.startswith("_call_") and frame.f_globals.get("__name__", "").endswith(
-                "trainer.call"
-            ):
-                return frame.f_locals.get("hook_name") == running
-            frame = frame.f_back
-        return False
+        return _hook_on_the_stack() == running
 
     def sets_default_dtype(self, model: nn.Module) -> bool:
-        precision = getattr(vars(model).get("_trainer"), "precision", None)
-        return precision in ("64-true", "16-true", "bf16-true")
+        return _precision_of(model) in _TRUE_PRECISIONS
 
     def autocast_dtype(self, model: nn.Module) -> torch.dtype | None:
-        return _AUTOCAST_DTYPES.get(getattr(vars(model).get("_trainer"), "precision", ""))
+        return _AUTOCAST_DTYPES.get(_precision_of(model))
 
     def in_stage(
         self, model: nn.Module, stage: str | None, progress: dict[str, int] | None = None
     ) -> AbstractContextManager[Any]:
-        owners = [(self.datamodule, "trainer")] if "trainer" in getattr(self.datamodule, "__dict__", ()) else []
-        if "_trainer" in vars(model) and self._may_use_the_trainer(model):
-            owners.append((model, "_trainer"))
-        return self._staged(owners, stage, progress) if owners else nullcontext()
+        of_model: AbstractContextManager[Any] = nullcontext()
+        if self._may_use_the_trainer(model):
+            of_model = staged(model, "_trainer", self.datamodule, Scene(stage, progress))
+        if "trainer" not in getattr(self.datamodule, "__dict__", ()):
+            return of_model
+        return _both(staged(self.datamodule, "trainer", self.datamodule, Scene(stage, progress)), of_model)
 
     def progress(self, model: nn.Module) -> dict[str, int]:
-        names = _PROGRESS & _names_in_helpers(type(model)) if "_trainer" in vars(model) else ()  # type: ignore[arg-type]
-        return {name: getattr(model, name) for name in names}
+        if "_trainer" not in vars(model):
+            return {}
+        model_class: type = type(model)
+        return {name: getattr(model, name) for name in _PROGRESS & _names_in_helpers(model_class)}
 
     def transfer(self, batch: Any, model: nn.Module, device: torch.device, loader: int) -> Any:
-        owners = [self.datamodule if name in self.datamodule_hooks else model for name in _HOOKS]
-        before, move, after = (getattr(owner, name, None) for owner, name in zip(owners, _HOOKS, strict=True))
-        batch = before(batch, loader) if before else batch
+        def hook(name: str) -> Callable[..., Any] | None:
+            return getattr(self.datamodule if name in self.datamodule_hooks else model, name, None)
+
+        if before := hook(_BEFORE_TRANSFER):
+            batch = before(batch, loader)
+        move = hook(_TRANSFER)
         batch = move(batch, device, loader) if move else super().transfer(batch, model, device, loader)
-        return after(batch, loader) if after else batch
+        if after := hook(_AFTER_TRANSFER):
+            batch = after(batch, loader)
+        return batch
 
     def steps(self, model: nn.Module) -> dict[str, Callable[[Any], Any]]:
         if "_trainer" not in vars(model):
@@ -182,11 +105,21 @@ class Lightning(Framework):
         names = [name for name in ("validation_step", "training_step") if defines(model, name)]
         return {name: partial(self._run_step, model, name) for name in names}
 
+    def members(self, loader: Any) -> list[Any] | None:
+        is_combined = any(base.__name__ == "CombinedLoader" for base in type(loader).__mro__)
+        return list(loader.flattened) if is_combined else None
+
+    def own_sampler(self, sampler: Any) -> Any:
+        return getattr(getattr(sampler, "dataset", None), "_sampler", sampler)
+
     def _may_use_the_trainer(self, model: nn.Module) -> bool:
-        """With a real Trainer, ``log`` raises outside its loops, and any helper of ``forward`` may call it."""
+        if "_trainer" not in vars(model):
+            return False
+        # With a real Trainer, log raises outside its loops, and any function that forward calls may use it.
+        if vars(model)["_trainer"] is not None or self.has_hooks(model):
+            return True
         model_class: type = type(model)
-        is_attached = vars(model)["_trainer"] is not None
-        return is_attached or self.has_hooks(model) or not _ASKS_THE_TRAINER.isdisjoint(_names_in_helpers(model_class))
+        return not _ASKS_THE_TRAINER.isdisjoint(_names_in_helpers(model_class))
 
     def _run_step(self, model: nn.Module, name: str, batch: Any) -> Any:
         """Call a step with 0 for each index that it wants after the batch."""
@@ -196,25 +129,64 @@ class Lightning(Framework):
             parameter.default is parameter.empty and parameter.kind is not parameter.VAR_KEYWORD
             for parameter in parameters
         )
-        with self._staged([(model, "_trainer")], "validate", None):
+        with staged(model, "_trainer", self.datamodule, Scene("validate", None)):
             return step(batch, *[0] * n_indices)
 
-    @contextmanager
-    def _staged(self, owners: list[tuple[Any, str]], stage: str | None, progress: Any) -> Iterator[None]:
-        thread = threading.get_ident()
-        with ExitStack() as stack:
-            for owner, attribute in owners:
-                switch = partial(_with_a_staged_trainer, owner, attribute, self.datamodule)
-                stages = stack.enter_context(SharedSwitch((id(owner), attribute), switch)).threads.setdefault(
-                    thread, []
-                )
-                stages.append((stage, progress))
-                stack.callback(stages.pop)
-            yield
 
-    def members(self, loader: Any) -> list[Any] | None:
-        is_combined = any(kind.__name__ == "CombinedLoader" for kind in type(loader).__mro__)
-        return list(loader.flattened) if is_combined else None
+def defines(owner: Any, name: str) -> bool:
+    """Return whether a module or datamodule has this method, other than as Lightning's placeholder."""
+    owner_class: type = type(owner)
+    return name in getattr(owner, "__dict__", ()) or _class_defines(owner_class, name)
 
-    def own_sampler(self, sampler: Any) -> Any:
-        return getattr(getattr(sampler, "dataset", None), "_sampler", sampler)
+
+@lru_cache(maxsize=1024)
+def _class_defines(owner_class: type, name: str) -> bool:
+    method = getattr(owner_class, name, None)
+    if method is None:
+        return False
+    return not (_is_lightnings(method) and method.__qualname__.startswith(_PLACEHOLDER_OWNERS))
+
+
+@lru_cache(maxsize=256)
+def _has_hooks(model_class: type) -> bool:
+    return any(_class_defines(model_class, name) for name in _HOOKS)
+
+
+@lru_cache(maxsize=256)
+def _names_in_helpers(model_class: type) -> frozenset[str]:
+    """Return the attributes that a module's own methods name, apart from the methods that only a Trainer calls."""
+    names: set[str] = set()
+    for base in model_class.__mro__:
+        if base is nn.Module or (_is_lightnings(base) and base is not model_class):
+            continue
+        for name, member in vars(base).items():
+            method = getattr(member, "fget", member)  # a property's getter
+            if inspect.isfunction(method) and not _ENTRY_POINTS.search(name):
+                names.update(inspect.unwrap(method).__code__.co_names)
+    return frozenset(names)
+
+
+def _is_lightnings(definition: Any) -> bool:
+    package, _, _ = (getattr(definition, "__module__", None) or "").partition(".")
+    return "lightning" in package
+
+
+def _precision_of(model: nn.Module) -> str:
+    return getattr(vars(model).get("_trainer"), "precision", "")
+
+
+def _hook_on_the_stack() -> str | None:
+    """Return the name of the innermost step or hook that a Trainer has called in this thread."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        module_name = frame.f_globals.get("__name__", "")
+        if frame.f_code.co_name.startswith("_call_") and module_name.endswith("trainer.call"):
+            return frame.f_locals.get("hook_name")
+        frame = frame.f_back
+    return None
+
+
+@contextmanager
+def _both(first: AbstractContextManager[Any], second: AbstractContextManager[Any]) -> Iterator[None]:
+    with first, second:
+        yield
