@@ -1,4 +1,8 @@
-"""Fitted ``SpeedCP``s that have the same embedding, asked together."""
+"""The cutoffs of several fitted ``SpeedCP`` calibrators that have the same embedding, computed together.
+
+Each calibrator gives exactly what it would give by itself. Together they need only one projection, one draw for each
+row, and for a small batch one ``Stack`` of paths.
+"""
 
 from __future__ import annotations
 
@@ -8,30 +12,47 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from torch_speedcp._calibrators.draws import Draws
-from torch_speedcp._calibrators.levels import levels, rows_needed
+from torch_speedcp._calibrators.levels import levels
 from torch_speedcp._calibrators.selection.difficulty import Formula
 from torch_speedcp._calibrators.speedcp import KEPT_LEVELS, SpeedCP
 from torch_speedcp._solver.arrays import Floats, Indices, as_array
 from torch_speedcp._solver.cutoffs.multi_target import Stack, stack_form
 
-#: With more rows than this, each calibrator's own batch is large enough to pay for its calls.
+# With more rows than this, each calibrator's own batch is large enough to pay for its calls.
 _STACK_UP_TO = 256
 _LEAST_STACK = 3
 
 
 @dataclass(frozen=True)
 class _Stacked:
-    """The ``members`` whose fits are in ``stack``, and their ``difficulties`` if they have any."""
+    """The calibrators numbered ``members``, whose fits are in ``stack``, and any ``difficulties`` of theirs."""
 
     members: Indices
     stack: Stack
     difficulties: Formula | None
 
+    def cutoffs(self, latent: Floats, groups: np.ndarray | None, features: Floats | None, u: Floats) -> Floats:
+        """Return the members' cutoffs. ``features``, (m, f) or (m, t, f), and ``u`` (t, m) are of all calibrators."""
+        if features is not None and features.ndim == 2:
+            features = features[None].repeat(len(self.members), 0)
+        elif features is not None:
+            features = features.swapaxes(0, 1)[self.members]
+        if self.difficulties is not None:
+            learned = self.difficulties(latent, features)
+            features = learned if features is None else np.concatenate([features, learned], 2)
+        return self.stack.cutoffs(latent, groups, features, u[self.members])
+
 
 @dataclass(frozen=True)
-class _Plan:
-    """For one α of each calibrator: ``alphas`` (t, 1), and those with too few rows for a draw."""
+class _Level:
+    """How to answer when each of the t calibrators is asked at one α.
+
+    Attributes:
+        alphas: each calibrator's α, (t, 1).
+        not_drawn: the calibrators that have too few rows for a random draw at their α.
+        stacks: the calibrators whose paths are traced together.
+        alone: the other calibrators.
+    """
 
     alphas: Floats
     not_drawn: list[int]
@@ -40,100 +61,123 @@ class _Plan:
 
 
 class SharedCutoffs:
-    """Gives what each of ``calibrators`` would give by itself, with one projection and as few calls as possible."""
+    """Answers for t fitted ``calibrators`` that take the same inputs to the same latent points."""
 
     def __init__(self, calibrators: list[SpeedCP]) -> None:
-        self.calibrators, self._plans = calibrators, dict[tuple[float, ...], _Plan]()
-        self._by_group = [number for number, each in enumerate(calibrators) if each.group_alpha]
+        self.calibrators = calibrators
+        self._with_group_alpha = [number for number, calibrator in enumerate(calibrators) if calibrator.group_alpha]
+        self._levels: dict[tuple[float, ...], _Level] = {}
 
     def prepare(self) -> None:
-        for number in self._plan(tuple(each.alpha for each in self.calibrators)).alone:
-            self.calibrators[number].prepare()
+        """Build what the first request at the calibrators' own α would have to."""
+        level = self._level(tuple(calibrator.alpha for calibrator in self.calibrators))
+        for number in level.alone:
+            self.calibrators[number]._prepare()
 
     def cutoffs(
-        self, z: Tensor, groups: Tensor | None, features: Tensor | None, alphas: Sequence[Sequence[float]], drawn: bool
+        self,
+        z: Tensor,
+        groups: Tensor | None,
+        features: Tensor | None,
+        alphas: Sequence[Sequence[float]],
+        randomize: bool,
     ) -> tuple[Floats, Tensor]:
-        """(L, t, m) at the levels ``alphas`` (L, t), and the latent points. ``features`` is (m, f) or (m, t, f)."""
-        first, plans = self.calibrators[0], [self._plan(tuple(each)) for each in alphas]
-        latent = first.latent_of(z)
-        own, cutoffs = as_array(features), np.empty((len(plans), len(self.calibrators), z.shape[0]))
-        drawn = drawn and any(len(plan.not_drawn) < len(plan.alphas) for plan in plans)
-        shares = self._shares(z if first.embedding_ is None else latent) if drawn else np.ones(cutoffs.shape[1:])
-        for number, plan in enumerate(plans):
-            cutoff, share = cutoffs[number], shares
-            if len(plan.not_drawn):
-                share = shares.copy()
-                share[plan.not_drawn] = 1
-            u = share - plan.alphas
-            for member in self._by_group:
-                level = levels(float(plan.alphas[member, 0]), self.calibrators[member].group_alpha, groups, len(z))
-                u[member] = share[member] - level.numpy()
-            self._fill(cutoff, plan, latent, groups, own, u)
-            if np.count_nonzero(np.isinf(cutoff)):
-                for calibrator, alpha, each in zip(self.calibrators, plan.alphas[:, 0].tolist(), cutoff, strict=True):
-                    calibrator.warn_of_infinity(alpha, z, groups, each)
+        """Return the cutoffs (L, t, m) of m checked points at L levels, and the points in the latent space.
+
+        Args:
+            z: the embeddings, (m, p).
+            groups: (m,) or (m, g).
+            features: (m, f) for all calibrators alike, or (m, t, f).
+            alphas: each level's α for each calibrator, (L, t).
+            randomize: whether to draw. A point has one draw for all of its levels.
+        """
+        first = self.calibrators[0]
+        latent = first._latent_of(z)
+        wanted = [self._level(tuple(level_alphas)) for level_alphas in alphas]
+        cutoffs = np.empty((len(wanted), len(self.calibrators), z.shape[0]))
+        if randomize and any(len(level.not_drawn) < len(self.calibrators) for level in wanted):
+            draws = self._draws(z if first.embedding_ is None else latent)
+        else:
+            draws = np.ones(cutoffs.shape[1:])
+
+        for level, level_cutoffs in zip(wanted, cutoffs, strict=True):
+            u = self._duals(level, draws, groups)
+            self._fill(level_cutoffs, level, latent, groups, as_array(features), u)
+            if np.count_nonzero(np.isinf(level_cutoffs)):
+                for number, calibrator in enumerate(self.calibrators):
+                    calibrator._warn_of_infinity(level.alphas.item(number), z, groups, level_cutoffs[number])
         return cutoffs, latent
 
-    def _fill(
-        self, cutoffs: Floats, plan: _Plan, latent: Tensor, groups: Tensor | None, features: Floats | None, u: Floats
-    ) -> None:
-        stacked = u.shape[1] <= _STACK_UP_TO
-        for number in plan.alone if stacked else range(len(cutoffs)):
-            calibrator, own = (
-                self.calibrators[number],
-                features if features is None or features.ndim == 2 else features[:, number],
-            )
-            cutoffs[number] = calibrator.cutoffs_at(float(plan.alphas[number, 0]), latent, groups, own, u[number])
-        for each in plan.stacks if stacked else []:
-            own = features
-            if own is not None:
-                own = own[None].repeat(len(each.members), 0) if own.ndim == 2 else own.swapaxes(0, 1)[each.members]
-            if each.difficulties is not None:
-                learned = each.difficulties(latent.numpy(), own)
-                own = learned if own is None else np.concatenate([own, learned], 2)
-            cutoffs[each.members] = each.stack.cutoffs(latent.numpy(), as_array(groups), own, u[each.members])
-
-    def _shares(self, keys: Tensor) -> Floats:
-        """Each calibrator's draws, (t, m). Those that stand where the first does would draw the same."""
-        first, *others = (each.draws_ for each in self.calibrators)
-        place, n_rows = _place(first), keys.shape[0]
-        shares = first.numbers(keys)[None].repeat(len(self.calibrators), 0)
+    def _draws(self, rows: Tensor) -> Floats:
+        """Return each calibrator's uniform draws, (t, m). One that stands where the first does would draw the same."""
+        first, *others = [calibrator._draws for calibrator in self.calibrators]
+        n_rows = rows.shape[0]
+        first_place = (first.seed, first.stream, first.position)
+        numbers = first.numbers(rows)[None].repeat(len(self.calibrators), 0)
         for number, draws in enumerate(others, 1):
-            if _place(draws) == place:
+            if (draws.seed, draws.stream, draws.position) == first_place and draws.knots is first.knots:
                 draws.skip(n_rows)
             else:
-                shares[number] = draws.numbers(keys)
-        return shares
+                numbers[number] = draws.numbers(rows)
+        return numbers
 
-    def _plan(self, alphas: tuple[float, ...]) -> _Plan:
-        plan = self._plans.get(alphas)
-        if plan is None:
-            # With so few rows a draw would give some inputs a finite bound that no data supports.
-            few = [
-                number for number, a in enumerate(alphas) if self.calibrators[number].n_calibration_ < rows_needed(a)
-            ]
-            stacks = self._stacks(alphas) if len(alphas) >= _LEAST_STACK else []
-            alone = sorted(set(range(len(alphas))).difference(*(each.members.tolist() for each in stacks)))
-            plan = _Plan(np.array(alphas)[:, None], few, stacks, alone)
-            self._plans = dict([*self._plans.items(), (alphas, plan)][-KEPT_LEVELS:])
-        return plan
+    def _duals(self, level: _Level, draws: Floats, groups: Tensor | None) -> Floats:
+        """Turn uniform ``draws`` (t, m) into the test points' duals u, which lie between −α and 1 − α."""
+        if level.not_drawn:
+            draws = draws.copy()
+            draws[level.not_drawn] = 1
+        u = draws - level.alphas
+        for number in self._with_group_alpha:
+            row_alphas = levels(level.alphas.item(number), self.calibrators[number].group_alpha, groups, u.shape[1])
+            u[number] = draws[number] - row_alphas.numpy()
+        return u
+
+    def _fill(
+        self, cutoffs: Floats, level: _Level, latent: Tensor, groups: Tensor | None, features: Floats | None, u: Floats
+    ) -> None:
+        """Write the ``cutoffs`` (t, m) of one level."""
+        alone: Sequence[int] = range(len(self.calibrators))
+        if u.shape[1] <= _STACK_UP_TO:
+            alone = level.alone
+            for stacked in level.stacks:
+                cutoffs[stacked.members] = stacked.cutoffs(latent.numpy(), as_array(groups), features, u)
+        for number in alone:
+            target_features = features if features is None or features.ndim == 2 else features[:, number]
+            alpha = level.alphas.item(number)
+            cutoffs[number] = self.calibrators[number]._cutoffs_at(alpha, latent, groups, target_features, u[number])
+
+    def _level(self, alphas: tuple[float, ...]) -> _Level:
+        """Return the level with one of ``alphas`` for each calibrator. The most recent levels are kept."""
+        level = self._levels.get(alphas)
+        if level is not None:
+            return level
+        not_drawn = [number for number, alpha in enumerate(alphas) if not self.calibrators[number]._may_draw(alpha)]
+        stacks = self._stacks(alphas) if len(alphas) >= _LEAST_STACK else []
+        stacked = {number for stack in stacks for number in stack.members.tolist()}
+        alone = [number for number in range(len(alphas)) if number not in stacked]
+        level = _Level(np.array(alphas)[:, None], not_drawn, stacks, alone)
+        # The dictionary is replaced and not changed, since other threads may be reading it.
+        self._levels = dict([*self._levels.items(), (alphas, level)][-KEPT_LEVELS:])
+        return level
 
     def _stacks(self, alphas: tuple[float, ...]) -> list[_Stacked]:
-        fits, forms = (
-            [each.fit_at(a) for each, a in zip(self.calibrators, alphas, strict=True)],
-            dict[object, list[int]](),
-        )
-        for number, (calibrator, fit) in enumerate(zip(self.calibrators, fits, strict=True)):
-            if not calibrator.latent_groups and (form := stack_form(fit)):
-                difficulty = calibrator.difficulty_ and calibrator.difficulty_.formula.weights.shape
-                forms.setdefault((form, difficulty), []).append(number)
+        """Stack the calibrators whose fits, and whose difficulties, have arrays of the same shapes."""
+        fits = [calibrator._fit_at(alpha) for calibrator, alpha in zip(self.calibrators, alphas, strict=True)]
+        difficulties = [calibrator._difficulty for calibrator in self.calibrators]
+        members_by_shape: dict[object, list[int]] = {}
+        for number, calibrator in enumerate(self.calibrators):
+            form = None if calibrator.latent_groups else stack_form(fits[number])
+            if form is not None:
+                difficulty = difficulties[number]
+                difficulty_shape = None if difficulty is None else difficulty.formula.weights.shape
+                members_by_shape.setdefault((form, difficulty_shape), []).append(number)
+
         stacks = []
-        for members in (each for each in forms.values() if len(each) >= _LEAST_STACK):
-            formulas = [each.formula for number in members if (each := self.calibrators[number].difficulty_)]
+        for members in members_by_shape.values():
+            if len(members) < _LEAST_STACK:
+                continue
+            their_difficulties = [difficulties[number] for number in members]
+            formulas = [difficulty.formula for difficulty in their_difficulties if difficulty is not None]
             stack = Stack([fits[number] for number in members])
             stacks.append(_Stacked(np.array(members), stack, Formula.stacked(formulas) if formulas else None))
         return stacks
-
-
-def _place(draws: Draws) -> tuple[object, ...]:
-    return draws.seed, draws.stream, draws.position, id(draws.knots)

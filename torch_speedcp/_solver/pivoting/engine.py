@@ -40,8 +40,6 @@ SHORT = 1 - 2.0**-50
 NO_ROOM = 1e-40
 
 _STEPS_BETWEEN_CYCLE_CHECKS = 32
-# Up to this many rows are moved sooner one by one than by an array of indices.
-_FEW_MOVES = 3
 
 
 class SolverError(ArithmeticError):
@@ -86,24 +84,21 @@ class Packing:
 
     Args:
         running: which paths go on, (B,).
-        ended: the numbers of the other rows, in rising order.
+
+    Attributes:
+        count: how many paths go on.
+        gaps: the rows among the first ``count`` whose paths have ended.
+        sources: the later rows that fill those gaps.
     """
 
-    def __init__(self, running: Mask, ended: Indices) -> None:
-        self.count = len(running) - len(ended)
-        sources = running[self.count :].nonzero()[0] + self.count
-        gaps = ended[: len(sources)]
-        #: Pairs of a gap and the row that fills it, or one pair of arrays of those.
-        self.moves: list[tuple[int, int]] | list[tuple[Indices, Indices]]
-        if len(sources) <= _FEW_MOVES:
-            self.moves = list(zip(gaps.tolist(), sources.tolist(), strict=True))
-        else:
-            self.moves = [(gaps, sources)]
+    def __init__(self, running: Mask) -> None:
+        self.count = int(np.count_nonzero(running))
+        self.gaps = (~running[: self.count]).nonzero()[0]
+        self.sources = running[self.count :].nonzero()[0] + self.count
 
     def apply(self, array: np.ndarray) -> np.ndarray:
         """Pack ``array`` in place, and return a view of the rows that go on."""
-        for gap, source in self.moves:
-            array[gap] = array[source]
+        array[self.gaps] = array[self.sources]
         return array[: self.count]
 
 
@@ -112,6 +107,9 @@ class Pivots(Protocol):
 
     #: An event whose reciprocal distance is no more than this is only rounding, and the step is a ray.
     least_urgency: float
+    #: Up to this many paths that have ended may stay in the arrays, where they take meaningless steps. That pays where
+    #: the steps of a few more paths cost less than the calls that would drop them.
+    max_idle_paths: int
 
     def rates(self, sign: Floats) -> Floats:
         """Return the rate of every free variable, (B, W), when each path's driver moves in the direction ``sign``."""
@@ -164,15 +162,19 @@ def read_rooms(room: Floats, n_linear: int) -> tuple[Floats, Mask]:
 class _Bounds(NamedTuple):
     """Tables over the 2W bounds of a path, which are numbered as the entries of its flattened room."""
 
-    index_of: Indices
+    is_pivot: Mask  # false for the clock's two bounds, at which a path ends
+    index_of: Indices  # 0 in place of the clock, so that an idle path has a column to pivot on
     sign_of: Floats  # of a move towards the bound
+    no_room_back: Floats  # the room for a move away from the bound, of a variable that may not make it
     to_opposite: Indices  # what to add to a bound's number for the other bound of the same variable
 
 
 @lru_cache(maxsize=32)
 def _bounds(width: int) -> _Bounds:
     side, index = np.divmod(np.arange(2 * width), width)
-    return _Bounds(index, 1.0 - 2 * side, width * (1 - 2 * side))
+    is_pivot = index != width - 1
+    sign = 1.0 - 2 * side
+    return _Bounds(is_pivot, index * is_pivot, sign, sign * -NO_ROOM, width * (1 - 2 * side))
 
 
 @dataclass
@@ -215,8 +217,8 @@ class Paths:
         n_watched: how many leading indices have their total change summed in ``moved``.
 
     While ``steps`` runs, ``ids``, ``time``, ``room``, ``moved`` and ``rate`` describe the paths that are still running,
-    in a changing order. Afterwards ``outcome`` describes them all. Infinities are ordinary numbers here, so callers
-    switch NumPy's warnings off.
+    in a changing order, and any idle ones that the pivots allow. Afterwards ``outcome`` describes all paths. Infinities
+    are ordinary numbers here, so callers switch NumPy's warnings off.
     """
 
     rate: Floats
@@ -237,6 +239,8 @@ class Paths:
         self._flat_room = room.reshape(-1)
         self._room_starts = self.ids * (2 * width)
         self._driver_sign = np.ones(n_paths)
+        self._running = np.ones(n_paths, dtype=bool)
+        self._n_running = n_paths
         self._stopped: Mask | None = None
         self._checkpoint: np.ndarray | None = None
         self._ended: list[_LastStep] = []
@@ -263,23 +267,26 @@ class Paths:
             self._stopped = None
             yield n_steps
 
-            index = self._bounds.index_of[bound]
-            running &= index != self._clock
+            running &= self._running
+            running &= self._bounds.is_pivot[bound]
             if self._stopped is not None:
                 running &= ~self._stopped
             if n_steps % _STEPS_BETWEEN_CYCLE_CHECKS == 0:
-                cycling = self._cycling(index, n_steps // _STEPS_BETWEEN_CYCLE_CHECKS)
+                cycling = self._cycling(bound, n_steps // _STEPS_BETWEEN_CYCLE_CHECKS)
                 urgency[cycling] = np.nan
                 running &= ~cycling
 
-            n_running = np.count_nonzero(running)
-            if n_running == 0:
-                self._finish(_LastStep(self.ids, bound, urgency, self.room, self.moved, self.rate))
-                return
-            if n_running < len(running):
-                bound = self._retire(running, bound, urgency)
-                index = self._bounds.index_of[bound]
-            self._pivot(bound, index)
+            n_running = int(np.count_nonzero(running))
+            if n_running < self._n_running:
+                self._record((running ^ self._running).nonzero()[0], bound, urgency)
+                self._running = running
+                self._n_running = n_running
+                if n_running == 0:
+                    self._finish()
+                    return
+                if len(running) - n_running > self._pivots.max_idle_paths:
+                    bound = self._pack(bound)
+            self._pivot(bound)
 
     def stop(self, which: Mask) -> None:
         """End the running paths that ``which`` marks, where they stand. Call this between two steps."""
@@ -303,7 +310,7 @@ class Paths:
         self.moved += change[:, : self.moved.shape[1]]
         return bound, urgency, blocked
 
-    def _pivot(self, bound: Indices, index: Indices) -> None:
+    def _pivot(self, bound: Indices) -> None:
         """Hold each variable that has reached its ``bound``, and give its room to its partner."""
         room = self._flat_room
         ahead = bound + self._room_starts
@@ -313,13 +320,12 @@ class Paths:
         # and the division by False gives it an infinite room.
         sign = self._bounds.sign_of[bound]
         room[ahead] = sign / np.isinf(room[behind])
-        room[behind] = sign * -NO_ROOM
+        room[behind] = self._bounds.no_room_back[bound]
         self._driver_sign = sign
-        self._pivots.pivot(self.ids, index)
+        self._pivots.pivot(self.ids, self._bounds.index_of[bound])
 
-    def _retire(self, running: Mask, bound: Indices, urgency: Floats) -> Indices:
-        """Record the paths that have ended, and drop them. Returns the ``bound`` of the others, in their new order."""
-        ended = (~running).nonzero()[0]
+    def _record(self, ended: Indices, bound: Indices, urgency: Floats) -> None:
+        """Copy the state of the paths that have just ``ended``."""
         self._ended.append(
             _LastStep(
                 self.ids[ended],
@@ -330,7 +336,11 @@ class Paths:
                 self.rate.take(ended, 0),
             )
         )
-        packing = Packing(running, ended)
+
+    def _pack(self, bound: Indices) -> Indices:
+        """Drop the paths that have ended. Returns the ``bound`` of the others, in their new order."""
+        packing = Packing(self._running)
+        self._running = packing.apply(self._running)
         self.ids = packing.apply(self.ids)
         self.room = packing.apply(self.room)
         self.moved = packing.apply(self.moved)
@@ -340,12 +350,11 @@ class Paths:
         self._pivots.pack(packing)
         return packing.apply(bound)
 
-    def _finish(self, last: _LastStep) -> None:
-        """Put the ``last`` paths together with those that ended earlier, and set ``outcome``."""
-        if self._ended:
-            unordered = _LastStep._make(map(np.concatenate, zip(*self._ended, last, strict=True)))
-            order = unordered.ids.argsort()
-            last = _LastStep._make(field.take(order, 0) for field in unordered)
+    def _finish(self) -> None:
+        """Put the records of all paths back into their first order, and set ``outcome``."""
+        unordered = _LastStep._make(map(np.concatenate, zip(*self._ended, strict=True)))
+        order = unordered.ids.argsort()
+        last = _LastStep._make(field.take(order, 0) for field in unordered)
         blocked = last.urgency > self._pivots.least_urgency
         arrived = blocked & (last.bound == self._clock)
         status = np.zeros(len(arrived), dtype=np.int8)
@@ -357,13 +366,13 @@ class Paths:
             status[np.isnan(last.urgency)] = Status.LOST.value
         self.outcome = Outcome(status, arrived, last.room, last.moved, last.rate)
 
-    def _cycling(self, index: Indices, n_checks: int) -> Mask:
+    def _cycling(self, bound: Indices, n_checks: int) -> Mask:
         """Find cycles by Brent's method: which paths are back where they were at the last power of two of checks?
 
-        A path's place is the side of the fit on which each point lies, and the ``index`` at which it pivots next.
+        A path's place is the side of the fit on which each point lies, and the index at which it pivots next.
         """
         place = np.isinf(self.room[:, RISE]).view(np.int8) - np.isinf(self.room[:, FALL]).view(np.int8)
-        place[np.arange(len(place)), index] += 3
+        place[np.arange(len(place)), self._bounds.index_of[bound]] += 3
         repeated = np.zeros(len(place), dtype=bool)
         if self._checkpoint is not None:
             repeated = (place == self._checkpoint).all(1)

@@ -35,6 +35,7 @@ class Slots:
     """
 
     least_urgency = 0.0
+    max_idle_paths = 0
 
     def __init__(
         self, columns: Columns, drive: Floats, flipped: Indices, precision: Precision, drive_size: float | None = None

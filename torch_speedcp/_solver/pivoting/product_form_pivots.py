@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from torch_speedcp._solver.arrays import Floats, Indices, product
+from torch_speedcp._solver.arrays import Floats, Indices
 from torch_speedcp._solver.pivoting.engine import Columns, Packing
 
 _FIRST_CAPACITY = 8
+# The arithmetic of idle paths with this many rates in all costs about as much as the calls that drop them.
+_IDLE_RATES = 1000
 
 
 class Updates:
@@ -28,6 +30,7 @@ class Updates:
 
     def __init__(self, columns: Columns, drive: Floats) -> None:
         n_paths, width = drive.shape
+        self.max_idle_paths = _IDLE_RATES // width
         self._columns = columns
         self._width = width
         self._n_pivots = 0
@@ -54,28 +57,27 @@ class Updates:
         size = self._n_pivots = last + 1
         if size == len(self._rates):
             self._grow()
-        cells = index + self._first_cells
-        self._blocked_cells[last] = cells
+        cells = np.add(index, self._first_cells, out=self._blocked_cells[last])
 
-        # Add the row h[j] to L, and so one row to −L⁻¹.
-        new_row = self._rates_by_cell[:size].take(cells, 1)
-        pivot = new_row[last]
+        # Add the row h[j] to L, and so one row to −L⁻¹. Contiguous operands make these small products quicker.
         inverse = self._inverse[:, :size, :size]
-        inverse[:, last, last] = 1 / pivot
-        inverse[:, last, None] = (new_row / -pivot).T[:, None] @ inverse
+        new_row = self._rates_by_cell[:size].take(cells, 1)
+        new_row *= -np.reciprocal(new_row[last], out=inverse[:, last, last])
+        inverse[:, last, None] = new_row.T.copy()[:, None] @ inverse
 
         direction = self._driver_columns(ids, index, cells)
-        weights = inverse @ direction.take(self._blocked_cells[:size]).T[:, :, None]
-        direction += product(weights.transpose(0, 2, 1), self._rates[:size].transpose(1, 0, 2))[:, 0]
+        weights = direction.take(self._blocked_cells[:size].T)[:, None] @ inverse.transpose(0, 2, 1)
+        direction += (weights @ self._rates[:size].transpose(1, 0, 2))[:, 0]
         direction.put(cells, 1.0)
         self._direction = direction
 
     def pack(self, packing: Packing) -> None:
         size = self._n_pivots
-        for gap, source in packing.moves:
-            self._rates[: size + 1, gap] = self._rates[: size + 1, source]
-            self._inverse[gap, :size, :size] = self._inverse[source, :size, :size]
-            self._blocked_cells[:size, gap] = self._blocked_cells[:size, source] + (gap - source) * self._width
+        gaps = packing.gaps
+        sources = packing.sources
+        self._rates[: size + 1, gaps] = self._rates[: size + 1, sources]
+        self._inverse[gaps, :size, :size] = self._inverse[sources, :size, :size]
+        self._blocked_cells[:size, gaps] = self._blocked_cells[:size, sources] + (gaps - sources) * self._width
         self._is_flipped = packing.apply(self._is_flipped)
         self._rates = self._rates[:, : packing.count]
         self._inverse = self._inverse[: packing.count]
