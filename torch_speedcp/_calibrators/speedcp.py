@@ -23,7 +23,7 @@ from torch_speedcp._calibrators.latent.kmeans import kmeans, nearest
 from torch_speedcp._calibrators.latent_groups import LatentGroups
 from torch_speedcp._calibrators.levels import check_duals, check_group_alpha, check_width, levels, supports_a_slope
 from torch_speedcp._calibrators.selection.cross_validation import CrossValidation, Tuner
-from torch_speedcp._calibrators.selection.difficulty import Difficulty, learn_difficulty
+from torch_speedcp._calibrators.selection.difficulty import Difficulty, DifficultyLearner
 from torch_speedcp._common.warning import is_muted, warn
 from torch_speedcp._solver.arrays import Floats, as_array
 from torch_speedcp._solver.cutoffs.quick_bounds import cutoff_bounds, has_bounds
@@ -284,11 +284,13 @@ class SpeedCP(Calibrator, kind="speedcp"):
                     )
 
     def _learn(self, tuning: Rows | None) -> None:
-        open_choice = self._learn_all_but_the_kernel(tuning)
+        open_choice = self._learn_all_but_the_kernel(tuning, DifficultyLearner())
         if open_choice is not None:
             self._choose_kernel(open_choice)
 
-    def _learn_all_but_the_kernel(self, rows: Rows | None, is_latent: bool = False) -> Tuning | None:
+    def _learn_all_but_the_kernel(
+        self, rows: Rows | None, learner: DifficultyLearner, is_latent: bool = False
+    ) -> Tuning | None:
         """Learn the clusters, the landmarks and the difficulty. Return what the choice of γ and λ needs, if it is open.
 
         ``is_latent`` says that the rows' ``z`` are latent points already.
@@ -316,7 +318,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
                 # A user's kernel may not be defined between the rows.
                 self._landmark_points = latent[nearest(self._landmark_points, latent).unique()]
         if is_guided and self._slopes and supports_a_slope(self.n_calibration_, self.alpha):
-            self._difficulty = learn_difficulty(rows.z, rows.features, rows.scores, generator)
+            self._difficulty = learner.learn(rows.z, rows.features, rows.scores, generator)
 
         # Equal scores leave a kernel nothing to fit, and would put every point into the elbow.
         if not self._tunes_kernel or kernel_rows.scores.min() == kernel_rows.scores.max():
@@ -370,7 +372,9 @@ class SpeedCP(Calibrator, kind="speedcp"):
             crowding = self.n_calibration_ / (_ROWS_PER_LANDMARK * self.landmarks) if self.landmarks else 1.0
             self.lam_ *= self._stiffness * max(1.0, crowding) ** 0.5
 
-    def _for_target(self, alpha: float, calibration: Rows, tuning: Rows) -> tuple[Self, Tuning | None]:
+    def _for_target(
+        self, alpha: float, calibration: Rows, tuning: Rows, learner: DifficultyLearner
+    ) -> tuple[Self, Tuning | None]:
         """Return a copy of this prepared calibrator that has learned all but γ and λ, from rows of latent points."""
         twin = copy.copy(self)
         twin.alpha = alpha
@@ -378,7 +382,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
         twin.n_tuning_ = len(tuning)
         twin._draws = copy.copy(self._draws)
         twin._layout = dict(self._layout)
-        return twin, twin._learn_all_but_the_kernel(tuning, is_latent=True)
+        return twin, twin._learn_all_but_the_kernel(tuning, learner, is_latent=True)
 
     # The exact fit, on the calibration rows.
 

@@ -13,6 +13,7 @@ import torch
 from torch_speedcp._calibrators.base import MIN_TUNING_ROWS, Calibrator
 from torch_speedcp._calibrators.inputs import Rows
 from torch_speedcp._calibrators.levels import rows_needed
+from torch_speedcp._calibrators.selection.difficulty import DifficultyLearner
 from torch_speedcp._calibrators.speedcp import SpeedCP, Tuning
 from torch_speedcp._calibrators.splitting import random_split
 from torch_speedcp._common.progress import stage
@@ -95,10 +96,11 @@ def _fit_targets(prepared: SpeedCP, targets: list[_Target]) -> list[SpeedCP]:
     No target's calibration rows tune another, so each keeps its guarantee.
     """
     calibrators = []
+    learner = DifficultyLearner()
     alike: dict[tuple[float, bool], list[_Untuned]] = {}
     with stage("Learning each target's difficulty", len(targets)) as advance:
         for target in targets:
-            calibrator, tuning = prepared._for_target(target.alpha, target.calibration, target.tuning)
+            calibrator, tuning = prepared._for_target(target.alpha, target.calibration, target.tuning, learner)
             calibrators.append(calibrator)
             if tuning is not None:
                 key = (target.alpha, calibrator._difficulty is None)

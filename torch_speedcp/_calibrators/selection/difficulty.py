@@ -13,7 +13,13 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.latent.projections import PCA
-from torch_speedcp._calibrators.selection.smoother import N_BUMPS, Smoother, fit_smoother, pull_in_tails
+from torch_speedcp._calibrators.selection.smoother import (
+    N_BUMPS,
+    Smoother,
+    SmootherCandidates,
+    draw_bump_rows,
+    pull_in_tails,
+)
 from torch_speedcp._solver.arrays import Floats, exp2_in_place, product
 
 _RANK = 16
@@ -139,30 +145,51 @@ class Difficulty:
         return np.array([[min(max(difficulty, self.low), self.high)]])
 
 
-def learn_difficulty(
-    latent: Tensor, features: Tensor | None, scores: Tensor, generator: np.random.Generator
-) -> Difficulty | None:
-    """Learn the difficulty on tuning rows. Return None if their scores show no dependence on the inputs."""
-    n_rows = len(scores)
-    targets = pull_in_tails((scores - scores.min()).sqrt())[:, None]
-    if targets.min() == targets.max() or latent.shape[1] == 0:
-        return None
+class DifficultyLearner:
+    """Learns difficulties on tuning rows. Most of the work does not depend on the scores.
 
-    pca = PCA(_RANK).fit(latent)
-    covariates = _covariates(pca.transform(latent), features)
-    n_features = covariates.shape[1] - pca.rank_
-    # Subtracting one row makes the deviation of a constant column exactly 0.
-    units = (covariates - covariates[0]).std(0) * n_features**0.5 / _FEATURE_WEIGHT
-    units[: pca.rank_] = 1
-    n_bumps = max(N_BUMPS, n_rows // _ROWS_PER_BUMP)
-    smoother, residuals = fit_smoother(covariates, units.where(units > 0, 1.0), targets, generator, n_bumps)
+    That work is kept, and serves the next call if it has the same rows, as the targets of one model usually do.
+    """
 
-    error_of_a_constant = targets.var() * n_rows / (n_rows - 1)
-    if n_rows * (error_of_a_constant / residuals.square().mean()).log() < _EVIDENCE:
-        return None
-    fitted = smoother(covariates)
-    return Difficulty(pca.mean_, pca.projection_, smoother, float(fitted.min()), float(fitted.max()))
+    def __init__(self) -> None:
+        self._last_inputs: _Inputs | None = None
+
+    def learn(
+        self, latent: Tensor, features: Tensor | None, scores: Tensor, generator: np.random.Generator
+    ) -> Difficulty | None:
+        """Return the difficulty of the ``scores`` (n,), or None if they show no dependence on the inputs."""
+        n_rows = len(scores)
+        targets = pull_in_tails((scores - scores.min()).sqrt())[:, None]
+        if targets.min() == targets.max() or latent.shape[1] == 0:
+            return None
+
+        features = latent[:, :0] if features is None else features[:, :_RANK]
+        bump_rows = draw_bump_rows(n_rows, generator, max(N_BUMPS, n_rows // _ROWS_PER_BUMP))
+        if self._last_inputs is None or not self._last_inputs.are(latent, features, bump_rows):
+            self._last_inputs = _Inputs(latent, features, bump_rows)
+        pca = self._last_inputs.pca
+        smoother, residuals, fitted = self._last_inputs.candidates.fit(targets)
+
+        error_of_a_constant = targets.var() * n_rows / (n_rows - 1)
+        if n_rows * (error_of_a_constant / residuals.square().mean()).log() < _EVIDENCE:
+            return None
+        return Difficulty(pca.mean_, pca.projection_, smoother, float(fitted.min()), float(fitted.max()))
 
 
-def _covariates(components: Tensor, features: Tensor | None) -> Tensor:
-    return components if features is None else torch.cat([components, features[:, :_RANK]], 1)
+class _Inputs:
+    """The tuning rows' ``latent`` points (n, k) and ``features`` (n, f), made ready for regressions on them."""
+
+    def __init__(self, latent: Tensor, features: Tensor, bump_rows: list[int]) -> None:
+        self._latent = latent
+        self._features = features
+        self._bump_rows = bump_rows
+        self.pca = PCA(_RANK).fit(latent)
+        covariates = torch.cat([self.pca.transform(latent), features], 1)
+        # Subtracting one row makes the deviation of a constant column exactly 0.
+        units = (covariates - covariates[0]).std(0) * features.shape[1] ** 0.5 / _FEATURE_WEIGHT
+        units[: self.pca.rank_] = 1
+        self.candidates = SmootherCandidates(covariates, units.where(units > 0, 1.0), bump_rows)
+
+    def are(self, latent: Tensor, features: Tensor, bump_rows: list[int]) -> bool:
+        """Say whether these were made from equal arguments."""
+        return bump_rows == self._bump_rows and latent.equal(self._latent) and features.equal(self._features)

@@ -44,31 +44,56 @@ class Smoother:
         return torch.cat(predictions) + self.intercept
 
 
-class _RidgeFit(NamedTuple):
-    """The ``coefficients`` (d, t), the ``intercept`` (t,) and the leave-one-out ``residuals`` (n, t)."""
+class SmootherFit(NamedTuple):
+    """A ``smoother``, and on its own rows its leave-one-out ``residuals`` and its ``fitted`` values, both (n, t)."""
 
-    coefficients: Tensor
-    intercept: Tensor
+    smoother: Smoother
     residuals: Tensor
+    fitted: Tensor
+
+
+class SmootherCandidates:
+    """The regressions among which a smoother is chosen. They do not depend on the targets, so they can serve many.
+
+    Args:
+        covariates: (n, p).
+        units: the scale of each covariate, (p,).
+        bump_rows: the rows at which the bumps stand.
+    """
+
+    def __init__(self, covariates: Tensor, units: Tensor, bump_rows: list[int]) -> None:
+        self._origin = covariates.mean(0)
+        self._units = units
+        standardised = (covariates - self._origin) / units
+        bumps = standardised[bump_rows]
+        gaps = torch.pdist(bumps)
+        spacing = float(gaps[gaps > 0].median()) if gaps.any() else 1.0
+
+        # The first candidate has no bumps, and so is linear.
+        self._bumps_and_widths = [(bumps[:0], spacing)] + [(bumps, factor * spacing) for factor in _WIDTHS]
+        self._ridges = [_Ridge(_design(standardised, centres, width)) for centres, width in self._bumps_and_widths]
+
+    def fit(self, targets: Tensor) -> SmootherFit:
+        """Return the smoother of ``targets`` (n, t) that has the least leave-one-out error."""
+        fits = [ridge.fit(targets) for ridge in self._ridges]
+        best = min(range(len(fits)), key=lambda number: fits[number].error)
+        fit = fits[best]
+        centres, width = self._bumps_and_widths[best]
+        smoother = Smoother(self._origin, self._units, centres, width, fit.coefficients, fit.intercept)
+        return SmootherFit(smoother, fit.residuals, fit.fitted)
+
+
+def draw_bump_rows(n_rows: int, generator: np.random.Generator, n_bumps: int = N_BUMPS) -> list[int]:
+    """Choose the rows at which a smoother's bumps stand."""
+    return generator.permutation(n_rows)[:n_bumps].tolist()
 
 
 def fit_smoother(
-    covariates: Tensor, units: Tensor, targets: Tensor, generator: np.random.Generator, n_bumps: int = N_BUMPS
+    covariates: Tensor, units: Tensor, targets: Tensor, generator: np.random.Generator
 ) -> tuple[Smoother, Tensor]:
     """Return the smoother of ``targets`` (n, t) with the least leave-one-out error, and its leave-one-out residuals."""
-    origin = covariates.mean(0)
-    standardised = (covariates - origin) / units
-    bumps = standardised[generator.permutation(len(covariates))[:n_bumps].tolist()]
-    gaps = torch.pdist(bumps)
-    spacing = float(gaps[gaps > 0].median()) if gaps.any() else 1.0
-
-    # The first candidate has no bumps, and so is linear.
-    candidates = [(bumps[:0], spacing)] + [(bumps, factor * spacing) for factor in _WIDTHS]
-    fits = [_ridge(_design(standardised, centres, width), targets) for centres, width in candidates]
-    errors = [float(fit.residuals.square().sum()) for fit in fits]
-    best = min(range(len(fits)), key=errors.__getitem__)
-    centres, width = candidates[best]
-    return Smoother(origin, units, centres, width, fits[best].coefficients, fits[best].intercept), fits[best].residuals
+    fit = SmootherCandidates(covariates, units, draw_bump_rows(len(covariates), generator)).fit(targets)
+    return fit.smoother, fit.residuals
 
 
 def pull_in_tails(values: Tensor) -> Tensor:
@@ -81,24 +106,49 @@ def _design(points: Tensor, bumps: Tensor, width: float) -> Tensor:
     return torch.cat([points, distances(points, bumps).square_().mul_(-0.5 / width**2).exp_()], 1)
 
 
-def _ridge(design: Tensor, targets: Tensor) -> _RidgeFit:
-    """Fit a ridge regression at each of P penalties, from one eigendecomposition, and return the best fit."""
-    design_mean = design.mean(0)
-    target_mean = targets.mean(0)
-    centred_design = design - design_mean
-    centred_targets = targets - target_mean
+class _RidgeFit(NamedTuple):
+    """A ridge regression at one penalty.
 
-    # No penalty is small enough for the squared matrix's rounding to matter.
-    eigenvalues, directions = torch.linalg.eigh(centred_design.T @ centred_design)
-    components = centred_design @ directions
-    # Covariates have unit spread, so a design much smaller than 1 is constant and must not be magnified.
-    penalties = eigenvalues.new_tensor(_PENALTIES) * max(float(eigenvalues[-1]), 1.0)
-    shrinkage = 1 / (eigenvalues + penalties[:, None])  # (P, d)
-    weights = shrinkage.T[:, :, None] * (components.T @ centred_targets)[:, None]  # (d, P, t)
+    Attributes:
+        coefficients: (d, t).
+        intercept: (t,).
+        fitted: the values on its own rows, (n, t).
+        residuals: the leave-one-out residuals, (n, t).
+        error: the sum of their squares.
+    """
 
-    leverage = components.square() @ shrinkage.T + 1 / len(design)  # (n, P)
-    fitted = (components @ weights.flatten(1)).unflatten(1, weights.shape[1:])  # (n, P, t)
-    residuals = (centred_targets[:, None] - fitted) / (1 - leverage[:, :, None])
-    best = int(residuals.square().sum((0, 2)).argmin())
-    coefficients = directions @ weights[:, best]
-    return _RidgeFit(coefficients, target_mean - design_mean @ coefficients, residuals[:, best])
+    coefficients: Tensor
+    intercept: Tensor
+    fitted: Tensor
+    residuals: Tensor
+    error: float
+
+
+class _Ridge:
+    """Ridge regressions on one ``design`` (n, d) at each of P penalties, from one eigendecomposition."""
+
+    def __init__(self, design: Tensor) -> None:
+        self._design_mean = design.mean(0)
+        centred = design - self._design_mean
+        # No penalty is small enough for the squared matrix's rounding to matter.
+        eigenvalues, self._directions = torch.linalg.eigh(centred.T @ centred)
+        self._components = centred @ self._directions
+        # Covariates have unit spread, so a design much smaller than 1 is constant and must not be magnified.
+        penalties = eigenvalues.new_tensor(_PENALTIES) * max(float(eigenvalues[-1]), 1.0)
+        self._shrinkage = 1 / (eigenvalues[:, None] + penalties)  # (d, P)
+        leverage = self._components.square() @ self._shrinkage + 1 / len(design)  # (n, P)
+        self._left_out_share = 1 - leverage[:, :, None]
+
+    def fit(self, targets: Tensor) -> _RidgeFit:
+        """Fit ``targets`` (n, t) at the penalty that has the least leave-one-out error."""
+        target_mean = targets.mean(0)
+        centred = targets - target_mean
+        weights = self._shrinkage[:, :, None] * (self._components.T @ centred)[:, None]  # (d, P, t)
+        fitted = (self._components @ weights.flatten(1)).unflatten(1, weights.shape[1:])  # (n, P, t)
+        residuals = (centred[:, None] - fitted) / self._left_out_share
+        errors = residuals.square().sum((0, 2))
+        best = int(errors.argmin())
+        coefficients = self._directions @ weights[:, best]
+        intercept = target_mean - self._design_mean @ coefficients
+        best_fitted = fitted[:, best] + target_mean
+        return _RidgeFit(coefficients, intercept, best_fitted, residuals[:, best], float(errors[best]))
