@@ -21,6 +21,7 @@ from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._calibrators.inputs import Rows, as_dense, require_finite, squeezed
 from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.learned.intervals.band import Band, Errors, learn_band
+from torch_speedcp._sets.learned.intervals.reaches import Reaches
 from torch_speedcp._sets.learned.samples import MAX_TUNING_ROWS, MIN_TRAINING_ROWS, at_most, why_unusable
 from torch_speedcp._sets.learned.states import restored, state_of
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
@@ -28,7 +29,7 @@ from torch_speedcp._sets.scores import CQR, Scaled
 from torch_speedcp._sets.splitting import one_row_of_each_subject, split
 from torch_speedcp._sets.task_types.regression import Regression
 from torch_speedcp._sets.ties.chances import Covariates, learn_chances
-from torch_speedcp._sets.ties.model import Reaches, Shape, TiedTarget
+from torch_speedcp._sets.ties.model import Shape, TiedTarget
 from torch_speedcp._sets.ties.support import Support, find_atoms, is_a_count
 
 _LEARNING_SHARE = 0.5
@@ -209,7 +210,8 @@ class Distribution:
         """Return ``band`` at ``rows`` in the targets' units. Each of its fields is (m, t, 1)."""
         require_finite(rows.output, "the model's output")
         prediction, unit = _prediction_and_unit(task, rows)
-        centre, below, above = (prediction, self.spread, self.spread) if band is None else band(rows.z, prediction)
+        constant = Reaches(prediction, self.spread, self.spread)
+        centre, below, above = constant if band is None else band(rows.z, prediction)
         shared = _SHARED_REACH * (below + above)
         return Reaches(
             centre=(prediction + (centre - prediction) * unit)[:, :, None],

@@ -1,4 +1,4 @@
-"""A few unit-free coordinates of a wide or sparse matrix, for the learners to work on."""
+"""Reduces a wide or sparse matrix to a few coordinates without a unit, for the learners to work on."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from torch_speedcp._calibrators.latent.svd import project
 class Coordinates:
     """Principal components, half whitened and with a total variance of 1.
 
-    Whitened in full, the last components are magnified noise; not at all, the first one decides every distance.
+    Full whitening would magnify the noise in the last components. Without any, the first would decide every distance.
     """
 
     mean: Tensor
@@ -25,7 +25,7 @@ class Coordinates:
 
 
 def learn_coordinates(x: Tensor, rank: int) -> Coordinates:
-    """At most ``rank`` of them, and at least one, which is zero if the rows of ``x`` are all equal."""
+    """Learn at most ``rank`` coordinates, and at least one, which is zero if the rows of ``x`` are all equal."""
     if x.shape[1] == 0:
         return Coordinates(x.new_zeros(0).to_dense().double(), x.new_zeros(0, 1).to_dense().double())
     pca = PCA(rank).fit(x)

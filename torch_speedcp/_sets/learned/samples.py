@@ -1,4 +1,4 @@
-"""The rows that a learner looks at."""
+"""Decides which tuning and training rows a learner looks at, and says why others go unused."""
 
 from __future__ import annotations
 
@@ -14,12 +14,15 @@ MIN_TRAINING_ROWS = 50
 
 
 def at_most(rows: Examples, count: int, seed: int) -> Examples:
+    """Return ``rows``, or a random ``count`` of them if they are more."""
     if len(rows) <= count:
         return rows
-    return rows.take(torch.from_numpy(fitting_generator(seed, "learned rows").permutation(len(rows))[:count]))
+    order = fitting_generator(seed, "learned rows").permutation(len(rows))
+    return rows.take(torch.from_numpy(order[:count]))
 
 
 def warn_of_too_few_rows(instead: str) -> None:
+    """Warn that nothing was learned, and that the score is what ``instead`` names."""
     warn(
         f'score="learned" needs {MIN_TUNING_ROWS} tuning rows and has fewer, so the score is {instead}. Coverage still '
         "holds; add held-out rows, or raise tune_fraction."
@@ -27,7 +30,7 @@ def warn_of_too_few_rows(instead: str) -> None:
 
 
 def why_unusable(training: Examples | None, tuning: Examples) -> str | None:
-    """For the summary; None if the training rows have the form of the tuning rows."""
+    """Return the summary's reason for leaving the ``training`` rows out, or None if they can be used."""
     if training is None:
         return "none given, or none that could be used"
     if len(training) < MIN_TRAINING_ROWS:

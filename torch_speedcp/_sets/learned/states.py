@@ -1,4 +1,4 @@
-"""What was learned, as nested dictionaries of tensors and builtins."""
+"""Turns learned dataclasses into nested dictionaries of tensors and builtins, and back."""
 
 from __future__ import annotations
 
@@ -7,14 +7,20 @@ from typing import Any, get_args, get_type_hints
 
 
 def state_of(learned: Any) -> Any:
-    """``learned`` is None, or a dataclass whose fields are tensors, builtins and such dataclasses."""
-    return {name: state_of(part) for name, part in vars(learned).items()} if is_dataclass(learned) else learned
+    """Return the state of None, or of a dataclass whose fields are tensors, builtins and other such dataclasses."""
+    if not is_dataclass(learned):
+        return learned
+    return {name: state_of(value) for name, value in vars(learned).items()}
 
 
-def restored(kind: Any, state: Any) -> Any:
-    """The inverse, by the annotations of ``kind``. The state names no class, so it cannot choose one."""
-    classes = [option for option in get_args(kind) or [kind] if isinstance(option, type) and is_dataclass(option)]
-    if state is None or not classes:
+def restored(annotation: Any, state: Any) -> Any:
+    """Undo ``state_of`` for a value of the type ``annotation``, such as ``Band`` or ``Band | None``.
+
+    The classes come from the annotations alone. A state names no class, so a file cannot choose one.
+    """
+    options = get_args(annotation) or [annotation]
+    cls = next((option for option in options if isinstance(option, type) and is_dataclass(option)), None)
+    if state is None or cls is None:
         return state
-    hints = get_type_hints(classes[0])
-    return classes[0](**{name: restored(hints[name], part) for name, part in state.items()})
+    annotations = get_type_hints(cls)
+    return cls(**{name: restored(annotations[name], value) for name, value in state.items()})

@@ -12,38 +12,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_speedcp._sets.learned.intervals.reaches import Reaches
 from torch_speedcp._sets.ties.chances import Chances, Covariates
 from torch_speedcp._sets.ties.support import Support
 
 _N_KNOTS = 65
 _TINY = 1e-300
-
-
-class Reaches(NamedTuple):
-    """A band at some inputs, in the targets' units: its ``centre``, and how far it reaches ``below`` and ``above``."""
-
-    centre: Tensor
-    below: Tensor
-    above: Tensor
-
-    def positions(self, values: Tensor) -> Tensor:
-        """Return where ``values`` lie in the band: 0 at the centre, and about ±1 at the edges."""
-        return (values - self.centre) / self.below.where(values < self.centre, self.above)
-
-    def values(self, positions: Tensor) -> Tensor:
-        """Return the values that lie at ``positions``."""
-        return self.centre + positions * self.below.where(positions < 0, self.above)
-
-    def of_target(self, column: int) -> Reaches:
-        """Return one target's band (m, 1), from that of all targets (m, t, 1)."""
-        return Reaches(self.centre[:, column], self.below[:, column], self.above[:, column])
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu, softplus
 
+from torch_speedcp._sets.learned.intervals.reaches import Reaches
+
 _HIDDEN = 16
-_RATE, _DECAY = 0.025, 0.25
+#: AdamW's largest learning rate, and its weight decay.
+_RATE = 0.025
+_DECAY = 0.25
+_WARM_UP_STEPS = 10
 #: A step trains the heads of at most this many targets, so that many targets cost little more than one.
 _TARGETS_PER_STEP = 8
 #: The weight of the centre's loss, where each edge's is 1.
@@ -26,13 +31,20 @@ _ROUNDING = 0.15
 #: Errors come in units in which the average band is about this wide.
 TYPICAL_WIDTH = 3.0
 _LEAST_WIDTH = 0.1 * TYPICAL_WIDTH
+#: A band's two reaches mostly grow together, and are learned faster as their sum and difference. This matrix turns
+#: the weights of those, and of the centre, into the weights of the three raw outputs.
+_MIXING = [[0.5, 0, 0], [0, 1, -0.35], [0, 1, 0.35]]
 
 
 class Lessons(NamedTuple):
-    """``shared`` (n, d) feeds the hidden layer; ``own`` (n, t, f) is each target's; ``errors`` (n, t) may be NaN."""
+    """The rows to train on.
+
+    ``shared`` (n, d) feeds the hidden layer, and ``per_target`` (n, t, f) each target's linear term. The last of those
+    f inputs must be 1. ``errors`` (n, t) are NaN where a target is missing.
+    """
 
     shared: Tensor
-    own: Tensor
+    per_target: Tensor
     errors: Tensor
 
 
@@ -45,94 +57,175 @@ class Network:
     head: Tensor  # (h, t, 3)
     skip: Tensor  # (t, f, 3)
 
-    def __call__(self, shared: Tensor, own: Tensor) -> Tensor:
-        """The raw outputs (m, t, 3), for ``spans``."""
+    def __call__(self, shared: Tensor, per_target: Tensor) -> Tensor:
+        """Return the raw outputs (m, t, 3), which ``spans`` turns into a band."""
         hidden = silu(torch.addmm(self.bias, shared, self.first), inplace=True)
         raw = (hidden @ self.head.flatten(1)).view(len(shared), *self.head.shape[1:])
-        return raw + (own.transpose(0, 1) @ self.skip).transpose(0, 1)
+        return raw + (per_target.transpose(0, 1) @ self.skip).transpose(0, 1)
 
 
-def spans(raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The band's centre, and how far it reaches below and above that."""
+def spans(raw: Tensor) -> Reaches:
+    """Return the band that the ``raw`` outputs (..., 3) stand for. A softplus keeps both reaches positive."""
     below, above = softplus(raw[..., 1:]).unbind(-1)
-    return raw[..., 0], below, above
+    return Reaches(raw[..., 0], below, above)
 
 
 def raw_reach(reach: Tensor) -> Tensor:
-    """The raw output that gives ``reach``."""
+    """Return the raw output that gives ``reach``. This is the inverse of the softplus."""
     return reach + (-(-reach).expm1()).log()
 
 
 def weighted_sum(networks: list[Network], weights: list[Tensor]) -> Network:
-    """Each network has one weight per target."""
+    """Return one network whose output is the sum of those of ``networks``, each with its weights (t,)."""
     pairs = list(zip(networks, weights, strict=True))
     return Network(
-        torch.cat([network.first for network in networks], 1),
-        torch.cat([network.bias for network in networks]),
-        torch.cat([network.head * weight[:, None] for network, weight in pairs]),
-        torch.stack([network.skip * weight[:, None, None] for network, weight in pairs]).sum(0),
+        first=torch.cat([network.first for network in networks], 1),
+        bias=torch.cat([network.bias for network in networks]),
+        head=torch.cat([network.head * weight[:, None] for network, weight in pairs]),
+        skip=torch.stack([network.skip * weight[:, None, None] for network, weight in pairs]).sum(0),
     )
 
 
 def train(
     lessons: Lessons, batches: Tensor, noise: Tensor, levels: Tensor, generator: np.random.Generator
 ) -> list[Network]:
-    """One network for each column of ``batches`` (steps, networks, rows), by AdamW on the pinball loss.
+    """Train one network for each column of ``batches`` (steps, networks, rows), by AdamW on the pinball loss.
 
-    ``levels`` are those of the lower edge, the centre and the upper edge. The last own input must be 1. Inputs get
-    Gaussian ``noise`` (d,), which smooths the band much as a kernel of that width would.
+    ``levels`` are those of the lower edge, the centre and the upper edge. The shared inputs get Gaussian noise with
+    the deviations ``noise`` (d,), which smooths the band much as a kernel of that width would.
     """
-    steps, count, size = batches.shape
-    d, (_, t, f) = lessons.shared.shape[1], lessons.own.shape
-    # The last head is added to every target's, so that what the targets have in common is learned in every step.
-    shapes = [(count, d, _HIDDEN), (count, 1, _HIDDEN), (count, t + 1, 3, _HIDDEN), (count, t + 1, 3, f)]
-    sizes = [math.prod(shape) for shape in shapes]
-    flat, gradient, momentum, variance = lessons.shared.new_zeros(4, sum(sizes))
-    weights, gradients = (
-        [part.view(shape) for part, shape in zip(whole.split(sizes), shapes, strict=True)] for whole in (flat, gradient)
-    )
-    first, bias, heads, skips = weights
-    first.copy_(torch.from_numpy(generator.normal(0, 0.6, shapes[0])))
-    bias.copy_(torch.from_numpy(generator.normal(0, 0.5, shapes[1])))
-    start = raw_reach(flat.new_tensor(TYPICAL_WIDTH / 2))
-    # A band's two reaches mostly grow together, and are learned faster as their sum and difference.
-    mixing = flat.new_tensor([[0.5, 0, 0], [0, 1, -0.35], [0, 1, 0.35]])
-    targets = torch.from_numpy(generator.permutation(t))
+    n_steps, n_networks, batch_size = batches.shape
+    ensemble = _Ensemble(lessons, n_networks, generator)
+    optimiser = _AdamW(ensemble.flat_weights)
+    target_order = torch.from_numpy(generator.permutation(lessons.errors.shape[1]))
     for step, rows in enumerate(batches):
-        chosen = targets.roll(-step * _TARGETS_PER_STEP)[:_TARGETS_PER_STEP]
-        x = lessons.shared[rows] + noise * torch.from_numpy(generator.standard_normal((size, d)))
-        own, errors = lessons.own[rows[:, None], chosen[:, None]], lessons.errors[rows[:, None], chosen[:, None]]
-        head, skip = (mixing @ (part[:, chosen] + part[:, -1:]) for part in (heads, skips))
-        before = torch.baddbmm(bias, x, first)
-        gate = before.sigmoid()
-        hidden = before * gate
-        raw = (head.flatten(1, 2) @ hidden.mT).view(count, -1, 3, size) + skip @ own.mT
-        raw[:, :, 1:] += start
-        fading = min(1, 2 * (1 - step / steps))
-        slope = _slope(raw, errors, levels, _ROUNDING * max(fading, 0.1)) / size
-        back = (slope.flatten(1, 2).mT @ head.flatten(1, 2)) * torch.addcmul(gate, hidden, 1 - gate)
-        gradient.zero_()
-        gradients[0].copy_(x.mT @ back)
-        gradients[1].copy_(back.sum(1, keepdim=True))
-        of_head = (slope.flatten(1, 2) @ hidden).view(head.shape)
-        for whole, part in zip(gradients[2:], (mixing.T @ of_head, mixing.T @ (slope @ own)), strict=True):
-            whole[:, chosen], whole[:, -1] = part, part.sum(1)
-        rate = _RATE * min(fading, (step + 1) / 10)
-        momentum.lerp_(gradient, 0.1)
-        variance.lerp_(gradient.square(), 0.01)
-        spread = (variance / (1 - 0.99 ** (step + 1))).sqrt_().add_(1e-5)
-        flat.mul_(1 - rate * _DECAY).addcdiv_(momentum, spread, value=-rate / (1 - 0.9 ** (step + 1)))
-    head, skip = (mixing @ (part[:, :-1] + part[:, -1:]) for part in (heads, skips))
-    skip[:, :, 1:, -1] += start
-    return [Network(first[k], bias[k, 0], head[k].permute(2, 0, 1).contiguous(), skip[k].mT) for k in range(count)]
+        targets = target_order.roll(-step * _TARGETS_PER_STEP)[:_TARGETS_PER_STEP]
+        jitter = noise * torch.from_numpy(generator.standard_normal((batch_size, len(noise))))
+        batch = Lessons(
+            shared=lessons.shared[rows] + jitter,
+            per_target=lessons.per_target[rows[:, None], targets[:, None]],
+            errors=lessons.errors[rows[:, None], targets[:, None]],
+        )
+        # The rate and the loss's rounding stay level for half of the steps, and then fall linearly.
+        fading = min(1, 2 * (1 - step / n_steps))
+        gradient = ensemble.gradient(batch, targets, levels, _ROUNDING * max(fading, 0.1))
+        optimiser.step(gradient, _RATE * min(fading, (step + 1) / _WARM_UP_STEPS))
+    return ensemble.networks()
+
+
+class _Layers(NamedTuple):
+    """The weights of k networks, or their gradients.
+
+    ``heads`` and ``skips`` have one entry more than there are targets. It is added to every target's, so that what the
+    targets have in common is learned in every step.
+    """
+
+    first: Tensor  # (k, d, h)
+    bias: Tensor  # (k, 1, h)
+    heads: Tensor  # (k, t + 1, 3, h)
+    skips: Tensor  # (k, t + 1, 3, f)
+
+
+class _Ensemble:
+    """Networks in training. All weights are views of ``flat_weights``, so that one call updates them all."""
+
+    def __init__(self, lessons: Lessons, n_networks: int, generator: np.random.Generator) -> None:
+        _, n_targets, n_linear = lessons.per_target.shape
+        shapes = [
+            (n_networks, lessons.shared.shape[1], _HIDDEN),
+            (n_networks, 1, _HIDDEN),
+            (n_networks, n_targets + 1, 3, _HIDDEN),
+            (n_networks, n_targets + 1, 3, n_linear),
+        ]
+        self.flat_weights, self._weights = _zero_layers(shapes)
+        self._flat_gradient, self._gradient = _zero_layers(shapes)
+        self._weights.first.copy_(torch.from_numpy(generator.normal(0, 0.6, self._weights.first.shape)))
+        self._weights.bias.copy_(torch.from_numpy(generator.normal(0, 0.5, self._weights.bias.shape)))
+        self._mixing = self.flat_weights.new_tensor(_MIXING)
+        # This is added to both raw reaches, so that training starts from a band of the typical width.
+        self._initial_reach = raw_reach(self.flat_weights.new_tensor(TYPICAL_WIDTH / 2))
+
+    def gradient(self, batch: Lessons, targets: Tensor, levels: Tensor, rounding: float) -> Tensor:
+        """Return the flat gradient of the mean loss. ``batch`` holds each network's rows, for these ``targets``."""
+        n_networks, n_rows, _ = batch.shared.shape
+        head = self._mixed(self._weights.heads, targets)
+        skip = self._mixed(self._weights.skips, targets)
+
+        # The forward pass. The hidden layer's activation is SiLU, x·sigmoid(x).
+        preactivation = torch.baddbmm(self._weights.bias, batch.shared, self._weights.first)
+        gate = preactivation.sigmoid()
+        hidden = preactivation * gate
+        raw = (head.flatten(1, 2) @ hidden.mT).view(n_networks, -1, 3, n_rows) + skip @ batch.per_target.mT
+        raw[:, :, 1:] += self._initial_reach
+
+        # The backward pass.
+        by_raw = _slope(raw, batch.errors, levels, rounding) / n_rows
+        by_hidden = by_raw.flatten(1, 2).mT @ head.flatten(1, 2)
+        by_preactivation = by_hidden * torch.addcmul(gate, hidden, 1 - gate)
+        by_head = self._mixing.T @ (by_raw.flatten(1, 2) @ hidden).view(head.shape)
+        by_skip = self._mixing.T @ (by_raw @ batch.per_target)
+
+        self._flat_gradient.zero_()
+        self._gradient.first.copy_(batch.shared.mT @ by_preactivation)
+        self._gradient.bias.copy_(by_preactivation.sum(1, keepdim=True))
+        for gradient, of_targets in ((self._gradient.heads, by_head), (self._gradient.skips, by_skip)):
+            gradient[:, targets] = of_targets
+            gradient[:, -1] = of_targets.sum(1)
+        return self._flat_gradient
+
+    def networks(self) -> list[Network]:
+        """Return the trained networks."""
+        all_targets = slice(None, -1)
+        heads = self._mixed(self._weights.heads, all_targets)
+        skips = self._mixed(self._weights.skips, all_targets)
+        # The last linear input is 1, so its weight is an intercept.
+        skips[:, :, 1:, -1] += self._initial_reach
+        return [
+            Network(first, bias[0], head.permute(2, 0, 1).contiguous(), skip.mT)
+            for first, bias, head, skip in zip(self._weights.first, self._weights.bias, heads, skips, strict=True)
+        ]
+
+    def _mixed(self, weights: Tensor, targets: Tensor | slice) -> Tensor:
+        """Return the weights of the raw outputs of ``targets``, from their own entries and the common one."""
+        return self._mixing @ (weights[:, targets] + weights[:, -1:])
+
+
+class _AdamW:
+    """Updates ``weights`` in place. The moving averages of the gradient and its square forget 10% and 1% a step."""
+
+    def __init__(self, weights: Tensor) -> None:
+        self._weights = weights
+        self._momentum = torch.zeros_like(weights)
+        self._variance = torch.zeros_like(weights)
+        self._n_steps = 0
+
+    def step(self, gradient: Tensor, rate: float) -> None:
+        self._n_steps += 1
+        self._momentum.lerp_(gradient, 0.1)
+        self._variance.lerp_(gradient.square(), 0.01)
+        deviation = (self._variance / (1 - 0.99**self._n_steps)).sqrt_().add_(1e-5)
+        self._weights.mul_(1 - rate * _DECAY)
+        self._weights.addcdiv_(self._momentum, deviation, value=-rate / (1 - 0.9**self._n_steps))
+
+
+def _zero_layers(shapes: list[tuple[int, ...]]) -> tuple[Tensor, _Layers]:
+    """Return a vector of zeros, and views of it that have these ``shapes``."""
+    sizes = [math.prod(shape) for shape in shapes]
+    flat = torch.zeros(sum(sizes), dtype=torch.float64, device="cpu")
+    return flat, _Layers(*(piece.view(shape) for piece, shape in zip(flat.split(sizes), shapes, strict=True)))
 
 
 def _slope(raw: Tensor, errors: Tensor, levels: Tensor, rounding: float) -> Tensor:
-    """The loss's gradient in ``raw`` (networks, t, 3, rows), in units of each row's band so that all rows count."""
+    """Return the gradient of the rounded pinball loss in ``raw`` (networks, t, 3, rows).
+
+    Each row's loss is in units of its own band's width, so that rows with narrow bands count too.
+    """
     centre, below, above = spans(raw.mT)
     width = below + above + _LEAST_WIDTH
     excess = torch.stack([centre - below - errors, centre - errors, centre + above - errors]) / (rounding * width)
-    pulls = ((excess + 0.5).clamp_(0, 1) - levels[:, None, None, None]).nan_to_num_() / width
-    low, middle, high = pulls
-    gates = raw[:, :, 1:].sigmoid()
-    return torch.stack([low + _CENTRE_WEIGHT * middle + high, -low * gates[:, :, 0], high * gates[:, :, 1]], 2)
+    by_quantile = ((excess + 0.5).clamp_(0, 1) - levels[:, None, None, None]).nan_to_num_() / width
+    by_lower_edge, by_middle, by_upper_edge = by_quantile
+    # The derivative of the softplus is the sigmoid.
+    lower_gate, upper_gate = raw[:, :, 1:].sigmoid().unbind(2)
+    by_centre = by_lower_edge + _CENTRE_WEIGHT * by_middle + by_upper_edge
+    return torch.stack([by_centre, -by_lower_edge * lower_gate, by_upper_edge * upper_gate], 2)

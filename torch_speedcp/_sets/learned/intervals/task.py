@@ -1,4 +1,4 @@
-"""Intervals from a learned band: the score is the distance outside it."""
+"""The regression task of ``score="learned"``, whose score is the target's distance outside a learned band."""
 
 from __future__ import annotations
 
@@ -35,7 +35,10 @@ _TIE_MARGIN = 1e-10
 
 @dataclass(frozen=True, repr=False)
 class OutsideBand(RegressionScore):
-    """For an output of (lower edge, upper edge, lower unit, upper unit). A skewed band grows and shrinks skewed."""
+    """The distance outside a band, for an output of (lower edge, upper edge, lower unit, upper unit).
+
+    Each side has its own unit, so that a skewed band stays skewed as a cutoff widens or narrows it.
+    """
 
     def __repr__(self) -> str:
         return "a learned rule"
@@ -55,10 +58,13 @@ class OutsideBand(RegressionScore):
 
 @dataclass(frozen=True)
 class LearnedRegression(Regression):
-    """Without a ``band``, which too few rows leave it, this is the plain task.
+    """Regression with a learned band. If too few rows left it without one, it is the plain task.
 
-    ``widths`` (2, t) is the range of the band's width as a linear feature, ``observed`` (t,) is each target's share of
-    rows that have it, and ``source`` is the summary's account of the rows.
+    Attributes:
+        band: the learned band.
+        widths: the range (2, t) within which the band's width is a linear feature, or None if it is no feature.
+        observed: each target's share (t,) of the tuning rows that have it.
+        source: the summary's account of what was learned, and from which rows.
     """
 
     kind: ClassVar[str] = "learned regression"
@@ -76,56 +82,69 @@ class LearnedRegression(Regression):
         if tuning is None:
             warn_of_too_few_rows("the absolute error")
             return self
-        alpha, seed = settings.template.alpha, settings.template.seed
+        alpha = settings.template.alpha
+        seed = settings.template.seed
         tuning = at_most(tuning, MAX_TUNING_ROWS, seed)
-        own = _outcomes(tuning, tuning.target)
-        more, verdict = self._training_outcomes(training, tuning)
-        band = learn_band(own, more, self.tails or [alpha / 2, alpha / 2], tuning.subjects, seed)
-        constant, _, pooled = band.weights.mean(1).tolist()
-        if more is not None:
-            verdict += f", with weight {pooled:.2f}" if pooled else " read but not used, since they did not help"
-        found = f"an asymmetric band, from {len(tuning):,} tuning rows; a constant band has weight {constant:.2f}"
-        _, below, above = band(own.z, own.prediction)
+        errors = _errors_of(tuning, tuning.target)
+        training_errors, training_note = self._training_errors(training, tuning)
+        band = learn_band(errors, training_errors, self.tails or [alpha / 2, alpha / 2], tuning.subjects, seed)
+
+        constant_weight, _, training_weight = band.weights.mean(1).tolist()
+        if training_weight:
+            training_note += f", with weight {training_weight:.2f}"
+        elif training_errors is not None:
+            training_note += " read but not used, since they did not help"
+        source = (
+            f"an asymmetric band, from {len(tuning):,} tuning rows; a constant band has weight {constant_weight:.2f}\n"
+            f"training rows: {training_note}"
+        )
+
+        _, below, above = band(errors.z, errors.prediction)
         task = replace(
             self,
             score=OutsideBand(),
             band=band,
             widths=(below + above).quantile(below.new_tensor(_FEATURE_RANGE), 0),
-            observed=(~own.error.isnan()).double().mean(0),
-            source=f"{found}\ntraining rows: {verdict}",
+            observed=(~errors.error.isnan()).double().mean(0),
+            source=source,
         )
         return Regression.learn(task, tuning, None, settings)
 
     def for_calibration_on(self, n_rows: int, tuning: Examples | None, settings: Settings) -> Self:
+        """Keep the width as a linear feature only for targets that have enough rows for a slope on it."""
         if self.widths is None or self.observed is None:
             return self
         level = min(self.levels(settings.template.alpha, 2))
-        sloped = torch.tensor(
-            [supports_a_slope(n_rows * share / _ROWS_FACTOR, level) for share in self.observed.tolist()], device="cpu"
-        )
-        sloped &= self.widths[1] > self.widths[0] * (1 + 1e-6)
+        has_rows = [supports_a_slope(n_rows * share / _ROWS_FACTOR, level) for share in self.observed.tolist()]
+        narrowest, widest = self.widths
+        has_a_slope = torch.tensor(has_rows, device="cpu") & (widest > narrowest * (1 + 1e-6))
+        if not has_a_slope.any():
+            return replace(self, widths=None)
         # A range of one point makes a constant feature, which the calibrator drops.
-        return replace(self, widths=self.widths.where(sloped, self.widths[0]) if sloped.any() else None)
+        return replace(self, widths=self.widths.where(has_a_slope, narrowest))
 
     def point(self, output: Tensor) -> Tensor:
         return output
 
     def evaluate(self, rows: Predictions) -> tuple[Tensor, Tensor | None]:
+        """Return the band as ``OutsideBand`` takes it, and the logarithm of its width as a feature (m, t, 1)."""
         if self.band is None:
             return super().evaluate(rows)
         centre, below, above = self.band(rows.z, by_row(rows.output).double())
         width = below + above
-        units = (reach.add(width, alpha=_SHARED_UNIT) for reach in (below, above))
-        values = torch.stack([centre - below, centre + above, *units], 2).view(*rows.output.shape, 4)
+        lower_unit = below.add(width, alpha=_SHARED_UNIT)
+        upper_unit = above.add(width, alpha=_SHARED_UNIT)
+        values = torch.stack([centre - below, centre + above, lower_unit, upper_unit], 2).view(*rows.output.shape, 4)
         if self.widths is None:
             return values, None
-        low, high = self.widths
-        return values, (width.clamp(low, high) / low).log_()[:, :, None]
+        narrowest, widest = self.widths
+        return values, (width.clamp(narrowest, widest) / narrowest).log_()[:, :, None]
 
     def describe(self) -> str:
         return f"{super().describe()}\nlearned: {self.source}"
 
     def state_dict(self) -> dict[str, Any]:
+        # The score follows from whether there is a band, so a built-in one stands in for it.
         return {**Regression.state_dict(replace(self, score=Absolute())), "band": state_of(self.band)}
 
     @classmethod
@@ -133,8 +152,8 @@ class LearnedRegression(Regression):
         task = super().from_state_dict({**state, "band": restored(Band, state["band"])}, own_score)
         return task if task.band is None else replace(task, score=OutsideBand())
 
-    def _training_outcomes(self, training: Examples | None, tuning: Examples) -> tuple[Errors | None, str]:
-        """The usable training rows and their number, or else None and the reason."""
+    def _training_errors(self, training: Examples | None, tuning: Examples) -> tuple[Errors | None, str]:
+        """Return the training rows' errors, or None if they are of no use, and what the summary says of them."""
         reason = why_unusable(training, tuning)
         if training is None or reason:
             return None, str(reason)
@@ -144,9 +163,9 @@ class LearnedRegression(Regression):
         count = int((~by_row(missing)).any(1).sum())
         if count < MIN_TRAINING_ROWS:
             return None, f"not used, since only {count} have a target"
-        return _outcomes(training, training.target.double().masked_fill(missing, torch.nan)), f"{count:,}"
+        return _errors_of(training, training.target.double().masked_fill(missing, torch.nan)), f"{count:,}"
 
 
-def _outcomes(rows: Examples, target: Tensor) -> Errors:
+def _errors_of(rows: Examples, target: Tensor) -> Errors:
     prediction = by_row(rows.output).double()
     return Errors(rows.z, prediction, by_row(target) - prediction)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +11,10 @@ from torch import Tensor
 
 from torch_speedcp._sets.learned.coordinates import Coordinates, learn_coordinates
 
-_RANK, _PROTOTYPES, _ROUNDS = 32, 192, 4
+_RANK = 32
+#: About so many prototypes stand for all training rows, after so many rounds of k-means.
+_PROTOTYPES = 192
+_ROUNDS = 4
 #: The kernel's squared width, as a share of the squared distance to the nearest prototype.
 _WIDTH = 0.35
 #: The share of the votes that a label has where no neighbour holds it, times √n_classes.
@@ -20,9 +24,10 @@ _BLOCK_ENTRIES = 2**16
 
 @dataclass(frozen=True)
 class Neighbours:
-    """``prototypes`` (r, k) each stand for ``counts`` (r,) rows of one of the ``labels`` (r,).
+    """A kernel classifier on prototypes of the training rows.
 
-    ``floor`` is added to squared distances, since a row may lie on a prototype.
+    Each of the ``prototypes`` (r, k) stands for ``counts`` (r,) rows of one of the ``labels`` (r,). ``floor`` is added
+    to squared distances, since a row may lie on a prototype.
     """
 
     coordinates: Coordinates
@@ -32,44 +37,67 @@ class Neighbours:
     floor: float
 
     def __call__(self, z: Tensor, n_classes: int) -> tuple[Tensor, Tensor]:
-        """The log of each label's share of the neighbours (m, n_classes), and of their squared distance (m, 1)."""
+        """Return the logarithms of each label's share of the votes (m, n_classes), and of the squared distance (m, 1).
+
+        That distance is to the nearest prototype, and it also sets the kernel's width for the row.
+        """
         points = self.coordinates(z)
-        votes, nearest = points.new_zeros(len(points), n_classes), points.new_empty(len(points), 1)
-        size = max(1, _BLOCK_ENTRIES // len(self.labels))
-        for start in range(0, len(points), size):
-            rows = slice(start, start + size)
+        votes = points.new_zeros(len(points), n_classes)
+        nearest = points.new_empty(len(points), 1)
+        block_rows = max(1, _BLOCK_ENTRIES // len(self.labels))
+        for start in range(0, len(points), block_rows):
+            rows = slice(start, start + block_rows)
             squares = _squared_distances(points[rows], self.prototypes)
             least = squares.amin(1, keepdim=True)
             nearest[rows] = least.clamp(min=0) + self.floor
+            exponents = squares.sub_(least).mul_(-1 / _WIDTH / nearest[rows])
             # Far prototypes count for nothing either way, and exp is slow where it underflows.
-            weights = squares.sub_(least).mul_(-1 / _WIDTH / nearest[rows]).clamp_(min=-40).exp_().mul_(self.counts)
+            weights = exponents.clamp_(min=-40).exp_().mul_(self.counts)
             votes[rows].index_add_(1, self.labels, weights)
-        return votes.div_(votes.sum(1, keepdim=True)).add_(_LEAST_VOTE / n_classes**0.5).log_(), nearest.log_()
+        shares = votes.div_(votes.sum(1, keepdim=True)).add_(_LEAST_VOTE / n_classes**0.5)
+        return shares.log_(), nearest.log_()
+
+
+class _Clusters(NamedTuple):
+    """The ``centres`` that kept some points, the ``counts`` of those, and their summed squared distance."""
+
+    centres: Tensor
+    counts: Tensor
+    scatter: float
 
 
 def learn_neighbours(z: Tensor, labels: Tensor, generator: np.random.Generator) -> Neighbours:
-    """k-means within each class, with prototypes in proportion to its rows. ``labels`` (n,) start at 0."""
+    """Run k-means within each class, with prototypes in proportion to its rows. ``labels`` (n,) start at 0."""
     coordinates = learn_coordinates(z, _RANK)
-    points, spacing = coordinates(z), max(1, len(labels) // _PROTOTYPES)
-    order = torch.from_numpy(generator.permutation(len(labels)))
-    order = order[labels[order].argsort(stable=True)]
-    found, scatter = [], 0.0
-    for rows in order.split(labels.unique(return_counts=True)[1].tolist()):
-        own = points[rows]
-        centres, counts, error = _lloyd(own, own[::spacing])
-        found.append((centres, labels[rows[0]].expand(len(counts)), counts))
-        scatter += error
-    prototypes, names, counts = map(torch.cat, zip(*found, strict=True))
-    # The coordinates have a total variance of 1, which is the unit where prototypes and rows coincide.
-    return Neighbours(coordinates, prototypes, names, counts, 0.3 * scatter / len(labels) + 1e-3)
+    points = coordinates(z)
+    rows_per_prototype = max(1, len(labels) // _PROTOTYPES)
+    shuffled = torch.from_numpy(generator.permutation(len(labels)))
+    by_label = shuffled[labels[shuffled].argsort(stable=True)]
+    classes, class_sizes = labels.unique(return_counts=True)
+    clusters = [
+        _lloyd(members, members[::rows_per_prototype]) for members in points[by_label].split(class_sizes.tolist())
+    ]
+
+    n_prototypes = classes.new_tensor([len(cluster.counts) for cluster in clusters])
+    scatter = sum(cluster.scatter for cluster in clusters)
+    return Neighbours(
+        coordinates=coordinates,
+        prototypes=torch.cat([cluster.centres for cluster in clusters]),
+        labels=classes.repeat_interleave(n_prototypes),
+        counts=torch.cat([cluster.counts for cluster in clusters]),
+        # The coordinates have a total variance of 1, which is the unit where prototypes and rows coincide.
+        floor=0.3 * scatter / len(labels) + 1e-3,
+    )
 
 
-def _lloyd(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor, float]:
-    """The centres that keep some points, the numbers of those, and the summed squared distance."""
+def _lloyd(points: Tensor, centres: Tensor) -> _Clusters:
+    """Improve ``centres`` by a few rounds of Lloyd's algorithm."""
     for _ in range(_ROUNDS if len(centres) > 1 else 1):
-        _, cell, counts = _squared_distances(points, centres).argmin(1).unique(return_inverse=True, return_counts=True)
-        centres = points.new_zeros(len(counts), points.shape[1]).index_add_(0, cell, points) / counts[:, None]
-    return centres, counts.double(), float((points - centres[cell]).square().sum())
+        nearest = _squared_distances(points, centres).argmin(1)
+        _, cells, counts = nearest.unique(return_inverse=True, return_counts=True)
+        sums = points.new_zeros(len(counts), points.shape[1]).index_add_(0, cells, points)
+        centres = sums / counts[:, None]
+    return _Clusters(centres, counts.double(), float((points - centres[cells]).square().sum()))
 
 
 def _squared_distances(points: Tensor, others: Tensor) -> Tensor:

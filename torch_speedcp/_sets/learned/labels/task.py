@@ -1,4 +1,4 @@
-"""Label sets from recalibrated probabilities, scored by APS."""
+"""The classification task of ``score="learned"``, which corrects the probabilities and scores them by APS."""
 
 from __future__ import annotations
 
@@ -49,16 +49,20 @@ class ThriftyAPS(ClassificationScore):
 
     def scores(self, log_probabilities: Tensor, uniform: Tensor) -> Tensor:
         ordered, order = log_probabilities.sort(dim=1, descending=True, stable=True)
-        own = ordered.clamp(min=_LEAST_LOG).exp_()
+        masses = ordered.clamp(min=_LEAST_LOG).exp_()
         # The mass after a label is summed from the far end, since 1 less the mass before it would round to 0.
-        after = pad(own[:, 1:].flip(1).cumsum(1).flip(1), (0, 1)).addcmul_(own, 1 - uniform)
-        before = pad(own[:, :-1].cumsum(1), (1, 0)).addcmul_(own, uniform)
-        return torch.empty_like(own).scatter_(1, order, before.div_(after).log_().sub_(ordered, alpha=self.thrift))
+        after = pad(masses[:, 1:].flip(1).cumsum(1).flip(1), (0, 1)).addcmul_(masses, 1 - uniform)
+        before = pad(masses[:, :-1].cumsum(1), (1, 0)).addcmul_(masses, uniform)
+        scores = before.div_(after).log_().sub_(ordered, alpha=self.thrift)
+        return torch.empty_like(scores).scatter_(1, order, scores)
 
 
 @dataclass(frozen=True)
 class LearnedClassification(Classification):
-    """Without a ``recalibration``, which too few rows leave it, APS gets the model's own probabilities."""
+    """Classification on corrected probabilities. If too few rows left no ``recalibration``, it takes the model's own.
+
+    ``source`` is the summary's account of what was learned, and from which rows.
+    """
 
     kind: ClassVar[str] = "learned classification"
 
@@ -82,27 +86,30 @@ class LearnedClassification(Classification):
             return replace(self, source="nothing, since the classes differ from batch to batch")
         seed = settings.template.seed
         tuning = at_most(tuning, min(MAX_TUNING_ROWS, rows_to_learn_from(self.n_classes)), seed)
-        neighbours, verdict = self._neighbours(training, tuning, seed)
-        found = learn_recalibration(
-            tuning.z, self.log_probabilities(tuning), tuning.target - self.first_label, neighbours
-        )
-        if neighbours is not None and found.neighbours is None:
-            verdict += " read but not used, since they did not help"
-        terms = "".join(f", {words}" for name, words in _IN_WORDS.items() if name in found.terms)
-        source = f"probabilities, from {len(tuning):,} tuning rows, by a temperature{terms}\ntraining rows: {verdict}"
-        return replace(self, recalibration=found, source=source)
+        neighbours, training_note = self._neighbours(training, tuning, seed)
+        labels = tuning.target - self.first_label
+        recalibration = learn_recalibration(tuning.z, self.log_probabilities(tuning), labels, neighbours)
+
+        if neighbours is not None and recalibration.neighbours is None:
+            training_note += " read but not used, since they did not help"
+        terms = ["a temperature"] + [words for name, words in _IN_WORDS.items() if name in recalibration.terms]
+        source = f"probabilities, from {len(tuning):,} tuning rows, by {', '.join(terms)}"
+        return replace(self, recalibration=recalibration, source=f"{source}\ntraining rows: {training_note}")
 
     def for_calibration_on(self, n_rows: int, tuning: Examples | None, settings: Settings) -> Self:
-        """The score already allows for the confidence, so a slope on that would only add noise."""
+        """Add no slope on the model's confidence. The score already allows for that, so a slope would be noise."""
         return self
 
     def evaluate(self, rows: Predictions, log_probabilities: Tensor) -> tuple[Tensor, Tensor | None]:
-        return log_probabilities if self.recalibration is None else self.recalibration(rows.z, log_probabilities), None
+        if self.recalibration is None:
+            return log_probabilities, None
+        return self.recalibration(rows.z, log_probabilities), None
 
     def describe(self) -> str:
         return f"{super().describe()}\nlearned: {self.source}"
 
     def state_dict(self) -> dict[str, Any]:
+        # The score follows from the other fields, so a built-in one stands in for it.
         return {**Classification.state_dict(replace(self, score=APS())), "recalibration": state_of(self.recalibration)}
 
     @classmethod
@@ -112,13 +119,14 @@ class LearnedClassification(Classification):
         return replace(task, score=LAC() if task.recall else ThriftyAPS())
 
     def _neighbours(self, training: Examples | None, tuning: Examples, seed: int) -> tuple[Neighbours | None, str]:
-        """Those of the usable training rows and their number, or else None and the reason."""
+        """Return the training rows as neighbours, or None if they are of no use, and what the summary says of them."""
         reason = why_unusable(training, tuning)
         if training is None or reason:
             return None, str(reason)
         target = by_row(training.target).double()
         if target.shape[1] == self.n_classes:  # one-hot, smoothed or mixed
-            labels, known = target.argmax(1), target.isfinite().all(1) & (target.amax(1) > 0)
+            labels = target.argmax(1)
+            known = target.isfinite().all(1) & (target.amax(1) > 0)
         elif target.shape[1] == 1:
             nearest = target[:, 0].round() - self.first_label
             known = (nearest >= 0) & (nearest < self.n_classes) & (target[:, 0] != self.ignore_index)
