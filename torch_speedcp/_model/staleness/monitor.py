@@ -87,6 +87,11 @@ class Monitor:
         record = Record.from_state_dict(state["attributes"]) if state.get("attributes") else None
         return Monitor(reader, Fingerprint.from_state_dict(state), record)
 
+    def use_record(self, record: Record | None) -> None:
+        """Replace the record that a state gave with the fuller one of the process that calibrated."""
+        self.record = record
+        self._skipped = set() if record is None else set(record.state)
+
     def accept(self, model: nn.Module) -> None:
         """Take note that the fingerprint and the record have just been made of ``model``."""
         runner = self._runner_for(model)
