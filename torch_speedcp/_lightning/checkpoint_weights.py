@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import torch
@@ -18,55 +17,56 @@ from torch_speedcp._model.saved_state import SavedState
 from torch_speedcp._storage.files import KEY
 from torch_speedcp._storage.foreign_checkpoints import holds_objects, is_record_of
 
+Checkpoint = dict[str, Any]
+
 _ONLY_FOR_TRAINING = ("optimizer_states", "lr_schedulers", KEY)
 
 
-def shareable(model: Any, checkpoint: dict[str, Any], path: str) -> dict[str, Any] | None:
-    """What loading needs of ``checkpoint``, less any objects. None, with a warning, if it cannot be loaded."""
-    weights, names, cause = checkpoint.get("state_dict"), model.state_dict().keys(), None
-    if weights is None or holds_objects(weights):
-        cause = "has no weights that can be read without building objects"
-    elif names - weights.keys() and weights.keys() - names:  # a module may leave frozen weights out
-        cause = f"names its weights otherwise than the model ({min(weights.keys() - names)!r})"
-    elif not defines(model, "on_load_checkpoint"):
-        return {"state_dict": weights}
-    else:
-        # An object that the hook saved cannot be built, so the live one stands in if it is the same.
-        live = _saved_by_the_hook(model, checkpoint)
-        objects = [key for key in checkpoint if holds_objects(checkpoint[key])]
-        changed = [key for key in objects if key in live and not is_record_of(checkpoint[key], live[key])]
-        if not changed:
-            return {
-                key: [] if key in _ONLY_FOR_TRAINING else checkpoint[key] for key in checkpoint if key not in objects
-            }
-        cause = f"holds an object under {changed[0]!r} that has changed since, and we build no object from a file"
+def needed_for_loading(model: Any, checkpoint: Checkpoint, path: str) -> Checkpoint | None:
+    """Return the entries of a checkpoint that loading needs, without objects, so that all ranks can be sent them.
+
+    If the checkpoint cannot be loaded, warn and return None.
+    """
+    obstacle = _obstacle_to_loading(model, checkpoint)
+    if obstacle is not None:
+        warn_of_no_calibration(path, obstacle)
+        return None
+    if not defines(model, "on_load_checkpoint"):
+        return {"state_dict": checkpoint["state_dict"]}
+    entries = {key: value for key, value in checkpoint.items() if not holds_objects(value)}
+    return entries | {key: [] for key in _ONLY_FOR_TRAINING if key in entries}
+
+
+def warn_of_no_calibration(path: str, cause: str) -> None:
+    """Say that a checkpoint is left as it is. The ``cause`` continues a sentence whose subject is the file."""
     warn(f"{path} {cause}, so it gets no calibration; load it, and call head.calibrate(model) and save_calibration.")
-    return None
 
 
 @contextmanager
-def loaded(model: Any, checkpoint: dict[str, Any] | None, ranks: Ranks) -> Iterator[bool]:
-    if checkpoint is None:
-        yield False
-        return
+def loaded(model: Any, checkpoint: Checkpoint, ranks: Ranks) -> Iterator[None]:
+    """Give the model the checkpoint's weights, and whatever its ``on_load_checkpoint`` restores, inside the block."""
     has_hook = defines(model, "on_load_checkpoint")
-    live = copy.deepcopy(ranks.each(partial(_saved_by_the_hook, model, checkpoint))) if has_hook else {}
-    checkpoint = {model.CHECKPOINT_HYPER_PARAMS_KEY: dict(model.hparams), **copy.deepcopy(live), **checkpoint}
+    live_entries: Checkpoint = {}
+    if has_hook:
+        live_entries = copy.deepcopy(ranks.each(lambda: _saved_by_the_hook(model, checkpoint)))
+    # The live objects stand in for those in the file, which were found to be the same.
+    hyperparameters = {model.CHECKPOINT_HYPER_PARAMS_KEY: dict(model.hparams)}
+    completed = hyperparameters | copy.deepcopy(live_entries) | checkpoint
     saved = SavedState(model.modules())
     extra_state = copy.deepcopy({name: value for name, value in model.state_dict().items() if _is_extra(name, value)})
 
-    def load(content: dict[str, Any]) -> None:
+    def load(content: Checkpoint) -> None:
         if has_hook:
             model.on_load_checkpoint(content)
         model.load_state_dict(content["state_dict"], strict=False)
 
     try:
-        ranks.each(lambda: load(dict(checkpoint)))
-        yield True
+        ranks.each(lambda: load(dict(completed)))
+        yield
     finally:
         try:
             if has_hook:
-                load({**checkpoint, "state_dict": model.state_dict(), **live})
+                load({**completed, "state_dict": model.state_dict(), **live_entries})
         finally:
             with torch.no_grad():
                 saved.restore(everywhere=True)
@@ -74,8 +74,25 @@ def loaded(model: Any, checkpoint: dict[str, Any] | None, ranks: Ranks) -> Itera
                 model.load_state_dict(extra_state, strict=False)
 
 
-def _saved_by_the_hook(model: Any, checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """What ``on_save_checkpoint`` would add to such a checkpoint now."""
+def _obstacle_to_loading(model: Any, checkpoint: Checkpoint) -> str | None:
+    weights = checkpoint.get("state_dict")
+    if weights is None or holds_objects(weights):
+        return "has no weights that can be read without building objects"
+    names = model.state_dict().keys()
+    # A module may leave frozen weights out of its checkpoints, so missing names alone are no obstacle.
+    if names - weights.keys() and weights.keys() - names:
+        return f"names its weights otherwise than the model ({min(weights.keys() - names)!r})"
+    if defines(model, "on_load_checkpoint"):
+        # An object that the hook saved cannot be built, so the live one must be the same.
+        live_entries = _saved_by_the_hook(model, checkpoint)
+        for key, value in checkpoint.items():
+            if key in live_entries and holds_objects(value) and not is_record_of(value, live_entries[key]):
+                return f"holds an object under {key!r} that has changed since, and we build no object from a file"
+    return None
+
+
+def _saved_by_the_hook(model: Any, checkpoint: Checkpoint) -> Checkpoint:
+    """Return what ``on_save_checkpoint`` would add to such a checkpoint now."""
     given = {key: copy.copy(value) for key, value in checkpoint.items()} | {"state_dict": model.state_dict()}
     written = dict(given)
     model.on_save_checkpoint(written)
@@ -83,4 +100,5 @@ def _saved_by_the_hook(model: Any, checkpoint: dict[str, Any]) -> dict[str, Any]
 
 
 def _is_extra(name: str, value: Any) -> bool:
+    """Return whether an entry of a state dict is something other than a parameter or a buffer."""
     return name.endswith("_extra_state") or not isinstance(value, Tensor)

@@ -38,7 +38,7 @@ class Binding:
 
     def state_dict(self) -> dict[str, Any]:
         """Return the calibration as builtins and tensors, as a file or a checkpoint holds it."""
-        return as_builtins(self.layer.get_extra_state()) | self.model_state()
+        return self.layer.get_extra_state() | self.model_state()
 
     def model_state(self) -> dict[str, Any]:
         """Return the keys of the state that describe the model, and not the layer."""

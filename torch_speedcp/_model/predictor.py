@@ -112,7 +112,7 @@ class SetPredictor:
         if isinstance(batch, DataLoader):
             return self._sets_of_loader(batch, given, randomize, alpha)
         layer, rows, feed = self._read(batch, **given)
-        return on_device(layer.calibration.sets(rows, randomize, alpha), feed.device)
+        return on_device(layer._fitted.sets(rows, randomize, alpha), feed.device)
 
     @eagerly
     def quantiles(self, batch: Any, levels: Any, *, groups: Any = None, features: Any = None) -> Tensor:
@@ -135,7 +135,7 @@ class SetPredictor:
             torch.Size([5, 1, 3])
         """
         layer, rows, feed = self._read(batch, groups, features)
-        return on_device(layer.calibration.quantiles(rows, levels), feed.device)
+        return on_device(layer._fitted.quantiles(rows, levels), feed.device)
 
     @eagerly
     def cdf(self, batch: Any, values: Any, *, groups: Any = None, features: Any = None) -> Tensor:
@@ -158,7 +158,7 @@ class SetPredictor:
             torch.Size([5, 1])
         """
         layer, rows, feed = self._read(batch, groups, features)
-        return on_device(layer.calibration.cdf(rows, values), feed.device)
+        return on_device(layer._fitted.cdf(rows, values), feed.device)
 
     @eagerly
     def p_values(
@@ -184,7 +184,7 @@ class SetPredictor:
         """
         request.require_truth_value(randomize)
         layer, rows, feed = self._read(batch, groups, features)
-        return on_device(layer.calibration.p_values(rows, feed.target, randomize), feed.device)
+        return on_device(layer._fitted.p_values(rows, feed.target, randomize), feed.device)
 
     @eagerly
     def update(
@@ -226,7 +226,7 @@ class SetPredictor:
                 "new nodes' embedding, output and target to predict_set.layer.update"
             )
         examples = Examples(**rows.tensors(), target=feed.target, name="the new rows")  # type: ignore[arg-type]
-        return update(layer.calibration, examples, sets, bool(adapt), layer.settings)
+        return update(layer._fitted, examples, sets, bool(adapt), layer._settings)
 
     def summary(self) -> str:
         """Say what was inferred and chosen, and which guarantee holds.
@@ -327,12 +327,12 @@ class SetPredictor:
         results = []
         n_rows = 0
         device, _ = device_and_dtype(self._bindings.model)
-        is_quiet = not binding.layer.settings.progress
+        is_quiet = not binding.layer._settings.progress
         with random_state_kept(torch.device("cpu")):  # a loader draws a seed even if it does not shuffle
             batches = iter(loader)
         for batch in tqdm(batches, "Predicting sets", request.n_batches(loader), leave=False, delay=1, disable=is_quiet):
             layer, rows, feed = self._bindings.read(batch, Origin(given=values, first_row=n_rows))
-            results.append(layer.calibration.sets(rows, randomize, alpha))
+            results.append(layer._fitted.sets(rows, randomize, alpha))
             n_rows += len(rows)
             device = feed.device
         if not results:

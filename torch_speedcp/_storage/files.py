@@ -14,38 +14,37 @@ from pathlib import Path
 from typing import IO, Any
 
 import torch
+from fsspec import AbstractFileSystem
 from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
 from torch_speedcp._storage.foreign_checkpoints import read_without_objects
 
-#: Where a checkpoint, or a file of its own, holds the calibration.
+#: The key under which a checkpoint, or a file of its own, holds the calibration.
 KEY = "torch_speedcp"
 
 Location = str | os.PathLike[str]
 
 
-def located(path: Location) -> tuple[Any, str]:
-    """The file system, and the path on it."""
+def located(path: Location) -> tuple[AbstractFileSystem, str]:
+    """Return the file system of a path or a URL, and the file's full name on it."""
     name = os.fspath(path)
-    return url_to_fs(name) if "://" in name else (LocalFileSystem(), os.path.realpath(os.path.expanduser(name)))
+    if "://" in name:
+        return url_to_fs(name)
+    return LocalFileSystem(), os.path.realpath(os.path.expanduser(name))
 
 
 def opened(path: Location) -> IO[bytes]:
+    """Open a file for reading."""
     system, name = located(path)
     return system.open(name, "rb")
 
 
 def read_file(path: Location) -> Any:
-    """Tensors and builtins. Any other object in the file is never built: it comes back as an ``Unopened``."""
+    """Read the tensors and builtins in a torch file. Any other object is never built, and comes back ``Unopened``."""
     with opened(path) as file:
         try:
-            # torch.load does not look at the archive's checksums.
-            with zipfile.ZipFile(file) as archive:
-                if any(member.CRC for member in archive.infolist()) and (member := archive.testzip()):
-                    raise zipfile.BadZipFile(f"bad checksum in {member}")
-                if any(name.endswith("/constants.pkl") for name in archive.namelist()):
-                    raise ValueError("it is a TorchScript archive")
+            _require_whole_archive(file)
             file.seek(0)
             try:
                 return torch.load(file, map_location="cpu", weights_only=True)
@@ -58,13 +57,16 @@ def read_file(path: Location) -> Any:
 
 
 def stored_calibration(path: Location) -> Any:
+    """Return the calibration in a file of its own, in a checkpoint, or in a layer's saved state dict."""
     system, name = located(path)
     # A sharded checkpoint is a folder, with all but the weights in one file.
-    content = read_file(f"{path}/meta.pt" if system.isfile(f"{name}/meta.pt") else path)
-    if isinstance(content, dict) and KEY in content:
-        return content[KEY]
-    if isinstance(content, dict) and list(content) == ["_extra_state"] and "calibrators" in content["_extra_state"]:
-        return content["_extra_state"]
+    is_sharded = system.isfile(f"{name}/meta.pt")
+    content = read_file(f"{path}/meta.pt" if is_sharded else path)
+    if isinstance(content, dict):
+        if KEY in content:
+            return content[KEY]
+        if list(content) == ["_extra_state"] and "calibrators" in content["_extra_state"]:
+            return content["_extra_state"]
     raise ValueError(
         f"{path} holds no calibration. ConformalHead writes one into the best checkpoint at the end of fit; for "
         "any other, load its weights and call head.calibrate(model)"
@@ -72,7 +74,7 @@ def stored_calibration(path: Location) -> Any:
 
 
 def is_free_or_ours(path: Location) -> bool:
-    """Whether writing to ``path`` would lose nothing but an earlier calibration."""
+    """Return whether writing to ``path`` would lose nothing but an earlier calibration."""
     system, name = located(path)
     if not system.exists(name) or (system.isfile(name) and system.size(name) == 0):
         return True
@@ -85,7 +87,7 @@ def is_free_or_ours(path: Location) -> bool:
 
 @contextmanager
 def replacing(path: Location) -> Iterator[Path]:
-    """Yields a local path to write to, which takes the place of ``path`` once it is complete."""
+    """Yield a local path for a draft, which takes the place of ``path`` only if the block ends without an error."""
     system, name = located(path)
     draft_name = f".{secrets.token_hex(8)}.partial"
     if not isinstance(system, LocalFileSystem):
@@ -109,6 +111,7 @@ def replacing(path: Location) -> Iterator[Path]:
 
 @contextmanager
 def reporting_damage() -> Iterator[None]:
+    """Turn the errors that a malformed state causes into one that names the remedy."""
     try:
         yield
     except (LookupError, TypeError, AttributeError) as error:
@@ -117,7 +120,18 @@ def reporting_damage() -> Iterator[None]:
         ) from error
 
 
-def _upload(system: Any, local: Path, name: str) -> None:
+def _require_whole_archive(file: IO[bytes]) -> None:
+    """Test the archive's checksums, which ``torch.load`` does not look at. Torch may be told to write none."""
+    with zipfile.ZipFile(file) as archive:
+        has_checksums = any(member.CRC for member in archive.infolist())
+        if has_checksums and (damaged := archive.testzip()):
+            raise zipfile.BadZipFile(f"bad checksum in {damaged}")
+        if any(name.endswith("/constants.pkl") for name in archive.namelist()):
+            raise ValueError("it is a TorchScript archive")
+
+
+def _upload(system: AbstractFileSystem, local: Path, name: str) -> None:
+    """Copy a local file beside its destination, and then rename it."""
     folder = name.rpartition("/")[0]
     draft = f"{folder}/{local.name}"
     system.makedirs(folder, exist_ok=True)

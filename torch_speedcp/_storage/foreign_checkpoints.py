@@ -60,18 +60,21 @@ class Unopened:
 
 
 def holds_objects(value: Any) -> bool:
-    pending, seen = [value], set()
+    """Return whether anything in what ``read_without_objects`` gave stands for an object that was not built."""
+    pending = [value]
+    seen = set()
     while pending:
         value = pending.pop()
         if isinstance(value, Unopened) or (isinstance(value, type) and issubclass(value, Unopened)):
             return True
         if isinstance(value, dict | list | tuple | set) and id(value) not in seen:
             seen.add(id(value))
-            pending += [*value, *value.values()] if isinstance(value, dict) else value
+            pending += _contents(value)
     return False
 
 
 def read_without_objects(file: IO[bytes]) -> Any:
+    """Read a torch file, with an ``Unopened`` in place of each object that is no tensor and no builtin."""
     with zipfile.ZipFile(file) as archive:
         try:
             return _Reader(archive).load()
@@ -81,7 +84,8 @@ def read_without_objects(file: IO[bytes]) -> Any:
 
 def copy_with_entry(source: IO[bytes], target: IO[bytes], key: str, value: Any) -> None:
     """Copy a saved dict byte for byte, with instructions at the end of its pickle that set ``key`` to ``value``."""
-    addition = _Writer(buffer := io.BytesIO())
+    buffer = io.BytesIO()
+    addition = _Writer(buffer)
     addition.dump((key, value))
     instructions = _without_pairing(buffer.getvalue()) + pickle.SETITEM + pickle.STOP
     with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
@@ -99,33 +103,43 @@ def copy_with_entry(source: IO[bytes], target: IO[bytes], key: str, value: Any) 
 
 
 class _Reader(pickle.Unpickler):
+    """Unpickles a torch archive without importing any name in it."""
+
     def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._archive, self._folder = archive, _folder(archive)
+        self._archive = archive
+        self._folder = _folder(archive)
         self._storages: dict[str, Tensor] = {}
         super().__init__(io.BytesIO(archive.read(f"{self._folder}/data.pkl")))
 
     def find_class(self, module: str, name: str) -> Any:
         """Each answer is made anew, since a pickle can set attributes on what it is given."""
         record = type("Unopened", (Unopened,), {"name": f"{module}.{name}"})
+
+        def rebuild_tensor(storage: Any, offset: int, size: Any, stride: Any, *_: Any) -> Any:
+            if isinstance(storage, Tensor):
+                return storage.as_strided(size, stride, offset)
+            return record(storage)
+
         if (module, name) == ("collections", "OrderedDict"):
             return lambda *items: OrderedDict(*items)
         if (module, name) == ("torch._utils", "_rebuild_parameter"):
             return lambda data, *_: data
         if (module, name) == ("torch._utils", "_rebuild_tensor_v2"):
-            return lambda values, offset, size, stride, *_: (
-                values.as_strided(size, stride, offset) if isinstance(values, Tensor) else record(values)
-            )
+            return rebuild_tensor
         return record
 
     def persistent_load(self, identity: Any) -> Any:
+        """Return the values of a storage as one row, or a record if we do not know their dtype."""
         _, kind, key, _, _ = identity
         dtype = _STORAGE_DTYPES.get(kind.name.rpartition(".")[2])
         if dtype is None:
             return kind()
         if key not in self._storages:
             data = bytearray(self._archive.read(f"{self._folder}/data/{key}"))
-            empty = torch.empty(0, dtype=dtype, device="cpu")
-            self._storages[key] = torch.frombuffer(data, dtype=dtype) if data else empty
+            if data:
+                self._storages[key] = torch.frombuffer(data, dtype=dtype)
+            else:
+                self._storages[key] = torch.empty(0, dtype=dtype, device="cpu")
         return self._storages[key]
 
 
@@ -154,24 +168,28 @@ class _Writer(pickle.Pickler):
     def persistent_id(self, value: Any) -> Any:
         if not isinstance(value, _Values):
             return None
-        name, tensor = f"{self._prefix}{len(self.storages)}", value.tensor
-        self.storages[name] = tensor.numpy().tobytes()
+        name = f"{self._prefix}{len(self.storages)}"
+        tensor = value.tensor
+        # NumPy has no bfloat16, but it can read the same bytes as integers.
+        readable = tensor.view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor
+        self.storages[name] = readable.numpy().tobytes()
         kind = next(kind for kind, dtype in _STORAGE_DTYPES.items() if dtype == tensor.dtype)
         return "storage", getattr(torch, kind), name, "cpu", tensor.numel()
 
 
 def _without_pairing(pair: bytes) -> bytes:
-    """The instructions that put a pair's two parts on the stack: all after the header and before the last TUPLE2."""
+    """Return the instructions that put a pair's items on the stack: those between the header and the last TUPLE2."""
     end = max(position or 0 for code, _, position in pickletools.genops(pair) if code.name == "TUPLE2")
     return pair[2:end]
 
 
 def _folder(archive: zipfile.ZipFile) -> str:
+    """Return the name of the one folder that holds all members of a torch archive."""
     return archive.namelist()[0].partition("/")[0]
 
 
 def _aligned(name: str, file: IO[bytes]) -> zipfile.ZipInfo:
-    """A member whose data starts at a multiple of 64 bytes, as ``torch.load(mmap=True)`` expects."""
+    """Return a member whose data starts at a multiple of 64 bytes, as ``torch.load(mmap=True)`` expects."""
     member = zipfile.ZipInfo(name)
     header = 30 + len(name.encode()) + 20 + 4  # the fixed part, the name, and the heads of the two extra fields
     padding = -(file.tell() + header) % _ALIGNMENT
@@ -180,36 +198,39 @@ def _aligned(name: str, file: IO[bytes]) -> zipfile.ZipInfo:
 
 
 def is_record_of(record: Any, value: Any) -> bool:
-    """Whether ``value`` would be read back from a file as ``record``."""
+    """Return whether ``value`` would be read back from a file as ``record``."""
     file = io.BytesIO()
     torch.save(value, file)
     pending = [(record, read_without_objects(file))]
-    seen: list[Unopened] = []
+    seen: set[int] = set()
     while pending:
         first, second = pending.pop()
-        if any(first is each for each in seen):
-            continue
-        if isinstance(first, Unopened | dict | list | tuple):
-            seen += [first] if isinstance(first, Unopened) else []
-            parts = _parts(first), _parts(second)
-            if len(parts[0]) != len(parts[1]):
+        if not isinstance(first, Unopened | dict | list | tuple):
+            if not _is_same_leaf(first, second):
                 return False
-            pending += zip(*parts, strict=True)
-        elif isinstance(first, Tensor):
-            if not (isinstance(second, Tensor) and first.shape == second.shape and torch.equal(first, second)):
+        elif id(first) not in seen:
+            if isinstance(first, Unopened):  # an object may refer to itself
+                seen.add(id(first))
+            if len(_contents(first)) != len(_contents(second)):
                 return False
-        elif getattr(first, "name", first) != getattr(second, "name", second) and first == first:
-            return False
+            pending += zip(_contents(first), _contents(second), strict=True)
     return True
 
 
-def _parts(value: Any) -> list[Any]:
+def _is_same_leaf(first: Any, second: Any) -> bool:
+    """Compare two tensors, two scalars, or the records of two classes, which are known by their names."""
+    if isinstance(first, Tensor):
+        return isinstance(second, Tensor) and first.shape == second.shape and torch.equal(first, second)
+    is_nan = first != first
+    return is_nan or getattr(first, "name", first) == getattr(second, "name", second)
+
+
+def _contents(value: Any) -> list[Any]:
+    """Return what a record or a container holds, and for anything else the value itself."""
     if isinstance(value, Unopened):
         return [value.name, *value.parts]
-    return (
-        [*value, *value.values()]
-        if isinstance(value, dict)
-        else list(value)
-        if isinstance(value, list | tuple)
-        else [value]
-    )
+    if isinstance(value, dict):
+        return [*value, *value.values()]
+    if isinstance(value, list | tuple | set):
+        return list(value)
+    return [value]

@@ -169,12 +169,16 @@ class Origin:
         hooked: whether it has been through the framework's batch hooks.
         stage: the stage that the model should see, if not the calibration's.
         progress: the epoch and step that the model should see, if not the present ones.
+        given: the values of "groups" or "features", where the caller has passed them in place of the functions.
+        first_row: the place of the batch's first row in those values, if they are for a whole loader.
     """
 
     loader: int = 0
     hooked: bool = False
     stage: str | None = None
     progress: dict[str, int] | None = None
+    given: dict[str, Any] = field(default_factory=dict)
+    first_row: int | None = None
 
 
 class Reader:
@@ -203,9 +207,9 @@ class Reader:
             if plan.logits:
                 rows.logits = as_tensor(plan.logits.read(calls, output), "the logits")
             if self.code.groups:
-                rows.groups = rows_of(feed.apply(self.code.groups), len(rows), "groups")
+                rows.groups = _values_of("groups", self.code.groups, feed, origin, len(rows))
             if self.code.features:
-                rows.features = rows_of(feed.apply(self.code.features), len(rows), "features")
+                rows.features = _values_of("features", self.code.features, feed, origin, len(rows))
             if plan.voting:
                 rows.votes = plan.voting.votes(rows, graph_in(feed.unmoved, feed.call, runner.signature, len(rows)))
         feed.device = output.device
@@ -450,6 +454,18 @@ def weightless_targets(target: Tensor, weight: Any) -> Tensor | None:
     if is_weightless.numel() == len(is_weightless) == len(target):
         return is_weightless.reshape(-1, *[1] * (target.ndim - 1)).expand_as(target)
     return None
+
+
+def _values_of(option: str, function: Callable[[Any], Any], feed: Feed, origin: Origin, n_rows: int) -> Tensor:
+    """Return the batch's groups or features: those that the caller gave, or else the result of the ``function``."""
+    if option not in origin.given:
+        return rows_of(feed.apply(function), n_rows, option)
+    values = origin.given[option]
+    if origin.first_row is not None:
+        if len(values) < origin.first_row + n_rows:
+            raise ValueError(f"{option}= has {len(values)} rows, but the loader has more; pass one for each")
+        values = values[origin.first_row : origin.first_row + n_rows]
+    return rows_of(values, n_rows, option)
 
 
 def _with_missing_marked(target: Tensor, weight: Any, mark: float) -> Tensor:

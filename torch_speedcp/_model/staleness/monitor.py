@@ -98,6 +98,10 @@ class Monitor:
         self._latest = Inspection(runner, self._stamp_of(runner), WeightChanges(), is_settled=True)
         self._rewritten_marks = self._marks_of_rewritten(runner)
 
+    def has_same_weights(self, model: nn.Module) -> bool:
+        """Return whether the model has the calibrated weights. This leaves what is known for requests as it is."""
+        return self.fingerprint.differing(model) is not None
+
     def inspect(self, model: nn.Module) -> Inspection | None:
         """Look at the model without running it. Return None if it has other weights."""
         latest = self._latest
