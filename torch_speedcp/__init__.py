@@ -11,6 +11,7 @@ from torch_speedcp._compat.old_names import answer_to_old_names
 from torch_speedcp._evaluation.comparison.report import Comparison
 from torch_speedcp._lightning.framework import Lightning
 from torch_speedcp._model.framework import install
+from torch_speedcp._model.predictor import SetPredictor
 from torch_speedcp._model.save_load import load_calibration, save_calibration
 from torch_speedcp._model.staleness.weights import StaleCalibrationError
 from torch_speedcp._sets.layer import ConformalLayer
@@ -36,6 +37,7 @@ __all__ = [
     "Intervals",
     "LabelSets",
     "LambdaPath",
+    "SetPredictor",
     "SolverError",
     "SpeedCP",
     "StaleCalibrationError",

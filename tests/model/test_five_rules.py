@@ -207,7 +207,7 @@ def test_noise_that_cannot_be_repeated_is_no_proof_of_a_change():
     model.note = "draft"
     calibrated(model, [(X[:200], X[200:, :1])])
     model.note = "deployed"
-    with pytest.warns(CalibrationWarning, match="note has changed.*cannot be told"):  # noqa: RUF043
+    with pytest.warns(CalibrationWarning, match="note has changed.*cannot be told"):
         model.predict_set(X[:5])
     model.predict_set(X[:5])
 

@@ -2,6 +2,7 @@
 
 # No postponed annotations here: LightningCLI reads them at run time.
 
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, NoReturn
@@ -22,12 +23,13 @@ from torch_speedcp._lightning.test_logging import TestLog
 from torch_speedcp._lightning.uneven_ranks import UnevenRanks
 from torch_speedcp._lightning.version_1 import head_pickle
 from torch_speedcp._model import save_load
+from torch_speedcp._model.binding import Binding
 from torch_speedcp._model.calibrate import Sources, calibrate
 from torch_speedcp._model.compare import compare
 from torch_speedcp._model.data import loaders, samplers
 from torch_speedcp._model.distributed import Ranks
 from torch_speedcp._model.module_utils import unwrapped
-from torch_speedcp._model.predictor import Binding, SetPredictor, attach, predictor_of
+from torch_speedcp._model.predictor import SetPredictor, attach, bindings_of, predictor_of
 from torch_speedcp._model.reading.nested_tensors import tensors_in
 from torch_speedcp._model.reading.options import Options
 from torch_speedcp._model.reading.reader import Code
@@ -41,6 +43,10 @@ from torch_speedcp._storage.files import KEY
 
 _LOADERS = ("calibration_loader", "tuning_loader", "training_loader")
 _SPARE_CALIBRATIONS = 3
+
+
+class _NoPredictorError(RuntimeError, AttributeError):
+    """Lightning inspects every member of a callback, and passes over those that raise an ``AttributeError``."""
 
 
 class ConformalHead(Callback):
@@ -111,6 +117,9 @@ class ConformalHead(Callback):
             given |= {name: loaders.pooled_lists(given[name]) for name in _LOADERS}
         self._arguments, self._options = given, _options(given)
         self._summary: str | None = None
+        self._latest_predictor: weakref.ref[SetPredictor] | None = None
+        # This keeps a Trainer's model alive, since the user may have no other reference to it.
+        self._trainers_predictor: SetPredictor | None = None
         self._restored: dict[str, Any] | None = None
         self._test_log: TestLog | None = None
         self._uneven: UnevenRanks | None = None
@@ -118,12 +127,36 @@ class ConformalHead(Callback):
         self._is_prepared, self._watch = False, StepWatch()
         self._old_checkpoints: checkpoints.Versions | None = None
 
-    def calibrate(self, model: nn.Module, *, datamodule: Any = None, distributed: bool = True) -> None:
+    def calibrate(self, model: nn.Module, *, datamodule: Any = None, distributed: bool = True) -> SetPredictor:
         """Calibrate any trained module as it is, and attach ``predict_set``. A failure leaves the model unchanged.
 
-        Under ``torch.distributed`` every rank must call this, unless ``distributed=False``.
+        Args:
+            model: the trained module.
+            datamodule: supplies the calibration loader and any batch hooks, in place of the Trainer's.
+            distributed: under ``torch.distributed`` every rank must make this call, unless this is False.
+
+        Returns:
+            The predictor, which is also ``model.predict_set``.
+
+        Example:
+            >>> head = ConformalHead([(torch.randn(200, 2), torch.randn(200, 1))])
+            >>> predictor = head.calibrate(torch.nn.Linear(2, 1))
+            >>> len(predictor(torch.randn(5, 2)))
+            5
         """
-        self._calibrate(model, datamodule, Ranks.of_process_group() if distributed else Ranks())
+        predictor = self._calibrate(model, datamodule, Ranks.of_process_group() if distributed else Ranks())
+        self._trainers_predictor = None  # the caller has the model, and may want its memory back
+        return predictor
+
+    @property
+    def predictor(self) -> SetPredictor:
+        """The latest calibration's predictor, which is also that model's ``predict_set``."""
+        predictor = self._latest_predictor and self._latest_predictor()
+        if predictor is None:
+            raise _NoPredictorError(
+                "this head has no calibrated model; run trainer.fit or head.calibrate(model) first, and keep the model"
+            )
+        return predictor
 
     def compare(
         self,
@@ -230,7 +263,7 @@ class ConformalHead(Callback):
             live = calibrated()
             predictor = self._adopt(SetPredictor(pl_module, [live]), pl_module)
             # Some libraries load the best weights again once fit returns.
-            predictor.bindings.all += checkpoints.add_calibrations(
+            bindings_of(predictor).all += checkpoints.add_calibrations(
                 trainer, live, calibrated, ranks, self._old_checkpoints
             )
             if trainer_access.is_spawned(trainer):  # the parent process gets the weights back, and nothing else
@@ -240,7 +273,7 @@ class ConformalHead(Callback):
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         predictor = predictor_of(pl_module)
-        current = None if predictor is None else predictor.bindings.current()
+        current = None if predictor is None else bindings_of(predictor).current()
         if current is not None:
             checkpoint[KEY] = current[0].state_dict()
 
@@ -263,7 +296,7 @@ class ConformalHead(Callback):
         predictor, sharded = predictor_of(pl_module), sharded_modules(pl_module.modules())
         if self._is_prepared and predictor and sharded:
             count = sum(trainer.num_test_batches if trainer.testing else trainer.num_predict_batches)
-            self._uneven = UnevenRanks(predictor.bindings, sharded[0], count, trainer_access.ranks_of(trainer))
+            self._uneven = UnevenRanks(bindings_of(predictor), sharded[0], count, trainer_access.ranks_of(trainer))
 
     def on_predict_batch_end(
         self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
@@ -322,6 +355,8 @@ class ConformalHead(Callback):
     def _adopt(self, predictor: SetPredictor, model: nn.Module) -> SetPredictor:
         attach(predictor, model)
         self._summary = predictor.summary()
+        self._latest_predictor = weakref.ref(predictor)
+        self._trainers_predictor = predictor
         return predictor
 
     def _stop_watching(self) -> None:
@@ -365,10 +400,10 @@ class ConformalHead(Callback):
         options, own, earlier = self._options, self._options.settings.template, predictor_of(model)
         own_objects = options.settings.score, getattr(own, "kernel", None), own.embedding
         predictor = self._adopt(save_load.restore(model, state, options.code, trainer.datamodule, *own_objects), model)
-        predictor.bindings.all += [
-            each for each in (earlier.bindings.all if earlier else []) if not each.monitor.inspect(model)
+        bindings_of(predictor).all += [
+            each for each in (bindings_of(earlier).all if earlier else []) if not each.monitor.inspect(model)
         ]
-        if unmet := checkpoints.unmet_options(options, predictor.bindings.all[0]):
+        if unmet := checkpoints.unmet_options(options, bindings_of(predictor).all[0]):
             warn(
                 f"the checkpoint's calibration, at alpha = {predictor.layer.calibration.alpha:g}, is kept although "
                 f"this callback differs from it in {', '.join(unmet)}; for a new one, load the weights and call "
@@ -378,7 +413,7 @@ class ConformalHead(Callback):
     def _prepare(self, trainer: Any, model: nn.Module) -> bool:
         """Whether the weights that are about to be used have a calibration, after making one if they need it."""
         predictor, ranks = predictor_of(model), trainer_access.ranks_of(trainer)
-        if all(ranks.all(lambda: predictor is not None and predictor.bindings.current() is not None)):
+        if all(ranks.all(lambda: predictor is not None and bindings_of(predictor).current() is not None)):
             return True
         try:
             self._sources(model, trainer, warns=False)
@@ -386,8 +421,8 @@ class ConformalHead(Callback):
             warn(f"ConformalHead has no calibration for these weights: {error}")
             return False
         fresh = self._calibrate(model, None, ranks)
-        fresh.bindings.all += (
-            predictor.bindings.all[:_SPARE_CALIBRATIONS] if predictor else []
+        bindings_of(fresh).all += (
+            bindings_of(predictor).all[:_SPARE_CALIBRATIONS] if predictor else []
         )  # the swap may be undone
         return True
 

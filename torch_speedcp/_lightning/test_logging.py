@@ -17,7 +17,7 @@ from torch_speedcp._model.data.loaders import members
 from torch_speedcp._model.discovery.step_inputs import StepInputs, warn_of_other_inputs
 from torch_speedcp._model.discovery.trial import Trial
 from torch_speedcp._model.distributed import Ranks
-from torch_speedcp._model.predictor import SetPredictor
+from torch_speedcp._model.predictor import SetPredictor, bindings_of
 from torch_speedcp._model.reading.graphs import test_rows, without_last_sample
 from torch_speedcp._model.reading.nested_tensors import map_tensors
 from torch_speedcp._model.reading.reader import Origin
@@ -45,7 +45,7 @@ class TestLog:
 
         def copy_and_convert(batch: Any) -> Any:
             self._untouched = [map_tensors(batch, torch.clone)]
-            self._before = {id(each.layer): each.layer.calibration.updates for each in predictor.bindings.all}
+            self._before = {id(each.layer): each.layer.calibration.updates for each in bindings_of(predictor).all}
             return convert(batch)
 
         self._plugin.convert_input = copy_and_convert
@@ -57,7 +57,7 @@ class TestLog:
 
     def update(self, batch: Any, number: int, loader: int, watched: list[StepInputs]) -> None:
         """``batch`` is used only where a step takes an iterator, and the Trainer therefore converts nothing."""
-        bindings, origin = self._predictor.bindings, Origin(loader, stage="test")
+        bindings, origin = bindings_of(self._predictor), Origin(loader, stage="test")
         batch = self._untouched.pop() if self._untouched else batch
         try:
             layer, rows, feed = bindings.read(batch, origin)

@@ -6,8 +6,8 @@ import math
 from contextlib import ExitStack
 from typing import Any
 
-from torch_speedcp._model.distributed import Ranks
 from torch_speedcp._model.binding import Bindings
+from torch_speedcp._model.distributed import Ranks
 from torch_speedcp._model.reading.embedding_hooks import Hooks
 from torch_speedcp._model.reading.reader import Origin
 

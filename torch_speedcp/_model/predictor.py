@@ -306,9 +306,7 @@ class SetPredictor:
             batch = request.batch_from_names(inputs | {"batch": batch}, reader, model)
         return batch, {name: values for name, values in given.items() if values is not None}
 
-    def _read(
-        self, batch: Any, groups: Any = None, features: Any = None
-    ) -> tuple[ConformalLayer, Predictions, Feed]:
+    def _read(self, batch: Any, groups: Any = None, features: Any = None) -> tuple[ConformalLayer, Predictions, Feed]:
         if isinstance(batch, DataLoader):
             raise TypeError("only predict_set itself takes a whole DataLoader; pass its batches one at a time")
         if groups is None and features is None:
@@ -330,7 +328,9 @@ class SetPredictor:
         is_quiet = not binding.layer._settings.progress
         with random_state_kept(torch.device("cpu")):  # a loader draws a seed even if it does not shuffle
             batches = iter(loader)
-        for batch in tqdm(batches, "Predicting sets", request.n_batches(loader), leave=False, delay=1, disable=is_quiet):
+        for batch in tqdm(
+            batches, "Predicting sets", request.n_batches(loader), leave=False, delay=1, disable=is_quiet
+        ):
             layer, rows, feed = self._bindings.read(batch, Origin(given=values, first_row=n_rows))
             results.append(layer._fitted.sets(rows, randomize, alpha))
             n_rows += len(rows)
