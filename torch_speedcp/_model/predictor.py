@@ -328,9 +328,8 @@ class SetPredictor:
         is_quiet = not binding.layer._settings.progress
         with random_state_kept(torch.device("cpu")):  # a loader draws a seed even if it does not shuffle
             batches = iter(loader)
-        for batch in tqdm(
-            batches, "Predicting sets", request.n_batches(loader), leave=False, delay=1, disable=is_quiet
-        ):
+        n_batches = request.n_batches(loader)
+        for batch in tqdm(batches, "Predicting sets", n_batches, leave=False, delay=1, disable=is_quiet):
             layer, rows, feed = self._bindings.read(batch, Origin(given=values, first_row=n_rows))
             results.append(layer._fitted.sets(rows, randomize, alpha))
             n_rows += len(rows)

@@ -86,7 +86,8 @@ class Fingerprint:
         for name, tensors in _host_weights(model):
             digests[name] = _digest_of(tensors)
             if all(tensor.is_floating_point() and is_dense(tensor) for tensor in tensors):
-                rounded[name] = [_digest_of([tensor.to(half) for tensor in tensors]) for half in HALF_DTYPES]
+                halves = [half for half in HALF_DTYPES if half != tensors[0].dtype]
+                rounded[name] = [_digest_of([tensor.to(half).float() for tensor in tensors]) for half in halves]
         return Fingerprint(digests, rounded=rounded)
 
     def state_dict(self) -> dict[str, Any]:
