@@ -204,7 +204,7 @@ def test_a_trainer_fits_tests_and_predicts(tmp_path):
 @pytest.mark.parametrize("name", ["numbers", "weighted targets", "probabilities", "pixels", "pooled atoms", "nodes"])
 def test_a_batch_and_a_request_cost_at_most_ten_blocking_reads(name):
     job = JOBS[name]()
-    job.model.to("fake")
+    job.model.to("fake").eval()
     batch = moved(job.batch, "fake")
     reads = []
     for n_batches in (1, 3):
