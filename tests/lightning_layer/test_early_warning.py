@@ -120,3 +120,15 @@ def test_training_and_the_calibration_rows_are_as_they_would_be(tmp_path, kind):
     assert draws == expected_draws
     torch.testing.assert_close(model.state_dict(), plain.state_dict(), rtol=0, atol=0)
     assert model.predict_set.calibrators[0].n_calibration_ == 201
+
+
+def test_a_function_that_calls_the_model_does_not_move_its_batch_statistics(tmp_path):
+    class StoppingLate(Module):
+        def training_step(self, batch):
+            raise Started
+
+    model = StoppingLate()
+    callback = ConformalHead(loader(*CALIBRATION), features=lambda batch: model(batch[0]))
+    assert not warnings_before_the_first_step(tmp_path, model, callback)
+    assert model.net[1].num_batches_tracked == 0
+    assert model.net[1].training

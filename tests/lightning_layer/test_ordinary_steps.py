@@ -51,12 +51,24 @@ def test_a_change_of_units_is_warned_of_also_beside_an_augmentation(tmp_path, pr
         fit(tmp_path, preparing_in_training(prepare))
 
 
-def test_a_validation_step_may_add_a_mirror_image(tmp_path):
-    class Mirroring(Module):
-        def validation_step(self, batch):
-            return (self(batch[0].flip(1)) + self(batch[0])) / 2
+VALIDATIONS = {
+    "a mirror image first": lambda model, x: (model(x.flip(1)) + model(x)) / 2,
+    "noise": lambda model, x: model(x + 0.05 * torch.randn_like(x)),
+    "repeated rows": lambda model, x: model(x.repeat(5, 1)),
+    "chunks": lambda model, x: [model(chunk) for chunk in x.split(8)],
+    "vmap": lambda model, x: torch.vmap(model.net[0])(x),
+    "a trace": lambda model, x: torch.jit.trace(model.net, x),
+}
 
-    fit(tmp_path, model := Mirroring(), validation=TEST)
+
+@pytest.mark.filterwarnings("error::torch.jit.TracerWarning")
+@pytest.mark.parametrize("name", VALIDATIONS)
+def test_a_validation_step_may_call_the_network_in_other_ways(tmp_path, name):
+    class Validating(Module):
+        def validation_step(self, batch):
+            VALIDATIONS[name](self, batch[0])
+
+    fit(tmp_path, model := Validating(), validation=TEST)
     assert model.predict_set(TEST).lower.shape == (200, 1)
 
 

@@ -55,6 +55,26 @@ def test_a_weak_model_is_not(weaken, n):
         assert fit(*weaken(*signal_and_target(n)), task="regression").calibrators[0].n_calibration_ == n
 
 
+def test_a_classifier_on_unscaled_inputs_is_warned_of():
+    _, logits, label = made.labels(300)
+    for spoiled in (255 * logits, 2 * logits + torch.tensor([12.0, 0.0, -5.0])):
+        with pytest.warns(CalibrationWarning, match="inputs in different units"):
+            fit(spoiled, label)
+
+
+def test_a_classifier_that_is_weak_overconfident_or_reweighted_is_not():
+    _, logits, label = made.labels(300)
+    prior = [0.9, 0.07, 0.03]
+    _, skewed_logits, skewed_label = made.labels(1000, prior=prior)
+    for output, target in (
+        (3 * torch.randn(300, 3), label),
+        (5 * logits, label),
+        (3 * skewed_logits, skewed_label),
+        (3 * (skewed_logits - torch.tensor(prior).log()), skewed_label),
+    ):
+        assert fit(output, target).calibrators[0].n_calibration_ == len(target)
+
+
 def test_targets_whose_columns_are_later_dates_are_taken_in_their_order():
     z, output, target = made.numbers(200, 3)
     months = [f"2024-0{month}" for month in range(1, 8)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,6 +60,8 @@ class EarlyWarning:
         """Try the user's functions on ``batch``, unless a calibration batch has already told."""
         if self._is_settled or not self._has_functions():
             return
+        if batch is None:  # the step takes an iterator, and reads its batches itself
+            return
         try:
             with self._random_state_kept(), muted():
                 try_options_on(batch, self.model, self.options)
@@ -69,7 +72,7 @@ class EarlyWarning:
         code = self.options.code
         return any((code.split_batch, code.groups, code.features, self.options.subjects))
 
-    def _random_state_kept(self) -> Any:
+    def _random_state_kept(self) -> AbstractContextManager[None]:
         device, _ = device_and_dtype(self.model)
         return random_state_kept(device)
 

@@ -25,7 +25,9 @@ _MOST_BINS = 20
 # An overconfident classifier is wrong by up to about 20 in its logits. One that gets bytes in place of numbers from 0
 # to 1 is wrong by hundreds.
 _ABSURD_MARGIN = 40.0
+_CONFIDENT_MARGIN = 2.0
 _OFTEN_WRONG = 0.15
+_LARGE_GAIN = 0.2
 _MOST_LOGITS = 1 << 20
 
 
@@ -48,9 +50,9 @@ def warn_of_other_units(prediction: Tensor, target: Tensor) -> None:
 
 
 def warn_of_unscaled_inputs(logits: Tensor, label: Tensor) -> None:
-    """Warn if a classifier is often wrong with absurd confidence. ``label`` (n,) numbers the ``logits`` (n, k) from 0.
+    """Warn if a classifier is often and confidently wrong, in a way that inputs in other units would explain.
 
-    One column holds the log-odds of the label 1.
+    ``label`` (n,) numbers the columns of ``logits`` (n, k) from 0. A single column holds the log-odds of the label 1.
     """
     if len(label) < _FEWEST_ROWS:
         return
@@ -58,15 +60,34 @@ def warn_of_unscaled_inputs(logits: Tensor, label: Tensor) -> None:
     logits = logits[::stride].double()
     if logits.shape[1] == 1:
         logits = torch.cat([torch.zeros_like(logits), logits], 1)
-    margin = logits.amax(1) - logits.gather(1, label[::stride, None].long())[:, 0]
+    label = label[::stride].long()
+    margin = logits.amax(1) - logits.gather(1, label[:, None])[:, 0]
     wrong_by = margin[(margin > 0) & margin.isfinite()]
-    if len(wrong_by) >= _OFTEN_WRONG * len(margin) and wrong_by.median() > _ABSURD_MARGIN:
+    if len(wrong_by) < _OFTEN_WRONG * len(margin):
+        return
+    typical = float(wrong_by.median())
+    if typical > _ABSURD_MARGIN or (typical > _CONFIDENT_MARGIN and _gains_from_centring(logits, label)):
         warn(
-            f"the model is wrong in {len(wrong_by) / len(margin):.0%} of the rows, and typically by "
-            f"{float(wrong_by.median()):.0f} in its logits. It seems to have been trained on inputs in different "
-            "units, as when a step normalises them. The sets cover, but may be far too large; prepare the inputs as "
-            "the step does, in forward or with split_batch=."
+            f"the model is wrong in {len(wrong_by) / len(margin):.0%} of the rows, and typically by {typical:.0f} in "
+            "its logits. It seems to have been trained on inputs in different units, as when a step normalises them. "
+            "The sets cover, but may be far too large; prepare the inputs as the step does, in forward or with "
+            "split_batch=."
         )
+
+
+def _gains_from_centring(logits: Tensor, label: Tensor) -> bool:
+    """Return whether the classifier is far more often right once each class's mean logit is taken off.
+
+    Shifted inputs push all rows towards a few classes. The gain must show over rows and over classes alike, since one
+    alone comes from a model that follows, or was made to ignore, the classes' frequencies.
+    """
+    if len(label) < _ROWS_TO_NAME_UNITS or not logits.isfinite().all():
+        return False
+    is_right = logits.argmax(1) == label
+    is_right_centred = (logits - logits.mean(0)).argmax(1) == label
+    gain = is_right_centred.double() - is_right.double()
+    gain_by_class = label.bincount(gain) / label.bincount()
+    return bool(gain.mean() > _LARGE_GAIN and gain_by_class.nanmean() > _LARGE_GAIN)
 
 
 def _are_in_other_units(predicted: Floats, true: Floats) -> bool:

@@ -5,7 +5,8 @@ Neither the model nor its batch hooks run here, since that could change the trai
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -34,7 +35,7 @@ def try_options_on(batch: Any, model: nn.Module, options: Options) -> None:
 
     def result_of(option: str, function: Callable[[Any], Any]) -> Any:
         try:
-            with torch.no_grad():
+            with torch.no_grad(), _flagged_as_evaluating(model):
                 return apply_on_either_device(function, batch, device)
         except Exception as error:
             raise ValueError(f"{option}= fails on a batch with {type(error).__name__}: {error}") from error
@@ -58,3 +59,19 @@ def try_options_on(batch: Any, model: nn.Module, options: Options) -> None:
         as_matrix(rows_of(result_of("features", code.features), n_rows, "features"), "features")
     if options.subjects:
         rows_of(as_subjects(result_of("subjects", options.subjects)), n_rows, "subjects")
+
+
+@contextmanager
+def _flagged_as_evaluating(model: nn.Module) -> Iterator[None]:
+    """A function of the user's may call the model, and must then not move its batch statistics.
+
+    Only the flags are set, since ``eval()`` may do more, such as merging an adapter's weights.
+    """
+    in_train_mode = [module for module in model.modules() if getattr(module, "training", False)]
+    for module in in_train_mode:
+        module.training = False
+    try:
+        yield
+    finally:
+        for module in in_train_mode:
+            module.training = True

@@ -6,6 +6,7 @@ and the user should hear of that. A step also settles which items of an ambiguou
 
 from __future__ import annotations
 
+import random
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -13,12 +14,13 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torch_speedcp._common.warning import warn
 from torch_speedcp._model.discovery.trial import Trial
-from torch_speedcp._model.module_utils import entry_point, layers_by_name, random_state_kept
+from torch_speedcp._model.module_utils import device_and_dtype, entry_point, layers_by_name, random_state_kept
 from torch_speedcp._model.reading.nested_tensors import rounding_of, tensors_in
 
 _SAMPLED_COLUMNS = 128
@@ -47,6 +49,7 @@ class StepInputs:
         called: the names of all layers that it called.
         first_layer: the first of them that has weights.
         calls: for each layer up to that one, samples of its positional arguments in each of its first calls.
+        is_random: whether the step drew random numbers before it came to that layer.
     """
 
     step: str
@@ -54,6 +57,7 @@ class StepInputs:
     called: set[str] = field(default_factory=set)
     first_layer: str | None = None
     calls: dict[str, list[list[Tensor]]] = field(default_factory=dict)
+    is_random: bool = False
 
     def way_to_first_layer(self) -> list[str]:
         """Return the called modules that contain the first layer, from the outermost one to that layer itself."""
@@ -67,9 +71,13 @@ def recording(model: nn.Module, record: StepInputs, stops: bool = False) -> Iter
     """Fill ``record`` with what this thread passes to the model's layers. ``stops`` lets none with weights run."""
     names = {id(module): name for name, module in reversed(layers_by_name(model).items())}
     thread = threading.get_ident()
+    device, _ = device_and_dtype(model)
+    random_state = _random_state(device)
 
     def note(module: nn.Module, args: Any) -> None:
-        if torch.compiler.is_compiling() or threading.get_ident() != thread or id(module) not in names:
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():
+            return
+        if threading.get_ident() != thread or id(module) not in names:
             return
         name = names[id(module)]
         record.called.add(name)
@@ -80,6 +88,7 @@ def recording(model: nn.Module, record: StepInputs, stops: bool = False) -> Iter
             calls.append(_samples(args))
         if record.first_layer is None and _is_weighted_layer(module):
             record.first_layer = name
+            record.is_random = _random_state(device) != random_state
             if stops:
                 raise _NetworkReached
 
@@ -156,8 +165,9 @@ def _agrees(ours: StepInputs, theirs: StepInputs) -> bool | None:
     """Return whether a step gave the network what our reading of its batch does, or None if nothing shows it."""
     if ours.first_layer not in theirs.calls:
         return None
-    # A training step may augment its inputs, so there only a change of units counts.
-    matches = _same_units if theirs.step == "training_step" else _same_rows
+    # A step that trains or draws random numbers may augment its inputs, so there only a change of units counts.
+    may_augment = theirs.step == "training_step" or theirs.is_random
+    matches = _same_units if may_augment else _same_rows
     # The outermost module that both call decides, since dropout may lie between it and the first layer.
     for name in ours.way_to_first_layer():
         our_inputs = ours.calls[name][0]
@@ -247,6 +257,15 @@ def _before_compiling(action: Callable[[], None]) -> Iterator[None]:
     finally:
         with suppress(ValueError):  # torch.compiler.reset() has removed it
             handler.remove_start_callback(callback)
+
+
+def _random_state(device: torch.device) -> list[Any]:
+    """Return the state of the global generators, in a form that can be compared."""
+    states = [torch.get_rng_state()]
+    if device.type not in ("cpu", "meta"):
+        states.append(torch.get_device_module(device).get_rng_state(device))
+    _, numpy_key, numpy_position, *_ = np.random.get_state()
+    return [random.getstate(), np.asarray(numpy_key).tolist(), numpy_position, *(state.tolist() for state in states)]
 
 
 def _is_weighted_layer(module: nn.Module) -> bool:
