@@ -154,6 +154,18 @@ def test_every_kind_of_set_is_compared(job):
     assert f"worst {group_kind}" in str(comparison)
 
 
+def test_an_empty_interval_is_no_better_than_an_infinite_one():
+    def site(batch):
+        return np.where(batch[0][:, 2] > 50, "new", "known")
+
+    z, output, target = made.numbers(2000)
+    z[:1000, 2] = 100
+    comparison = head_on(made.numbers(300), groups=site).compare(Given(), batches((z, output, target)))
+    table = comparison.to_frame()
+    assert table.loc[DEFAULT, "infinite_fraction"] < table.loc[SPLIT, "infinite_fraction"] == 0.5
+    assert "infinite" not in comparison.verdict
+
+
 def test_copies_of_a_subjects_rows_do_not_shrink_the_standard_error():
     held_out, test = made.labels(300), made.labels(200)
     copied = [tensor.repeat_interleave(5, 0) for tensor in test]
@@ -218,4 +230,4 @@ def test_even_coverage_counts_before_size():
 
 
 def test_the_verdict_says_when_no_method_covers():
-    assert "the test data may differ" in simulated_verdict(0.7, 2.0)
+    assert "too few, or unlike these" in simulated_verdict(0.7, 2.0)

@@ -91,7 +91,7 @@ class Counter:
 
     Attributes:
         group_kind: "group", "class", "predicted class" or "region".
-        unit_kind: "rows", "subjects" or "images or sentences".
+        unit_kind: "rows", "subjects", "sequences" or "images".
         cost_kind: "interval score" or "size".
         group_alpha: the α of those groups that have their own.
     """
@@ -118,7 +118,7 @@ class Counter:
         default_place = [method.name for method in self.methods.all].index(self.methods.default.name)
         user_groups = rows.groups if groups is None else groups
         flat = [by_position(result, rows.target, user_groups) for result in results]
-        units = self._units(rows, n_positions=row_shape(results[0])[1:].numel())
+        units = self._units(rows, positions=row_shape(results[0])[1:])
         stacked = self._sums(flat).stacked()
         self._overall.append(Entries.added_up(units, torch.zeros_like(units), stacked))
 
@@ -136,16 +136,16 @@ class Counter:
     def name_of(self, group: int) -> Any:
         return self._class_names.get(group, group_name(group))
 
-    def _units(self, rows: Examples, n_positions: int) -> Tensor:
+    def _units(self, rows: Examples, positions: torch.Size) -> Tensor:
         """Return the unit of every row, pixel or token."""
         units = torch.arange(self._n_rows, self._n_rows + len(rows), device="cpu")
         self._n_rows += len(rows)
         if rows.subjects is not None:
             units = rows.subjects
             self.unit_kind = "subjects"
-        elif n_positions > 1:
-            self.unit_kind = "images or sentences"
-        return units.repeat_interleave(n_positions)
+        elif len(positions) > 0:
+            self.unit_kind = "sequences" if len(positions) == 1 else "images"
+        return units.repeat_interleave(positions.numel())
 
     def _sums(self, flat: list[FlatRows]) -> Sums:
         """Return the sums of every row, over its targets."""

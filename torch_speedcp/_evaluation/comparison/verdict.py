@@ -25,6 +25,7 @@ _ERROR_RATE = 0.05
 # of some size too: a quarter more misses than are allowed, or a cost that is higher by a fiftieth.
 _LEAST_EXCESS_OF_MISSES = 0.25
 _LEAST_EXCESS_OF_COST = 0.02
+_LEAST_EXCESS_OF_INFINITE = 0.001
 
 
 class _Reason(NamedTuple):
@@ -107,6 +108,10 @@ class _Tests:
         infinite = self._estimates.infinite
         if not _is_clearly_above(infinite, method, rival, self._cost_rate):
             return None
+        # Where there is nothing to go by, a randomised method makes some sets empty, which is no better than infinite.
+        empty = self._estimates.empty.values
+        if infinite.values[method] + empty[method] < infinite.values[rival] + empty[rival] + _LEAST_EXCESS_OF_INFINITE:
+            return None
         text = f"{infinite.values[method]:.1%} of the sets of {self._names[method]} are infinite"
         return _Reason(f"{text}, against {infinite.values[rival]:.1%}", "for", rival)
 
@@ -133,7 +138,7 @@ class _Tests:
         # That all rows are short is the graver news, since it speaks against the guarantee itself.
         if all(self._everything in groups for groups in shortfalls):
             best = max(self._everything.coverage.values[method] for method in chosen)
-            return f"; but coverage is at most {best:.2f} overall, so the test data may differ from the held-out data"
+            return f"; but coverage is at most {best:.2f} overall, so the held-out rows are too few, or unlike these"
         clauses = [
             f"{self._names[method]} covers only {groups[0].coverage.values[method]:.2f} {self._where(groups[0])}"
             for method, groups in zip(chosen, shortfalls, strict=True)
