@@ -152,6 +152,10 @@ def test_every_kind_of_set_is_compared(job):
     # At least 100 rows or subjects calibrate, which adds a standard error of at most 0.03.
     assert (table["coverage"] > 0.9 - 3 * np.hypot(table["standard_error"], 0.03)).all()
     assert f"worst {group_kind}" in str(comparison)
+    if job == "tails":
+        figure = comparison.plot()
+        assert all(bar.get_height() > 0 for bar in figure.axes[1].containers[0])
+        pyplot.close(figure)
 
 
 def test_an_empty_interval_is_no_better_than_an_infinite_one():
@@ -209,7 +213,7 @@ def simulated_verdict(chances, sizes, n_rows=400):
     def mean(values):
         return Mean.of(values, torch.ones_like(values), torch.ones_like(values))
 
-    groups = [Group(number, 0.9, mean(covered[group == number]), mean(size[group == number])) for number in range(4)]
+    groups = [Group(k, 0.9, *(mean(values[group == k]) for values in (covered, size, size))) for k in range(4)]
     none = mean(torch.zeros_like(size))
     kinds = ("group", "rows", "size", False)
     return verdict(Estimates(list("abc"), 0.9, mean(covered), mean(size), None, none, none, mean(size), groups, *kinds))

@@ -63,7 +63,7 @@ def write(path, model, x, **more):
 
 
 def main(folder):
-    for name in CASES.keys() - {"vocabulary"}:  # whose sets hold a function, which cannot be compared
+    for name in CASES.keys() - {"vocabulary", "named"}:  # whose sets hold a function or text, which cannot be compared
         write(folder / f"{name}.pickle", *calibrated(name))
 
     net, x, y = problem(1, "regression", {})

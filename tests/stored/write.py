@@ -29,6 +29,15 @@ CASES = {
     "learned_labels": (3, "classification", {"score": "learned", "allow_empty": False, "embedding": PCA(2)}),
     "confident": (3, "classification", {"embedding": PCA(2)}),
     "each_class": (3, "classification", {"groups": "label", "embedding": PCA(2)}),
+    "named": (
+        3,
+        "classification",
+        {
+            "classes": ["a", "b", "c"],
+            "groups": "label",
+            "calibrator": SpeedCP(group_alpha={"b": 0.3}, embedding=PCA(2)),
+        },
+    ),
     "multilabel": (3, "multilabel", {"score": "learned", "embedding": PCA(2)}),
     "tails": (1, "regression", {"tails": (0.05, 0.15), "embedding": PCA(2)}),
     "missing": (2, "regression", {"ignore_index": torch.nan, "embedding": PCA(2)}),
@@ -81,7 +90,7 @@ def write(path):
     print(path.stem, model.predict_set.summary(), sep="\n")
     inputs = x[N_ROWS:].clone()
     result = model.predict_set(inputs)
-    sets = {name: value for name, value in vars(result).items() if not callable(value)}
+    sets = {name: value for name, value in vars(result).items() if not callable(value) and name != "classes"}
     extra = {"state_dict": model.state_dict(), "inputs": inputs, "sets": sets}
     if path.stem.startswith("distribution"):
         extra["quantiles"] = model.predict_set.quantiles(inputs, LEVELS)

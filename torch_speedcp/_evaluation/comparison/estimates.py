@@ -7,7 +7,8 @@ from the differences of their influences. That is far smaller than the sum of th
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -58,6 +59,7 @@ class Group:
     target: float
     coverage: Mean
     size: Mean
+    cost: Mean
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,10 @@ class Estimates:
     unit_kind: str
     cost_kind: str
     is_recall: bool
+
+    def all_rows(self) -> Group:
+        """Return the figures of all test rows, as a group."""
+        return Group("all", self.target, self.coverage, self.size, self.cost)
 
     def large_groups(self) -> list[Group]:
         """Return the groups that have enough units to be judged."""
@@ -132,12 +138,13 @@ def _groups(counter: Counter, units: Tensor, target_weights: Tensor, set_weights
         target = 1 - counter.group_alpha.get(label, counter.settings.template.alpha)
         coverage = Mean.of(sums.covered, sums.targets, weights)
         size = _mean_size(sums, set_weights[unit_places[members]])
-        groups.append(Group(counter.name_of(label), target, coverage, size))
+        cost = Mean.of(sums.cost, sums.costed, set_weights[unit_places[members]])
+        groups.append(Group(counter.name_of(label), target, coverage, size, cost))
     if counter.group_kind != "region":
         return groups
     # Regions have no names, so they are numbered from the smallest sets to the largest.
-    groups.sort(key=lambda group: sum(group.size.values))
-    return [Group(number, group.target, group.coverage, group.size) for number, group in enumerate(groups, 1)]
+    groups.sort(key=lambda group: sum(size for size in group.size.values if not math.isnan(size)))
+    return [replace(group, name=number) for number, group in enumerate(groups, 1)]
 
 
 def _mean_size(sums: Sums, weights: Tensor) -> Mean:

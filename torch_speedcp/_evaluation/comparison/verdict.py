@@ -87,7 +87,7 @@ class _Tests:
     def __init__(self, estimates: Estimates) -> None:
         self._estimates = estimates
         self._names = [f'"{name}"' for name in estimates.methods]
-        self._everything = Group(None, estimates.target, estimates.coverage, estimates.size)
+        self._everything = estimates.all_rows()
         self._groups = [self._everything, *estimates.large_groups()]
         n_methods = len(estimates.methods)
         n_pairs = n_methods * (n_methods - 1)

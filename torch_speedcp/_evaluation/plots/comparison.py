@@ -28,8 +28,9 @@ _SPLIT_COLOUR = "#D55E00"
 
 def draw_comparison(estimates: Estimates, verdict: str) -> Figure:
     """Return a new figure of the estimates, with the verdict as its caption."""
-    everything = Group("all", estimates.target, estimates.coverage, estimates.size)
-    groups = [everything, *_shown_groups(estimates)]
+    groups = [estimates.all_rows(), *_shown_groups(estimates)]
+    # An interval with one side has no width, so its interval score is drawn instead.
+    is_one_sided = bool(np.isnan(estimates.size.values).all())
     caption = textwrap.wrap(verdict, _CAPTION_WIDTH)
     figure, (left, right) = pyplot().subplots(1, 2, figsize=(11, 4.2 + 0.15 * len(caption)), layout="constrained")
 
@@ -40,7 +41,7 @@ def draw_comparison(estimates: Estimates, verdict: str) -> Figure:
         colour = _SPLIT_COLOUR if name == SPLIT else _COLOURS[method % len(_COLOURS)]
         places = np.arange(len(groups)) + width * (method - (n_methods - 1) / 2)
         handles.append(_draw_coverage(left, groups, method, places, colour))
-        sizes = [group.size.values[method] for group in groups]
+        sizes = [(group.cost if is_one_sided else group.size).values[method] for group in groups]
         bars = right.bar(places, sizes, 0.9 * width, color=colour)
         if n_methods * len(groups) <= _MOST_BARS_WITH_NUMBERS:
             right.bar_label(bars, fmt="%#.3g" if max(sizes) < 100 else "%.0f", fontsize=8, padding=2)
@@ -49,16 +50,20 @@ def draw_comparison(estimates: Estimates, verdict: str) -> Figure:
     handles.append(left.stairs(targets, edges, baseline=None, color="0.3", linestyle="--", linewidth=1))
 
     left.set_title(f"{'Recall' if estimates.is_recall else 'Coverage'}, with 95% intervals", loc="left")
-    right.set_title("Mean labels in a set" if estimates.interval_score is None else "Mean width", loc="left")
+    right.set_title(_size_title(estimates, is_one_sided), loc="left")
     right.margins(y=0.08)
-    if np.isnan(estimates.size.values).all():
-        right.text(0.5, 0.5, "every interval is unbounded", ha="center", transform=right.transAxes)
     for axes in (left, right):
         _name_the_groups(axes, groups, estimates)
     names = [*estimates.methods, f"target {estimates.target:g}"]
     add_legend(figure, handles, names, loc="outside upper center", ncols=min(len(names), 6), frameon=False)
     figure.supxlabel("\n".join(caption), fontsize=9, color="0.25", **AS_TEXT)
     return figure
+
+
+def _size_title(estimates: Estimates, is_one_sided: bool) -> str:
+    if estimates.interval_score is None:
+        return "Mean labels in a set"
+    return "Interval score (lower is better)" if is_one_sided else "Mean width"
 
 
 def _shown_groups(estimates: Estimates) -> list[Group]:

@@ -21,7 +21,7 @@ from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.data_warnings import warn_of_a_skipped_class, warn_of_one_class
 from torch_speedcp._sets.fit_warnings import ROWS_TO_JUDGE, FinishedFit, warn_of_a_missed_minority
 from torch_speedcp._sets.rescaling import warn_of_unscaled_inputs
-from torch_speedcp._sets.results import LabelSets, Result, true_labels
+from torch_speedcp._sets.results import LabelSets, Result, distinct_class_names, true_labels
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
 from torch_speedcp._sets.scores import LAC, ClassificationScore, in_words, score_from_state, score_state, top_and_others
 from torch_speedcp._sets.settings import Settings, warn_of_no_effect
@@ -320,10 +320,8 @@ class Classification(Task):
         column = (by_row(true_labels(result, target))[counted] - self.first_label).long()
         hits = column[covered[counted]].bincount(minlength=self.n_classes).tolist()
         totals = column.bincount(minlength=self.n_classes).tolist()
-        return {
-            f"coverage_class_{label}": counts
-            for label, counts in enumerate(zip(hits, totals, strict=True), self.first_label)
-        }
+        names = distinct_class_names(result)
+        return {f"coverage_class_{name}": (hits[place], totals[place]) for place, name in enumerate(names)}
 
     def describe(self) -> str:
         clauses = ["classification", in_words(self.score), f"labels from {self.first_label}"]
