@@ -32,7 +32,7 @@ from torch_speedcp._model.reading.reader import Feed, Origin, Plan, weightless_t
 from torch_speedcp._model.runner import Runner
 from torch_speedcp._sets.rows import Predictions
 from torch_speedcp._sets.scores import RegressionScore
-from torch_speedcp._sets.settings import Settings
+from torch_speedcp._sets.settings import GRAPH, Settings
 from torch_speedcp._sets.task_types.logits import form_of
 from torch_speedcp._sets.task_types.pixels_and_tokens import Layout
 
@@ -103,7 +103,7 @@ def _findings(run: FirstRun, feeds: Iterator[Feed], options: Options, watched: l
     if not warn_of_other_inputs(trial, watched):
         warn_of_no_forward(trial)
     trial.amend_plan(missing_mark=_missing_mark(trial, settings, has_quantiles))
-    if settings.score == "graph":
+    if settings.score == GRAPH:
         trial.amend_plan(voting=_voting(trial, settings))
     return Findings(trial.reader.plan, trial.called, has_quantiles)
 

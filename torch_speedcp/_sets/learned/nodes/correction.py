@@ -54,7 +54,7 @@ class NodeFeatures:
 
     def designs(self, gaps: Tensor, votes: Tensor) -> dict[str, Tensor]:
         """Return the regressors (m, n_classes, d) of the terms whose d weights all classes share."""
-        shares = shares_of(votes).transpose(1, 2)
+        shares = shares_of(votes.double()).transpose(1, 2)
         log_shares = (shares + _SMOOTHING / gaps.shape[1]).log()
         degree = (_log_degree(votes) - self.degree_mean) / self.degree_deviation
         degree = degree.clamp(-_DEGREE_LIMIT, _DEGREE_LIMIT)
@@ -104,7 +104,7 @@ def nodes_to_learn_from(n_classes: int) -> int:
 
 
 def learn_correction(log_probabilities: Tensor, votes: Tensor, labels: Tensor) -> NodeCorrection | None:
-    """Fit on tuning nodes, whose ``labels`` (n,) start at 0. Return None if they give no evidence for the edges."""
+    """Fit on tuning nodes, whose ``labels`` (n,) start at 0. Return None if the edges say nothing of them."""
     n_nodes, n_classes = log_probabilities.shape
     log_degree = _log_degree(votes)
     # In a regular graph the deviation is only rounding, which must not be blown up.
@@ -118,17 +118,24 @@ def learn_correction(log_probabilities: Tensor, votes: Tensor, labels: Tensor) -
         if n_classes <= _MAX_CLASSES_WITH_AFFINITIES:
             designs["affinities"] = torch.einsum("ab,nc->nabc", identity, _nearest_shares(votes)).flatten(2)
     terms = supported_terms(gaps, designs, labels, _PENALTIES, _MARGIN)
-    if terms.keys() <= {"sharpness", "offsets"}:
+    if terms.keys() <= {"sharpness", "offsets"} and not _votes_alone_predict(designs, labels):
         return None
     return NodeCorrection(features, terms)
 
 
+def _votes_alone_predict(designs: dict[str, Tensor], labels: Tensor) -> bool:
+    """Return whether the edges tell something of the labels, even if the model has already made use of it."""
+    blank = torch.zeros_like(designs["sharpness"])
+    penalties = {name: _PENALTIES[name] for name in ("offsets", "neighbours")}
+    return "neighbours" in supported_terms(blank[:, :, 0], designs | {"sharpness": blank}, labels, penalties, _MARGIN)
+
+
 def _log_degree(votes: Tensor) -> Tensor:
     """Return log(1 + the number of neighbours that voted in the second step), which counts those of every type."""
-    return votes[:, 1].sum(1).log1p()
+    return votes[:, 1].double().sum(1).log1p()
 
 
 def _nearest_shares(votes: Tensor) -> Tensor:
     """Return the shares (m, n_classes) of the direct neighbours' votes, less their mean over the classes."""
-    shares = shares_of(votes[:, 0])
+    shares = shares_of(votes[:, 0].double())
     return shares - shares.mean(1, keepdim=True)

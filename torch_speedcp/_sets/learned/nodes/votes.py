@@ -8,28 +8,30 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 #: Votes are kept after these numbers of steps along the edges.
 STEPS = (1, 2, 4)
-#: So many values travel along the edges at a time, which keeps the memory from growing with edges times classes.
-_BLOCK_ENTRIES = 1 << 18
 
 
 def neighbour_votes(probabilities: Tensor, edges: Tensor, n_nodes: int) -> Tensor:
-    """Return the votes (m, 3, n_classes) that arrive after one, two and four steps, in time linear in the edges.
+    """Return the votes (m, 3, n_classes) that arrive after one, two and four steps along the edges.
 
-    ``probabilities`` (m, n_classes) belong to the first m of ``n_nodes`` nodes, which ``edges`` (2, e) join. Each edge
-    counts in both directions, and a loop does not count. In the first step every node receives the sum of its
-    neighbours' probabilities, and in each later step the sum of their mean votes from the step before. So a node's
-    votes add up to the number of neighbours that had something to say. Nodes without probabilities, such as those of
-    another type, say nothing in the first step, and later pass on what they heard.
+    ``probabilities`` (m, n_classes) belong to the first m of ``n_nodes`` nodes, which ``edges`` (2, e) join. In the
+    first step every node receives the sum of its neighbours' probabilities, and in each later step the sum of their
+    mean votes from the step before. So a node's votes add up to the number of neighbours that had something to say.
+    Nodes without probabilities, such as those of another type, say nothing in the first step, and later pass on what
+    they heard.
+
+    The votes are float32, for which torch has a fast sum. Memory grows as e + n_nodes · n_classes.
     """
     n_rows, n_classes = probabilities.shape
-    opinions = probabilities.new_zeros(n_nodes, n_classes)
+    neighbours, starts = _adjacency_lists(edges, n_nodes)
+    opinions = probabilities.new_zeros(n_nodes, n_classes, dtype=torch.float32)
     opinions[:n_rows] = probabilities.nan_to_num(nan=0.0)
-    votes = probabilities.new_empty(n_rows, len(STEPS), n_classes)
+    votes = opinions.new_empty(n_rows, len(STEPS), n_classes)
     for step in range(1, max(STEPS) + 1):
-        sums = _sums_over_neighbours(opinions, edges)
+        sums = embedding_bag(neighbours, opinions, starts, mode="sum")
         if step in STEPS:
             votes[:, STEPS.index(step)] = sums[:n_rows]
         opinions = shares_of(sums)
@@ -42,10 +44,12 @@ def shares_of(votes: Tensor) -> Tensor:
     return votes / totals.where(totals > 0, 1.0)
 
 
-def _sums_over_neighbours(values: Tensor, edges: Tensor) -> Tensor:
-    sums = torch.zeros_like(values)
-    for block in edges.split(max(1, _BLOCK_ENTRIES // values.shape[1]), dim=1):
-        first, second = block[:, block[0] != block[1]]
-        sums.index_add_(0, second, values.index_select(0, first))
-        sums.index_add_(0, first, values.index_select(0, second))
-    return sums
+def _adjacency_lists(edges: Tensor, n_nodes: int) -> tuple[Tensor, Tensor]:
+    """Return the neighbours of all nodes in one list, and where in it each node's neighbours start.
+
+    Two nodes are neighbours if any edge joins them, in either direction. No node is its own neighbour.
+    """
+    first, second = edges[:, edges[0] != edges[1]]
+    pairs = torch.cat([first * n_nodes + second, second * n_nodes + first]).sort().values.unique_consecutive()
+    starts = torch.searchsorted(pairs, torch.arange(n_nodes, device="cpu") * n_nodes)
+    return pairs % n_nodes, starts
