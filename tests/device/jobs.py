@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_map_only
 from torch_geometric.data import Data
 from torch_geometric.nn import GCN
 
+from tests.model.made_graphs import NodeModel, made_graph
 from tests.model.test_heads import KEPT, PerToken, X, packed_sum
 from tests.model.toys import Wrapped, classification, regression, untuned
 from torch_speedcp import ConformalHead
@@ -89,6 +90,11 @@ def nodes(**options):
     return Job(GCN(4, 8, num_layers=2, out_channels=3), graph, graph.y, {"mask": "held_out", **options})
 
 
+def nodes_with_votes():
+    graph = made_graph(450, n_held_out=400)
+    return Job(NodeModel(), graph, graph.y, {"mask": "held_out", "score": "graph"})
+
+
 JOBS = {
     "numbers": numbers,
     "two targets": lambda: numbers(2),
@@ -106,6 +112,7 @@ JOBS = {
     "a vocabulary": lambda: tokens(2500),
     "pooled atoms": pooled_atoms,
     "nodes": nodes,
+    "nodes with votes": nodes_with_votes,
 }
 
 

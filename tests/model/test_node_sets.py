@@ -16,6 +16,7 @@ from tests.model.made_graphs import N_CLASSES, NodeModel, made_graph
 from tests.simulation import assert_mean, assert_mean_between
 from torch_speedcp import CalibrationWarning, ConformalHead, ConformalLayer, SpeedCP, load_calibration, save_calibration
 from torch_speedcp._sets.learned.nodes import votes
+from torch_speedcp._sets.learned.nodes.correction import learn_correction
 from torch_speedcp.baselines import PCP, RLCP, NormalizedSplitCP, SplitCP
 from torch_speedcp.embeddings import PCA
 
@@ -62,6 +63,18 @@ def test_votes_equal_those_of_a_dense_adjacency_matrix():
     averaging = adjacency / adjacency.sum(1, keepdim=True).clamp(min=1)
     expected = [adjacency @ averaging.matrix_power(steps - 1) @ probabilities for steps in (1, 2, 4)]
     torch.testing.assert_close(votes.neighbour_votes(probabilities, edges, 30), torch.stack(expected, 1).float())
+
+
+def test_the_correction_finds_which_classes_adjoin_which():
+    """The labels are drawn from a planted rule, which no multiple of a class's own votes can express."""
+    generator = torch.Generator().manual_seed(0)
+    logits = torch.randn(3000, 4, generator=generator).double()
+    shares = (2 * torch.randn(3000, 3, 4, generator=generator)).softmax(2)
+    planted = (logits + 4 * shares[:, 0].roll(1, 1)).softmax(1)
+    labels = planted.multinomial(1, generator=generator)[:, 0]
+    correction = learn_correction(logits.log_softmax(1), 5 * shares, labels)
+    learned = correction(logits.log_softmax(1), 5 * shares).exp()
+    assert (learned - planted).abs().mean() < 0.1 * (logits.softmax(1) - planted).abs().mean()
 
 
 def test_coverage_is_exact_overall_and_in_groups():
@@ -371,3 +384,12 @@ def test_a_classifier_of_whole_graphs_is_refused():
     graphs = [made_graph(9, seed=seed).update({"y": torch.tensor([seed % N_CLASSES])}) for seed in range(40)]
     with pytest.raises(ValueError, match="gives 40 rows for 360 nodes"):
         calibrated(DataLoader(graphs, batch_size=40), Pooled(), mask=None)
+
+
+def test_compare_gives_the_other_methods_the_same_nodes(graph):
+    model = NodeModel()
+    head = ConformalHead(graph, mask="held_out", score="graph", progress=False)
+    head.calibrate(model)
+    frame = head.compare(model, graph).to_frame()
+    assert (frame["coverage"] > 0.9 - 3.5 * 0.022).all()  # at least 350 nodes calibrate, and 400 test
+    assert frame["size"].min() < 0.8 * frame["size"].max()
