@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 
 from tests.model.toys import network
+from tests.stored.write_graph import write_graph
 from torch_speedcp import ConformalHead, SpeedCP, save_calibration
 from torch_speedcp.baselines import PCP, RLCP, NormalizedSplitCP, SplitCP
 from torch_speedcp.embeddings import CLR, PCA, PLSI, Chain
@@ -107,3 +108,4 @@ if __name__ == "__main__":
     folder.mkdir()  # fails for a version that has its fixtures
     for name in CASES:
         write(folder / f"{name}.pt")
+    write_graph(folder / "graph")

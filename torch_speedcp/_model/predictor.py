@@ -220,6 +220,11 @@ class SetPredictor:
             raise ValueError(
                 "update needs one target for each row; pass the batch with its targets, as the loader does"
             )
+        if rows.votes is not None:
+            raise ValueError(
+                'update is not for score="graph", since new nodes and edges change the scores of the old ones; '
+                "calibrate again on the graph as it is now"
+            )
         if is_graph(feed.batch) and getattr(feed.batch, "num_graphs", 1) != len(rows):
             raise ValueError(
                 "update takes every row of a batch, and some of a graph's nodes have trained or calibrated; pass the "

@@ -45,6 +45,7 @@ class ConformalLayer(nn.Module):
         calibrator: an unfitted ``SpeedCP`` or baseline, in place of the default.
         embedding, tune_fraction, randomize, seed: replace the calibrator's own.
         score: "learned", "absolute", "scaled", "cqr", "lac", "aps", "raps", or an object of ``torch_speedcp.scores``.
+            ``ConformalHead`` also takes "graph", which uses the edges between the nodes that a model classifies.
         groups: exact coverage for each "label", "predicted_label", "latent_cluster" or "dominant_topic".
         multi_target: "each" covers every target by itself, and "joint" all of them at once.
         bounds: (low, high) limits of a regression target, either of which may be None.
