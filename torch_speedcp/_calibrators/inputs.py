@@ -16,7 +16,7 @@ from torch_speedcp._calibrators.group_names import is_missing, numbered_groups
 from torch_speedcp._calibrators.row_order import in_one_order
 
 # Up to here NumPy checks an array sooner than torch starts to.
-_FEW_ENTRIES = 4096
+_FEW_ENTRIES = 1 << 18
 # Torch has few operators for these.
 _STAND_INS = dict.fromkeys((torch.uint16, torch.uint32, torch.uint64), torch.int64)
 _STAND_INS |= dict.fromkeys((torch.float8_e4m3fn, torch.float8_e5m2), torch.float32)
@@ -68,6 +68,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
     A missing value of a nullable dtype becomes NaN.
     """
+    if _is_plain_float_tensor(value):  # as nearly every request's are
+        return value
     if not isinstance(value, Tensor):
         if hasattr(value, "tocoo"):
             coo = value.tocoo()
@@ -87,6 +89,13 @@ def as_tensor(value: Any, name: str) -> Tensor:
     value = value if type(value) is Tensor else value.as_subclass(Tensor)
     value = value.to(_STAND_INS[value.dtype]) if value.dtype in _STAND_INS else value
     return value if value.layout == torch.strided else value.to_sparse_coo().coalesce()
+
+
+def _is_plain_float_tensor(value: Any) -> bool:
+    """Say whether this is a dense CPU tensor of ordinary floats that needs no gradient. This calls no operator."""
+    if type(value) is not Tensor or value.dtype not in (torch.float32, torch.float64):
+        return False
+    return value.is_cpu and value.layout is torch.strided and not value.requires_grad
 
 
 def as_dense(value: Any, name: str) -> Tensor:
@@ -164,8 +173,9 @@ def require_finite(value: Tensor, name: str) -> None:
 
 
 def _plainly_finite(entries: Tensor) -> bool:
-    if entries.numel() <= _FEW_ENTRIES and entries.dtype in (torch.float32, torch.float64):
-        return bool(np.count_nonzero(np.isfinite(entries.numpy(force=True))) == entries.numel())
+    if entries.numel() <= _FEW_ENTRIES and _is_plain_float_tensor(entries) and not entries.is_neg():
+        # NumPy's calls cost less than torch's, and start no threads.
+        return bool(np.count_nonzero(np.isfinite(entries.numpy())) == entries.numel())
     # One sum is far cheaper than a mask, and is finite for nearly all good input.
     return math.isfinite(entries.sum())
 

@@ -38,6 +38,7 @@ _LABELS_SHOWN = 6
 _NO_LABEL = -100
 #: What ``cat`` pads a field with, if not with 0. A padded position has an empty set.
 _PADDING = {"cutoff": -math.inf, "lower": math.inf, "upper": -math.inf, "scores": math.inf, "uniform": 0.5}
+_CPU = torch.device("cpu")
 
 
 class _Sets:
@@ -568,7 +569,7 @@ def joined_on_cpu(results: list[Any]) -> Any:
 
 def on_device(result: Any, device: torch.device) -> Any:
     """Move a result, a tensor or a list of results from the CPU to the device of a request."""
-    if device.type == "cpu":
+    if device == _CPU:  # a far quicker test than one of device.type
         return result
     if isinstance(result, list):
         return [on_device(item, device) for item in result]

@@ -107,7 +107,9 @@ def is_ignored(target: Tensor, ignore_index: float | None) -> Tensor:
 
 
 def by_row(values: Tensor) -> Tensor:
-    """(m, ...) to (m, t)."""
+    """Return ``values`` (m, ...) with the entries of each row along one axis, as (m, t)."""
+    if values.ndim == 2:
+        return values
     return values.reshape(values.shape[0], math.prod(values.shape[1:]))
 
 

@@ -17,6 +17,7 @@ from torch_speedcp._calibrators.levels import rows_needed, supports_a_slope
 from torch_speedcp._calibrators.pooled import subject_weights
 from torch_speedcp._calibrators.rule import Candidates, Cutoffs
 from torch_speedcp._calibrators.top_down import true_label_cutoffs_from_the_top
+from torch_speedcp._common import small_batches
 from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.data_warnings import warn_of_a_skipped_class, warn_of_one_class
 from torch_speedcp._sets.fit_warnings import ROWS_TO_JUDGE, FinishedFit, warn_of_a_missed_minority
@@ -195,7 +196,7 @@ class Classification(Task):
         logits = logits_of(rows, self.form, exclusive=True)
         if logits.shape[1] == 1:
             logits = torch.nn.functional.logsigmoid(torch.cat([-logits, logits], 1))
-        values = logits.log_softmax(1)
+        values = small_batches.log_softmax(logits)
         if not math.isfinite(values.numpy().sum()):
             impossible = values.isneginf()
             least_possible = values.masked_fill(impossible, 0).amin(1, keepdim=True)
