@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -25,56 +25,126 @@ from torch_speedcp._sets.task_types.classification import Classification, groupi
 from torch_speedcp._sets.task_types.labels import require_labels
 from torch_speedcp._sets.task_types.pixels_and_tokens import MOST_CLASSES
 
-_FOR_ROWS = 25_000
+# Rows that are not positions are so few that more classes than at a position still fit in memory.
+_MOST_CLASSES_OF_A_ROW = 25_000
 _BLOCK_ENTRIES = 1 << 19
 # Logits count as at most this far below the largest, so that their exponentials stay normal float32 numbers.
 _LEAST = -80.0
 _ROUNDING = 1e-5
 
 
+class _Top(NamedTuple):
+    """Each row's ``largest`` logit, its ``column``, and the other classes' mass relative to it. All are (m, 1)."""
+
+    largest: Tensor
+    column: Tensor
+    other_mass: Tensor
+
+    @property
+    def confidence(self) -> Tensor:
+        """The asinh of the top label's log-odds, as ``confidence_of`` gives it."""
+        return (-self.other_mass.log()).asinh()
+
+
+class _Summary(NamedTuple):
+    """What is kept in place of a row's output: its true label's ``Masses``, the confidence and the predicted label.
+
+    Each is a column (n, 1).
+    """
+
+    log_probability: Tensor
+    log_mass_before: Tensor
+    log_mass_after: Tensor
+    rank: Tensor
+    confidence: Tensor
+    predicted: Tensor
+
+    @staticmethod
+    def of(rows: Predictions) -> _Summary:
+        return _Summary(*rows.output.split(1, 1))
+
+    @property
+    def masses(self) -> Masses:
+        return Masses(self.log_probability, self.log_mass_before, self.log_mass_after, self.rank)
+
+
 def is_vocabulary(n_classes: int, rows: Examples | None, settings: Settings) -> bool:
-    """``rows`` is None for positions. A cutoff for each class, or a user's score, needs all of the output."""
-    has_labels = rows is None or (rows.target.numel() == len(rows) and not rows.target.is_floating_point())
-    is_plain = settings.task in (None, "classification") and settings.groups != "label" and settings.risk is None
-    is_plain = is_plain and not settings.classes_vary
-    is_built_in = settings.score in (None, LEARNED) or type(settings.score) in (LAC, APS, RAPS)
-    return n_classes > (MOST_CLASSES if rows is None else _FOR_ROWS) and has_labels and is_plain and is_built_in
+    """Return whether only a summary of the outputs is to be kept. ``rows`` is None for positions."""
+    if n_classes <= (MOST_CLASSES if rows is None else _MOST_CLASSES_OF_A_ROW):
+        return False
+    if rows is not None and (rows.target.numel() != len(rows) or rows.target.is_floating_point()):
+        return False
+    if settings.task not in (None, "classification") or settings.classes_vary:
+        return False
+    # A cutoff for each class, or a user's score, needs all of the output.
+    if settings.groups == "label" or settings.risk is not None:
+        return False
+    return settings.score in (None, LEARNED) or type(settings.score) in (LAC, APS, RAPS)
 
 
 def reduced(rows: Examples, settings: Settings) -> Examples:
-    """The labelled rows. In place of its output each has its label's ``Masses``, the confidence and the top class."""
+    """Return the labelled rows, each with the columns of a ``_Summary`` in place of its output."""
     rows = rows.without(is_ignored(rows.target.flatten(), settings.label_to_skip))
-    rows, first = replace(rows, target=rows.target.flatten().double()), settings.first_label or 0
-    logits, parts = _logits(rows), [torch.empty(0, 6, dtype=torch.float64, device="cpu")]
+    rows = replace(rows, target=rows.target.flatten().double())
+    first_label = settings.first_label or 0
+    logits = _logits(rows)
     if len(rows):
-        require_labels(rows, first)
-    for block, label in zip(
-        *(each.split(_block_rows(logits)) for each in (logits, rows.target.long() - first)), strict=True
-    ):
-        values, _, top, others = _below_the_top(block)
-        own, total = values.gather(1, label[:, None]), others.log1p()
-        is_before, masses = values > own, values.exp_().scatter_(1, label[:, None], 0.0)
-        before = (masses * is_before).sum(1, keepdim=True).double()
-        after = masses.masked_fill_(is_before, 0.0).sum(1, keepdim=True).double()
-        logs = [each - total for each in (own.double(), before.log(), after.log())]
-        parts.append(torch.cat([*logs, is_before.sum(1, keepdim=True), (-others.log()).asinh(), top + first], 1))
-    return replace(rows, output=torch.cat(parts), logits=None, n_classes=logits.shape[1])
+        require_labels(rows, first_label)
+
+    size = _block_rows(logits)
+    true_columns = rows.target.long()[:, None] - first_label
+    summaries = [
+        torch.cat(_summarise(block, columns, first_label), 1)
+        for block, columns in zip(logits.split(size), true_columns.split(size), strict=True)
+    ]
+    return replace(rows, output=torch.cat(summaries), logits=None, n_classes=logits.shape[1])
+
+
+def _summarise(logits: Tensor, true_column: Tensor, first_label: int) -> _Summary:
+    values, top = _below_the_top(logits)
+    true_value = values.gather(1, true_column)
+    is_before = values > true_value
+    masses = values.exp_().scatter_(1, true_column, 0.0)
+    before = (masses * is_before).sum(1, keepdim=True).double()
+    after = masses.masked_fill_(is_before, 0.0).sum(1, keepdim=True).double()
+    log_total = top.other_mass.log1p()
+    return _Summary(
+        log_probability=true_value.double() - log_total,
+        log_mass_before=before.log() - log_total,
+        log_mass_after=after.log() - log_total,
+        rank=is_before.sum(1, keepdim=True),
+        confidence=top.confidence,
+        predicted=top.column + first_label,
+    )
 
 
 @dataclass(frozen=True)
 class Vocabulary(Classification):
-    """``score="learned"`` is APS here. So many classes would take more rows to recalibrate than memory holds."""
+    """Classification that is fitted on ``reduced`` rows, and never scores all classes of a row.
+
+    ``score="learned"`` is APS here. So many classes would take more rows to recalibrate than memory holds.
+    """
 
     kind: ClassVar[str] = "vocabulary classification"
     # Its logits are too large to copy into blocks and join again.
     makes_its_own_blocks: ClassVar[bool] = True
 
+    score: LAC | APS | RAPS
+
     @classmethod
     def read(cls, settings: Settings, parts: list[Examples]) -> tuple[Self, list[Examples]]:
-        score = APS() if settings.score == LEARNED else settings.score or LAC(settings.recipe == "default")
-        first, skipped, grouped_by = settings.first_label or 0, settings.label_to_skip, grouping(settings, parts[0])
-        task = cls(score, "logits", parts[0].n_classes, first, skipped, settings.allow_empty, False, grouped_by)
-        return task, [task.checked(part) for part in parts]
+        score = APS() if settings.score == LEARNED else settings.score
+        task = cls(
+            score=score or LAC(log_odds=settings.recipe == "default"),
+            form="logits",
+            n_classes=parts[0].n_classes,
+            first_label=settings.first_label or 0,
+            ignore_index=settings.label_to_skip,
+            allow_empty=settings.allow_empty,
+            confidence=False,
+            grouped_by=grouping(settings, parts[0]),
+        )
+        return task, [task.checked(rows) for rows in parts]
 
     def condensed(self, rows: Examples, settings: Settings) -> Examples:
         return reduced(rows, settings)
@@ -83,81 +153,117 @@ class Vocabulary(Classification):
         return replace(rows, target=rows.target.long())
 
     def table(self, rows: Examples, draws: Draws | None) -> Rows:
-        *masses, confidence, top = rows.output.split(1, 1)
-        uniform = draws.uniform(confidence, 1) if draws else torch.full_like(confidence, 0.5)
-        scores = self.score.of_masses(Masses(*masses), uniform, self.n_classes)  # type: ignore[attr-defined]
-        scores = torch.from_numpy(scatter(scores.numpy())) if self.scattered else scores
-        features = joined_features(confidence if self.confidence else None, rows.features)
-        return Rows(rows.z, scores, top[:, 0].long() if self.grouped_by else rows.groups, features, rows.subjects)
+        summary = _Summary.of(rows)
+        uniform = draws.uniform(summary.confidence, 1) if draws else torch.full_like(summary.confidence, 0.5)
+        scores = self.score.of_masses(summary.masses, uniform, self.n_classes)
+        if self.scattered:
+            scores = torch.from_numpy(scatter(scores.numpy()))
+        groups = summary.predicted[:, 0].long() if self.grouped_by else rows.groups
+        return Rows(rows.z, scores, groups, self._features(summary.confidence, rows), rows.subjects)
 
     def draw_keys(self, rows: Predictions) -> Tensor | None:
-        return None if type(self.score) is LAC else rows.output[:, 4:5]
+        return None if type(self.score) is LAC else _Summary.of(rows).confidence
 
     def sets(self, rows: Predictions, request: Request) -> list[Result]:
-        logits, size = _logits(rows), _block_rows(rows.output)
-        summaries = [_below_the_top(block)[1:] for block in logits.split(size)]
-        largest, top, others = (torch.cat(each) for each in zip(*summaries, strict=True))
-        confidence, predicted = (-others.log()).asinh(), top[:, 0] + self.first_label
+        logits = _logits(rows)
+        size = _block_rows(logits)
+        top = _top_of(logits, size)
+        confidence = top.confidence
+        predicted = top.column[:, 0] + self.first_label
         uniform = self.uniform(confidence, request)
         groups = predicted if self.grouped_by else rows.groups
-        features = joined_features(confidence if self.confidence else None, rows.features)
-        cutoffs, latent = request.cutoffs(rows.z, groups, features)
+        cutoffs, latent = request.cutoffs(rows.z, groups, self._features(confidence, rows))
         if self.scattered:
-            self.unscatter(cutoffs.numpy(), others.log().numpy())
-        if type(self.score) is LAC:
-            depths = self._depths_of_lac(cutoffs, others)
+            self.unscatter(cutoffs.numpy(), top.other_mass.log().numpy())
+
+        # A depth says how far below the largest logit a set reaches. It is +∞ where the set is empty.
+        if isinstance(self.score, LAC):
+            depths = _depths_of_lac(self.score, cutoffs, top.other_mass)
         else:
             blocks = zip(logits.split(size), cutoffs.split(size, 1), uniform.split(size), strict=True)
-            depths = torch.cat([self._depths_by_rank(*each) for each in blocks], 1)
-        depths = depths if self.allow_empty else depths.clamp(max=0)
+            depths = torch.cat([self._depths_by_rank(*block) for block in blocks], 1)
+        if not self.allow_empty:
+            depths = depths.clamp(max=0)
         # Sums in float32 round, which must not part a label from a cutoff that its score ties with.
-        thresholds = (largest + depths - _ROUNDING * (1 + largest.abs())).where(depths > _LEAST, -math.inf).float()
-        more: dict[str, Any] = {"logits": logits, "uniform": uniform[:, 0], "scoring": AllScores(self.score)}
+        thresholds = top.largest + depths - _ROUNDING * (1 + top.largest.abs())
+        thresholds = thresholds.where(depths > _LEAST, -math.inf).float()
+
         return [
-            VocabularySets(predicted, cutoff[:, 0], logits >= least, latent, first_label=self.first_label, **more)
-            for cutoff, least in zip(cutoffs, thresholds, strict=True)
+            VocabularySets(
+                prediction=predicted,
+                cutoff=cutoff[:, 0],
+                mask=logits >= threshold,
+                latent=latent,
+                first_label=self.first_label,
+                logits=logits,
+                uniform=uniform[:, 0],
+                scoring=AllScores(self.score),
+            )
+            for cutoff, threshold in zip(cutoffs, thresholds, strict=True)
         ]
 
-    def _depths_of_lac(self, cutoffs: Tensor, others: Tensor) -> Tensor:
-        """(L, m, 1): how far below the largest logit a set reaches, and +∞ where it is empty."""
-        log_odds = cutoffs if self.score.log_odds else cutoffs.clamp(0, 1).logit()  # type: ignore[attr-defined]
-        depths = (others.log1p() + torch.nn.functional.logsigmoid(-log_odds)).clamp(max=0)
-        return depths.where(others.log() <= log_odds + _ROUNDING, math.inf)
+    def _features(self, confidence: Tensor, rows: Predictions) -> Tensor | None:
+        return joined_features(confidence if self.confidence else None, rows.features)
 
     def _depths_by_rank(self, logits: Tensor, cutoffs: Tensor, uniform: Tensor) -> Tensor:
-        """The same, by bisection for the last rank whose score is within the cutoff."""
+        """Return the depths (L, m, 1), by bisection for the number of labels whose score is within the cutoff."""
+        n_classes = logits.shape[1]
         values = (logits - logits.amax(1, keepdim=True)).clamp_(min=_LEAST)
         rising = torch.from_numpy(np.sort(values.numpy(), 1))  # several times faster than torch's
         # Sums from the small end keep the digits of the tail, and the head's mass is only needed roughly near 1.
-        sums, n = rising.exp().cumsum(1, dtype=torch.float64), logits.shape[1]
-        total, cutoff = sums[:, -1:], cutoffs[:, :, 0].T
-        low, high = torch.zeros_like(cutoff, dtype=torch.long), torch.full_like(cutoff, n, dtype=torch.long)
-        for _ in range(n.bit_length()):
-            rank = ((low + high) // 2).clamp(max=n - 1)
-            place = n - 1 - rank
-            after = sums.gather(1, (place - 1).clamp(min=0)) * (place > 0)
-            logs = (rising.gather(1, place).double(), (total - sums.gather(1, place)).log(), after.log())
-            masses = Masses(*(each - total.log() for each in logs), rank.double())  # type: ignore[call-arg]
-            is_held = self.score.of_masses(masses, uniform, n) <= cutoff + _ROUNDING  # type: ignore[attr-defined]
-            low, high = (rank + 1).where(is_held, low), high.where(is_held, rank)
-        return rising.gather(1, (n - low).clamp(max=n - 1)).double().where(low > 0, math.inf).T[:, :, None]
+        mass_up_to = rising.exp().cumsum(1, dtype=torch.float64)
+        total = mass_up_to[:, -1:]
+        log_total = total.log()
+
+        cutoffs = cutoffs[:, :, 0].T  # (m, L)
+        n_held = torch.zeros_like(cutoffs, dtype=torch.long)
+        most_held = torch.full_like(cutoffs, n_classes, dtype=torch.long)
+        for _ in range(n_classes.bit_length()):
+            rank = ((n_held + most_held) // 2).clamp(max=n_classes - 1)
+            place = n_classes - 1 - rank
+            before = total - mass_up_to.gather(1, place)
+            after = mass_up_to.gather(1, (place - 1).clamp(min=0)) * (place > 0)
+            log_probability = rising.gather(1, place).double() - log_total
+            masses = Masses(log_probability, before.log() - log_total, after.log() - log_total, rank.double())
+            is_held = self.score.of_masses(masses, uniform, n_classes) <= cutoffs + _ROUNDING
+            n_held = (rank + 1).where(is_held, n_held)
+            most_held = most_held.where(is_held, rank)
+
+        last_held = rising.gather(1, (n_classes - n_held).clamp(max=n_classes - 1)).double()
+        return last_held.where(n_held > 0, math.inf).T[:, :, None]
+
+
+def _depths_of_lac(score: LAC, cutoffs: Tensor, other_mass: Tensor) -> Tensor:
+    """Return the depths (L, m, 1), which for LAC follow from the cutoff alone."""
+    log_odds = cutoffs if score.log_odds else cutoffs.clamp(0, 1).logit()
+    depths = (other_mass.log1p() + torch.nn.functional.logsigmoid(-log_odds)).clamp(max=0)
+    return depths.where(other_mass.log() <= log_odds + _ROUNDING, math.inf)
 
 
 def _logits(rows: Predictions) -> Tensor:
-    """Float32 (m, n_classes), up to a constant. Logits of so many classes never look like probabilities."""
+    """Return float32 logits (m, n_classes), up to a constant. So many logits never look like probabilities."""
     values = by_row(rows.output if rows.logits is None else rows.logits).float()
     are_probabilities = len(values) and values[0].min() >= 0 and abs(float(values[0].sum()) - 1) < 2e-2
     return values.log() if are_probabilities else values
 
 
-def _below_the_top(logits: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The logits less the largest, and as (m, 1) that one, its class, and the others' mass relative to it."""
-    top = torch.from_numpy(logits.numpy().argmax(1))[:, None]
-    largest = logits.gather(1, top)
+def _below_the_top(logits: Tensor) -> tuple[Tensor, _Top]:
+    """Return the logits less each row's largest, and what is known of that one."""
+    column = torch.from_numpy(logits.numpy().argmax(1))[:, None]
+    largest = logits.gather(1, column)
     if not largest.isfinite().all():
         raise ValueError("the model's output holds NaN or infinity; remove or repair such rows first")
     values = (logits - largest).clamp_(min=_LEAST)
-    return values, largest.double(), top, values.exp().scatter_(1, top, 0.0).sum(1, keepdim=True).double()
+    other_mass = values.exp().scatter_(1, column, 0.0).sum(1, keepdim=True)
+    return values, _Top(largest.double(), column, other_mass.double())
+
+
+def _top_of(logits: Tensor, block_size: int) -> _Top:
+    tops = []
+    for block in logits.split(block_size):
+        _, top = _below_the_top(block)
+        tops.append(top)
+    return _Top(*(torch.cat(field) for field in zip(*tops, strict=True)))
 
 
 def _block_rows(output: Tensor) -> int:
@@ -179,7 +285,9 @@ torch.serialization.add_safe_globals([AllScores, LAC, APS, RAPS])
 
 def _all_scores(score: Any, logits: Tensor, uniform: Tensor) -> Tensor:
     """Return the score of every class. Sets that were pickled in format 3 name this function."""
-    size, scores = _block_rows(logits), torch.empty(logits.shape, dtype=torch.float64, device="cpu")
-    for block, share, out in zip(logits.split(size), uniform.split(size), scores.split(size), strict=True):
-        out.copy_(score.scores(_below_the_top(block)[0].double().log_softmax(1), share))
+    size = _block_rows(logits)
+    scores = torch.empty(logits.shape, dtype=torch.float64, device="cpu")
+    for block, block_uniform, out in zip(logits.split(size), uniform.split(size), scores.split(size), strict=True):
+        values, _ = _below_the_top(block)
+        out.copy_(score.scores(values.double().log_softmax(1), block_uniform))
     return scores
