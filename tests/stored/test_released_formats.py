@@ -35,7 +35,9 @@ def test_a_stored_calibration_gives_the_sets_that_it_gave(path):
     if "history" in stored:
         report = model.predict_set.update((stored["inputs"], sets.prediction), sets=sets)
         torch.testing.assert_close(report.history, stored["history"])
-        torch.testing.assert_close(model.predict_set(stored["inputs"]).cutoff, stored["later_cutoffs"])
+        assert report.n_rows == 168 + 8
+        if path.parent.name != "version_3":  # which goes on under today's method
+            torch.testing.assert_close(model.predict_set(stored["inputs"]).cutoff, stored["later_cutoffs"])
 
 
 @pytest.mark.filterwarnings("ignore::torch_speedcp.CalibrationWarning")

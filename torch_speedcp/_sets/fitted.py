@@ -13,6 +13,7 @@ from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import check_number
 from torch_speedcp._calibrators.multi_target.per_target import PerTarget
+from torch_speedcp._calibrators.online.starting import Original
 from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
 from torch_speedcp._sets import p_values, predictive
 from torch_speedcp._sets.class_names import ClassNames
@@ -45,7 +46,7 @@ class Calibration:
         classes: the names of a classifier's outputs, if it has any.
         updates: what is kept of the rows that were labelled after the fit.
         distribution: the predictive distribution, if one was asked for.
-        original: copies of the calibrators, against which the alarm tests new rows.
+        original: what updates test new rows against. The first one makes it, and it is not stored.
     """
 
     task: Task
@@ -58,7 +59,7 @@ class Calibration:
     names: dict[str, list[str]] = field(default_factory=dict)
     updates: Updates = field(default_factory=Updates)
     distribution: Distribution | None = None
-    original: PerTarget | None = None
+    original: Original | None = None
     classes: ClassNames | None = None
 
     @property

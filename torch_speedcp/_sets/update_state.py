@@ -1,236 +1,149 @@
-"""What a calibration keeps of the rows that are labelled after it: counts, an alarm, and cutoffs that follow them."""
+"""What a calibration keeps of the rows that are labelled after it: counts, alarms, and corrections to its sets."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, cast
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from torch_speedcp._calibrators.base import layout_of
 from torch_speedcp._calibrators.descriptions import where_it_holds
-from torch_speedcp._calibrators.draws import Draws
-from torch_speedcp._calibrators.inputs import Rows, features_of
-from torch_speedcp._calibrators.levels import levels
-from torch_speedcp._calibrators.multi_target.per_target import PerTarget
-from torch_speedcp._calibrators.online import alarm
+from torch_speedcp._calibrators.group_names import group_name, names_of, remember
+from torch_speedcp._calibrators.online import version_3
+from torch_speedcp._calibrators.online.alarm import BETS
 from torch_speedcp._calibrators.online.centre import Centre
-from torch_speedcp._calibrators.online.tracker import WINDOW, Tracker, members_of
-from torch_speedcp._calibrators.rule import Candidates, Cutoffs
-from torch_speedcp._calibrators.speedcp import SpeedCP
-from torch_speedcp._common.warning import muted
-from torch_speedcp._sets.results import Result
+from torch_speedcp._calibrators.online.groups import GroupTable
+from torch_speedcp._calibrators.online.moved_rule import MovedRule
+from torch_speedcp._calibrators.online.tracker import Tracker
+from torch_speedcp._calibrators.rule import Rule
+from torch_speedcp._sets.results import Intervals, Result
 from torch_speedcp._sets.rows import Predictions
 from torch_speedcp._sets.task_types.base import Request, Task
+from torch_speedcp._sets.update_report import Tally, UpdateReport
+from torch_speedcp._sets.whole_numbers import WholeNumbers
 
-RECENT_ROWS = 200
-_MOST_STRETCHES, _MOST_TESTED_GROUPS = 512, 32
-# No process predicts on this stream of draws.
-UPDATE_STREAM = 2**31
+__all__ = ["Bets", "UpdateReport", "Updates"]
+
+_ALARMS_IN_A_SUMMARY = 5
 
 
-@dataclass(frozen=True)
-class UpdateReport:
-    """What ``update`` has seen so far. ``alarm`` is True once the rows contradict the original calibration.
+class Bets(NamedTuple):
+    """The alarm's bets on one column of scores: on all its rows (under the key 0), and on each group."""
 
-    Coverage is that of the sets that were issued. The recent figures are over about the last 200 rows, of all or of a
-    group. ``history`` (k, 3) has, for stretches of rows, the number of the last one, the coverage and the mean size.
-    """
-
-    alarm: bool
-    n_rows: int
-    coverage: float
-    recent_coverage: float
-    group_coverage: dict[int, float]
-    recent_group_coverage: dict[int, float]
-    alpha: float
-    history: Tensor = field(repr=False)
+    overall: GroupTable = GroupTable.empty(BETS)
+    by_group: GroupTable = GroupTable.empty(BETS)
 
 
 @dataclass(frozen=True)
 class Updates:
     """It is replaced as a whole, so a thread that predicts sees all of an update or none.
 
-    ``counts`` has the covered and the judged targets, in all and fading with age, under None and under each group.
-    Each of ``stretches`` is (rows, covered, judged, sum of sizes, sets). ``bets`` has, for each column and tested
-    group, the rows so far and the alarm's wealth.
+    ``alarms`` has the row at which each group raised the alarm, and under None that of all rows. ``bets`` and
+    ``trackers`` have an entry for each column of scores. ``version_3_trackers`` are stored trackers of format version
+    3, which answer until the next update that adapts.
     """
 
+    n_rows: int = 0
+    tally: Tally = field(default_factory=Tally)
+    alarms: dict[int | None, int] = field(default_factory=dict)
+    bets: list[Bets] = field(default_factory=list)
     trackers: list[Tracker] = field(default_factory=list)
     centre: Centre | None = None
-    n_rows: int = 0
-    alarm: bool = False
-    counts: dict[int | None, list[float]] = field(default_factory=dict)
-    stretches: list[list[float]] = field(default_factory=list)
-    bets: dict[tuple[int, int | None], list[float]] = field(default_factory=dict)
+    whole_numbers: WholeNumbers | None = None
+    version_3_trackers: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def moves_cutoffs(self) -> bool:
         """Whether the long-run guarantee has replaced the calibration's own."""
-        return bool(self.trackers)
+        return bool(self.trackers or self.version_3_trackers)
+
+    @cached_property
+    def old_trackers(self) -> list[version_3.OldTracker]:
+        return [version_3.OldTracker(state) for state in self.version_3_trackers]
 
     def sets(self, task: Task, rows: Predictions, request: Request) -> list[Result]:
         """Return the task's sets for checked ``rows``, as the updates so far have moved them."""
-        if self.moves_cutoffs:
-            columns = TrackedTargets(request.rule.calibrators, self.trackers)
-            request = replace(request, rule=columns, centre=self.centre)
-        return task.sets(rows, request)
+        if not self.moves_cutoffs:
+            return task.sets(rows, request)
+        rule: Rule = MovedRule(request.rule, self.trackers)
+        if self.version_3_trackers:
+            rule = version_3.OldRule(request.rule.calibrators, self.old_trackers)
+        results = task.sets(rows, replace(request, rule=rule, centre=self.centre))
+        if self.whole_numbers is None:
+            return results
+        return [self.whole_numbers.widened(cast(Intervals, result), task.target_bounds) for result in results]
+
+    def report(self, alpha: float) -> UpdateReport:
+        return self.tally.report(self.n_rows, alpha, self.alarms)
 
     def summary_lines(self, alpha: float, group_alpha: dict[int, float] | None) -> list[str]:
         """Return the lines that end a calibration's summary. They hold the guarantee if ``moves_cutoffs``."""
         lines = []
         if self.moves_cutoffs:
-            lines.append(f"updates: {self.n_rows:,} rows so far; the cutoffs follow the last {WINDOW:,}")
+            lines.append(f"updates: {self.n_rows:,} rows so far; they move the cutoffs that are described above")
             lines.append(
                 f"guarantee: long-run coverage {1 - alpha:g}, {where_it_holds(True, group_alpha)}, on any sequence "
                 "with bounded scores; no longer for each single row"
             )
-        if self.alarm:
-            lines.append("alarm: the rows given to update contradict the original calibration")
+        if self.alarms:
+            places = [_in_words(label, row) for label, row in self.alarms.items()]
+            shown = "; ".join(places[:_ALARMS_IN_A_SUMMARY])
+            if len(places) > _ALARMS_IN_A_SUMMARY:
+                shown += f"; and {len(places) - _ALARMS_IN_A_SUMMARY} more"
+            lines.append(f"alarm: the rows given to update contradict the original calibration ({shown})")
         return lines
 
-    def counted(self, n_rows: int, covered: Tensor, judged: Tensor, sizes: Tensor, groups: Tensor | None) -> Updates:
-        """``covered``, ``judged`` and ``sizes`` are (m,), for those of ``n_rows`` that have a target."""
-        counts, parts = dict(self.counts), torch.stack([covered, judged]).double().numpy()
-        for name, chosen in members_of(groups).items():
-            own, old = parts[:, chosen], np.array(counts.get(name, [0.0] * 4))
-            ages = np.exp(-2 * np.arange(own.shape[1], -1, -1) / RECENT_ROWS)
-            counts[name] = [*(old[:2] + own.sum(1)).tolist(), *(old[2:] * ages[0] + own @ ages[1:]).tolist()]
-        finite = sizes.isfinite()
-        table = torch.stack([torch.ones_like(sizes), covered, judged, sizes.where(finite, 0.0), finite], 1).double()
-        stretches, length = list(self.stretches), max(RECENT_ROWS // 4, (self.n_rows + n_rows) // _MOST_STRETCHES * 2)
-        for block in table.split(RECENT_ROWS // 4):
-            stretches.append(block.sum(0).tolist())
-            stretches = _merged(stretches, length) if len(stretches) > _MOST_STRETCHES else stretches
-            if stretches[1:] and stretches[-2][0] < length:
-                stretches[-2:] = [np.sum(stretches[-2:], 0).tolist()]
-        return replace(self, n_rows=self.n_rows + n_rows, counts=counts, stretches=stretches)
-
-    def tested(self, original: PerTarget, table: Rows) -> Updates:
-        """With the alarm's bets on these scores, against the ``original`` calibration's cutoffs."""
-        calibrators: list[Any] = original.calibrators
-        bets, fired, alphas = dict(self.bets), self.alarm, [[each.alpha for each in calibrators]]
-        with muted():  # these are not the cutoffs that were issued
-            cutoffs = original.cutoffs(table.z, table.groups, table.features, alphas, True, UPDATE_STREAM)[0][0]
-        for number, calibrator in enumerate(calibrators):
-            rows, known = _column(table, number, calibrator)
-            scores, cutoff = rows.scores.numpy(), cutoffs[known, number].numpy()
-            ties = 1e-9 * (np.abs(scores) + calibrator.fit_at(calibrator.alpha).regression.scale)
-            tests = _tests(calibrator)
-            for name, chosen in members_of(rows.groups).items():
-                if name in tests and len(rows):
-                    count, *wealth = bets.get((number, name), [0, *[-np.inf] * alarm.N_BETS])
-                    above, not_below = (scores > cutoff)[chosen], (scores >= cutoff - ties)[chosen]
-                    alpha, n, share = tests[name]
-                    share /= len(calibrators)
-                    now, fires = alarm.bet(np.array(wealth), int(count), above, not_below, alpha, n, share)
-                    bets[number, name], fired = [count + len(above), *now.tolist()], fired or fires
-        return replace(self, bets=bets, alarm=fired)
-
-    def adapted(self, columns: PerTarget, table: Rows, missed: Tensor, lag: int, floor_levels: list[Any]) -> Updates:
-        """``missed`` (m, t) marks the misses of each column. ``floor_levels`` are as in ``Tracker``."""
-        calibrators: list[Any] = columns.calibrators
-        trackers = list(self.trackers) or list(map(Tracker.starting_from, calibrators, floor_levels))
-        for number, calibrator in enumerate(calibrators):
-            rows, known = _column(table, number, calibrator)
-            if len(rows):
-                alphas = levels(calibrator.alpha, calibrator.group_alpha, rows.groups, len(rows))
-                excess = (missed[known, number].double() - alphas).numpy()
-                trackers[number] = trackers[number].updated(rows, excess, lag)
-        return replace(self, trackers=trackers)
-
-    def report(self, alpha: float) -> UpdateReport:
-        shares = {name: (each[0] / each[1], each[2] / each[3]) for name, each in self.counts.items()}
-        overall = shares.pop(None, (np.nan, np.nan))
-        rows, covered, judged, size, sets = (
-            torch.tensor(self.stretches, dtype=torch.float64, device="cpu").view(-1, 5).T
-        )
-        groups: list[Any] = [{name: each[part] for name, each in sorted(shares.items())} for part in (0, 1)]
-        history = torch.stack([rows.cumsum(0), covered / judged, size / sets], 1)
-        return UpdateReport(self.alarm, self.n_rows, *overall, groups[0], groups[1], alpha, history)
-
     def state_dict(self) -> dict[str, Any]:
-        state = {each.name: getattr(self, each.name) for each in fields(self)}
-        lists = {
-            "counts": [[name, each] for name, each in self.counts.items()],
-            "bets": [[*key, each] for key, each in self.bets.items()],
+        return {
+            "n_rows": self.n_rows,
+            "tally": self.tally.state_dict(),
+            "group_names": names_of(self.tally.by_group.keys.tolist()),
+            "alarms": [[label, row] for label, row in self.alarms.items()],
+            "bets": [[table.state_dict() for table in bets] for bets in self.bets],
+            "trackers": [tracker.state_dict() for tracker in self.trackers],
+            "centre": None if self.centre is None else self.centre.state_dict(),
+            "whole_numbers": None if self.whole_numbers is None else self.whole_numbers.state_dict(),
+            "version_3_trackers": self.version_3_trackers,
         }
-        trackers = [each.state_dict() for each in self.trackers]
-        return state | lists | {"trackers": trackers, "centre": self.centre and self.centre.state_dict()}
 
     @staticmethod
     def from_state_dict(state: dict[str, Any]) -> Updates:
-        trackers = [Tracker.from_state_dict(each) for each in state["trackers"]]
-        bets = {(number, name): each for number, name, each in state["bets"]}
-        own = {"trackers": trackers, "centre": state["centre"] and Centre.from_state_dict(state["centre"])}
-        return Updates(**{**state, **own, "counts": dict(state["counts"]), "bets": bets})
+        if "tally" not in state:
+            return _from_version_3(state)
+        remember(state["group_names"])
+        centre = state["centre"]
+        whole_numbers = state["whole_numbers"]
+        return Updates(
+            n_rows=state["n_rows"],
+            tally=Tally.from_state_dict(state["tally"]),
+            alarms=dict(state["alarms"]),
+            bets=[Bets(*(GroupTable.from_state_dict(table, BETS) for table in bets)) for bets in state["bets"]],
+            trackers=[Tracker.from_state_dict(tracker) for tracker in state["trackers"]],
+            centre=None if centre is None else Centre.from_state_dict(centre),
+            whole_numbers=None if whole_numbers is None else WholeNumbers.from_state_dict(whole_numbers),
+            version_3_trackers=state["version_3_trackers"],
+        )
 
 
-class TrackedTargets:
-    """A ``Rule`` that gives the ``trackers``' cutoffs. The calibrators still give each input its point and groups."""
-
-    def __init__(self, calibrators: list[Any], trackers: list[Tracker]) -> None:
-        self.calibrators = calibrators
-        self._pairs = list(zip(calibrators, trackers, strict=True))
-
-    def cutoffs(
-        self,
-        z: Tensor,
-        groups: Tensor | None,
-        features: Tensor | None,
-        alphas: Sequence[Sequence[float]],
-        randomize: bool,
-        stream: int,
-        candidates: Candidates | None = None,
-    ) -> Cutoffs:
-        if candidates is not None:
-            calibrator, tracker = self._pairs[0]
-            latent = calibrator.transform(z)
-            by_level = [tracker.cutoffs(latent, candidates.labels[None], features, calibrator, a) for (a,) in alphas]
-            return Cutoffs(torch.from_numpy(np.stack(by_level)), latent)
-        cutoffs = np.empty((len(alphas), len(z), len(self._pairs)))
-        for number, (calibrator, tracker) in reversed(list(enumerate(self._pairs))):
-            own = features_of(features, number)
-            calibrator.require_layout(layout_of(z, groups, own))
-            latent = calibrator.latent_of(z)
-            labels = calibrator.all_groups(latent, groups)
-            labels = labels if labels is None or labels.ndim == 2 else labels[:, None]
-            for level, each in enumerate(alphas if len(z) else ()):
-                cutoffs[level, :, number] = tracker.cutoffs(latent, labels, own, calibrator, each[number])[:, 0]
-        return Cutoffs(torch.from_numpy(cutoffs), latent)
+def _in_words(label: int | None, row: int) -> str:
+    place = "all rows" if label is None else f"group {group_name(label)}"
+    return f"{place} at row {row:,}"
 
 
-def with_own_draws(columns: PerTarget, position: int, earlier: PerTarget | None) -> PerTarget:
-    """Copies of the calibrators, or the ``earlier`` ones, whose draws leave those of the predictions alone."""
-    twins = earlier or PerTarget([copy.copy(each) for each in columns.calibrators])
-    for each in twins.calibrators:
-        each._draws = Draws(each.seed, UPDATE_STREAM, position, each._draws.knots)
-    return twins
-
-
-def _column(table: Rows, number: int, calibrator: Any) -> tuple[Rows, Tensor]:
-    """As the ``calibrator`` keeps its own rows, and which rows of the table these are."""
-    assert isinstance(calibrator, SpeedCP)
-    rows = table.column(number)
-    latent = calibrator.latent_of(rows.z)
-    return replace(rows, z=latent, groups=calibrator.all_groups(latent, rows.groups)), ~table.scores[:, number].isnan()
-
-
-def _merged(stretches: list[list[float]], length: int) -> list[list[float]]:
-    merged = stretches[:1]
-    for each in stretches[1:]:
-        merged[-1:] = [np.add(merged[-1], each).tolist()] if merged[-1][0] < length else [merged[-1], each]
-    return merged
-
-
-def _tests(calibrator: SpeedCP) -> dict[int | None, tuple[float, int, float]]:
-    """For all rows and for the largest groups: α, the calibration rows, and a share of the chance of a false alarm."""
-    rows, alphas = calibrator.calibration_rows(), calibrator.group_alpha or {}
-    sizes = {name: int(chosen.sum()) for name, chosen in members_of(rows.groups).items() if name is not None}
-    largest = sorted(sizes, key=lambda name: -sizes[name])[:_MOST_TESTED_GROUPS]
-    tests: dict[int | None, Any] = {} if alphas else {None: (calibrator.alpha, len(rows), 0.5 if sizes else 1.0)}
-    return tests | {name: (alphas.get(name, calibrator.alpha), sizes[name], 0.5 / len(largest)) for name in largest}
+def _from_version_3(state: dict[str, Any]) -> Updates:
+    """That version did not record where its alarm fired, so it stands under None, at the last row."""
+    n_columns = 1 + max((column for column, _, _ in state["bets"]), default=-1)
+    by_column: list[dict[Any, tuple[float, list[float]]]] = [{} for _ in range(n_columns)]
+    for column, label, (n_rows, *wealth) in state["bets"]:
+        by_column[column][label] = n_rows, wealth
+    bets = []
+    for by_group in by_column:
+        overall = {0: by_group.pop(None)} if None in by_group else {}
+        bets.append(Bets(GroupTable.of(overall, BETS), GroupTable.of(by_group, BETS)))
+    return Updates(
+        n_rows=state["n_rows"],
+        tally=Tally.from_version_3(state),
+        alarms={None: state["n_rows"]} if state["alarm"] else {},
+        bets=bets,
+        centre=None if state["centre"] is None else version_3.centre_from(state["centre"]),
+        version_3_trackers=state["trackers"],
+    )

@@ -1,1 +1,1 @@
-"""Following drift with newly labelled rows, and noticing it."""
+"""Following drift with newly labelled rows, and noticing it. ``tracker.py`` describes the method."""

@@ -1,89 +1,88 @@
-"""How far the latest targets lie from their predictions, so that an interval's centre can follow a model's bias.
+"""How far the latest targets lie from the middle of their intervals, so that an interval can follow a model's bias.
 
-For each target, a ridge regression of the signed errors on the latent point, with weights that fade with age. Its
-prediction is scaled by the share of it that later errors bore out, which without a bias is near 0.
+Each target has a ridge regression of those errors on the latent point. A row weighs 1/half-width², so a series with
+wide intervals hardly moves the others. The prediction is used as far as it would have lowered the interval score.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from torch_speedcp._calibrators.online.groups import restored, stored
+from torch_speedcp._calibrators.online.ridge import SHARES, Inputs, Ridge
 from torch_speedcp._solver.arrays import Floats
 
-_MOST_COORDINATES = 32
-#: In rows: how fast the weights fade, and how many the ridge and the doubt about its predictions are worth.
-_MEMORY, _RIDGE, _DOUBT = 400.0, 3.0, 2.0
-#: In half-widths of its interval: how far from the centre an error counts.
+#: In half-widths: how far an error counts in the regression, and how far in the loss. One spike can do no more.
 _LARGEST_ERROR = 1.5
+_LARGEST_LOSS = 4.0
+#: No half-width counts as smaller than this share of the usual one, or a few narrow intervals would decide.
+_LEAST_WIDTH = 1 / 3
 
 
 @dataclass(frozen=True)
 class Centre:
-    """For t targets, with x = (1, (latent − ``mean``)/``spread``), errors e, weights w and the ridge's predictions p.
+    """One of the ``ridges`` for each of t targets.
 
-    ``gram`` (t, k, k) is Σ w·x·xᵀ and ``moment`` (t, k) is Σ w·x·e. ``sums`` (5, t) are those of 1, |e|, w², w·p·e and
-    w·p². No offset exceeds the ``largest`` error (t,), so bounded errors still give bounded scores.
+    No offset exceeds the ``largest`` error so far (t,), so bounded errors still give bounded scores.
     """
 
-    mean: Floats
-    spread: Floats
-    gram: Floats
-    moment: Floats
-    sums: Floats
+    inputs: Inputs
+    ridges: list[Ridge]
     largest: Floats
 
     @staticmethod
-    def around(latent: Tensor, n_targets: int) -> Centre:
-        """With no offset yet. ``latent`` (n, d) has the calibration's points."""
-        points = latent.numpy()[:, :_MOST_COORDINATES]
-        k, spread = points.shape[1] + 1, np.sqrt(points.var(0).sum(keepdims=True))
-        shapes: list[tuple[int, ...]] = [(n_targets, k, k), (n_targets, k), (5, n_targets), (n_targets,)]
-        return Centre(points.mean(0), np.where(spread > 0, spread, np.inf), *(np.zeros(each) for each in shapes))
+    def starting_with(inputs: Inputs, n_targets: int) -> Centre:
+        """Return a centre that moves nothing yet."""
+        return Centre(inputs, [Ridge.empty(inputs.width)] * n_targets, np.zeros(n_targets))
 
     def offsets(self, latent: Tensor) -> Floats:
-        """(m, t)."""
-        _, _, _, borne_out, predicted = self.sums
-        trust = (borne_out / (predicted + _DOUBT)).clip(0, 1)
-        return (self._design(latent) @ self._slopes * trust).clip(-self.largest, self.largest)
+        """Return how far each interval is moved, (m, t)."""
+        return (self.inputs.of(latent.numpy()) @ self._coefficients).clip(-self.largest, self.largest)
 
-    def updated(self, latent: Tensor, errors: Floats, offsets: Floats, half_widths: Floats) -> Centre:
-        """``errors`` (m, t) are NaN where a target is missing. The last two are those of the issued intervals."""
-        known, x = ~np.isnan(errors), self._design(latent)
-        errors, counts = np.nan_to_num(errors), known.sum(0)
-        ages, kept = known * np.exp((known.cumsum(0) - counts) / _MEMORY), np.exp(-counts / _MEMORY)
-        sums = self.sums * np.stack([kept, kept, kept**2, kept, kept])
-        sums[:2] += ages.sum(0), (ages * np.abs(errors - offsets)).sum(0)
-        usual = sums[1] / np.maximum(sums[0], 1)
-        units = np.where(np.isfinite(half_widths), half_widths, 2 * usual).clip(usual / 3)
-        weights = ages / np.where(units > 1e-60, units, np.inf) ** 2
-        counted = offsets + (errors - offsets).clip(-_LARGEST_ERROR * units, _LARGEST_ERROR * units)
-        predicted = x @ self._slopes
-        sums[2:] += [(weights * each).sum(0) for each in (weights, predicted * counted, predicted**2)]
-        gram = self.gram * kept[:, None, None] + np.stack([(x.T * each) @ x for each in weights.T])
-        moment = self.moment * kept[:, None] + (weights * counted).T @ x
-        return Centre(self.mean, self.spread, gram, moment, sums, np.maximum(self.largest, np.abs(errors).max(0)))
+    def updated(self, latent: Tensor, errors: Floats, half_widths: Floats, in_flight: int) -> Centre:
+        """Return the centre after m more rows.
 
-    def state_dict(self) -> dict[str, Tensor]:
-        return {each.name: torch.tensor(getattr(self, each.name), device="cpu") for each in fields(self)}
+        ``errors`` (m, t) are the targets less the middles of their intervals before any offset, and NaN where there is
+        nothing to learn from. ``half_widths`` (m, t) are those of the issued intervals.
+        """
+        inputs = self.inputs.of(latent.numpy())
+        is_usable = np.isfinite(errors) & np.isfinite(half_widths) & (half_widths > 1e-100)
+        ridges = list(self.ridges)
+        for target in np.flatnonzero(is_usable.any(0)):
+            rows = is_usable[:, target]
+            ridges[target] = _learned(
+                ridges[target], inputs[rows], errors[rows, target], half_widths[rows, target], in_flight
+            )
+        largest = np.maximum(self.largest, np.abs(errors).max(0, where=is_usable, initial=0))
+        return Centre(self.inputs, ridges, largest)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "inputs": self.inputs.state_dict(),
+            "ridges": [ridge.state_dict() for ridge in self.ridges],
+            "largest": stored(self.largest),
+        }
 
     @staticmethod
-    def from_state_dict(state: dict[str, Tensor]) -> Centre:
-        return Centre(**{name: each.cpu().numpy() for name, each in state.items()})
-
-    def _design(self, latent: Tensor) -> Floats:
-        x = np.ones((len(latent), len(self.mean) + 1))
-        x[:, 1:] = ((latent.numpy()[:, : len(self.mean)] - self.mean) / self.spread).clip(-4, 4)
-        return x
+    def from_state_dict(state: dict[str, Any]) -> Centre:
+        ridges = [Ridge.from_state_dict(ridge) for ridge in state["ridges"]]
+        return Centre(Inputs.from_state_dict(state["inputs"]), ridges, restored(state["largest"]))
 
     @cached_property
-    def _slopes(self) -> Floats:
-        """(k, t)."""
-        total = self.gram[:, 0, 0]
-        usual_weight = np.divide(self.sums[2], total, out=np.ones_like(total), where=self.sums[2] > 0)
-        ridge = _RIDGE * usual_weight[:, None, None] * np.eye(self.gram.shape[1])
-        return np.linalg.solve(self.gram + ridge, self.moment[:, :, None])[:, :, 0].T
+    def _coefficients(self) -> Floats:
+        return np.stack([ridge.trust * ridge.coefficients for ridge in self.ridges], 1)
+
+
+def _learned(ridge: Ridge, inputs: Floats, errors: Floats, half_widths: Floats, in_flight: int) -> Ridge:
+    usual_width = ridge.mean_weight**-0.5 if ridge.mean_weight else float(np.median(half_widths))
+    units = np.maximum(half_widths, _LEAST_WIDTH * usual_width)
+    predicted = inputs @ ridge.coefficients
+    distances = np.abs(errors[:, None] - predicted[:, None] * SHARES) / units[:, None]
+    losses = distances.clip(1, _LARGEST_LOSS) - 1  # at a given width, the interval score charges only for misses
+    targets = predicted + (errors - predicted).clip(-_LARGEST_ERROR * units, _LARGEST_ERROR * units)
+    return ridge.updated(inputs, targets, units**-2, losses, in_flight)

@@ -1,304 +1,316 @@
 """Cutoffs for one column of scores that follow the latest rows.
 
-A cutoff is floor + shape(z)·level·quantile·exp(θ), or for log-odds shape(z) + unit·(quantile + θ).
+The calibration stays as it is, with its kernel and its learned score. A tracker moves the cutoff that it gives, on a
+``Scale`` on which a move multiplies the width of an interval:
 
-- The shape is a quantile regression of the recent scores, with the level taken out, on the features and on a
-  difficulty that is learned from the embedding. It is refitted now and then.
-- The level is a moving average of the scores' size, over a length that the rows choose.
-- The quantile is that of the window's scores in these terms, or that of a group's own.
-- θ = f(D) + Σ f(D_g), over the row's groups. D is the sum of (miss − α) so far, D_g that in group g, and f is odd,
-  increasing and unbounded.
+    position of the cutoff = position of the calibration's cutoff + level + shape + feedback
 
-The first three make the sets small. θ gives the guarantee: a large θ covers any bounded score and a low one none, so
-θ·(miss − α) is bounded. That is the growth of F(D) + Σ F(D_g) for F′ = f, which keeps each sum within O(√rows).
+- The level is that of the row's group, see ``levels.py``. It follows the noise of each series by itself.
+- The shape is a ridge regression on the latent point and on the calibration's cutoff. It learns where the calibration
+  has become too wide or too narrow.
+- The feedback comes from the group's debt of misses, see ``debts.py``. It alone gives the guarantee, and the other two
+  keep the sets small.
+
+Each group has an account that holds its level and its debt. Rows that are certain have a second account in their
+group, so that their hits pay for no misses of the others. A batch is one step, in which the order of rows does not
+matter. No row is kept.
 """
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, fields, replace
-from functools import cached_property, lru_cache
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torch_speedcp._calibrators.base import MIN_TUNING_ROWS, Calibrator
-from torch_speedcp._calibrators.inputs import Rows
-from torch_speedcp._calibrators.levels import rows_needed
-from torch_speedcp._calibrators.speedcp import SpeedCP
+from torch_speedcp._calibrators.online import debts, levels
+from torch_speedcp._calibrators.online.evidence import pinball
+from torch_speedcp._calibrators.online.groups import Flags, GroupTable, Integers, Members, Records
+from torch_speedcp._calibrators.online.ridge import SHARES, Inputs, Ridge, bounded
+from torch_speedcp._calibrators.online.scale import Scale
 from torch_speedcp._solver.arrays import Floats
 
-WINDOW, _REFIT_EVERY = 1500, 300
-#: f(D) = _STEP·D + (D/_KNEE)³. Where targets come more than _PROMPT rows late, D counts for less, lest θ overshoot.
-_STEP, _KNEE, _PROMPT = 0.01, 60.0, 40
-#: Past this θ a set holds every score so far, and past its negative an interval is empty.
-_EXTREME = 3.0
-_LEAST_SIZE = 0.01
-#: The lengths of the level's moving averages, and the rows over which their errors are compared.
-_LENGTHS, _MEMORY = (1000.0, 200.0, 50.0, 12.0), 400.0
-#: The quantile is of the longest of these stretches that no shorter one contradicts by so many standard errors.
-_STRETCHES, _CONTRADICTION = (120, 300, 700), 3.3
-#: A group that is rare in the window also keeps older rows, up to so many in each group and about so many in all.
-_ROWS_OF_A_GROUP, _OLDER_ROWS = 300, 10_000
+#: ``is_calibrated`` says that the calibration had enough rows of the group to give it cutoffs. ``in_flight`` counts
+#: the group's rows that were predicted without knowing the latest targets.
+ACCOUNT = np.dtype([("is_calibrated", bool), ("in_flight", np.float64), *levels.FIELDS, *debts.FIELDS])
+#: No cutoff passes twice the largest score so far. A wider set would repay a debt no faster.
+_HEADROOM = 0.7
+#: The shape moves a position by at most this much.
+_LARGEST_SHAPE = 2.0
+#: In the shape's regression a score counts as at most this many times its cutoff. One spike can do no more.
+_LARGEST_RATIO = 2.0
+
+
+class Points(NamedTuple):
+    """What is known of m rows before their targets are.
+
+    ``cutoffs`` (m,) are the calibration's own, and ``latent`` is (m, k). ``groups`` holds labels (m,) or memberships
+    (m, g), or is None.
+    """
+
+    cutoffs: Floats
+    latent: Floats
+    groups: np.ndarray | None
+
+
+class Outcomes(NamedTuple):
+    """What the targets of m rows showed: their ``scores``, and which issued sets ``missed``. All are (m,).
+
+    ``alpha`` is each row's miscoverage. A set ``cannot_shrink`` if a lower cutoff would still leave something in it.
+    """
+
+    scores: Floats
+    missed: Flags
+    alpha: Floats
+    cannot_shrink: Flags
+
+
+class _Placement(NamedTuple):
+    """The accounts of some rows, and the position (m,) from which each cutoff is moved.
+
+    A row ``is_new`` if the calibration knows too little of its group.
+    """
+
+    members: Members
+    accounts: Records
+    start: Floats
+    is_certain: Flags
+    is_new: Flags
 
 
 @dataclass(frozen=True)
 class Tracker:
-    """``rows`` are the window, with latent points as z, and ``fitted`` (n,) is the shape at each.
+    """It is never changed in place.
 
-    The scores are sizes above their ``floor_level`` quantile, or log-odds if that is None. ``largest`` is the largest
-    so far, ``lag`` how many rows late targets come, and ``debts`` has D under None and each D_g under its group.
-
-    ``older`` rows have left the window. Their scores are in the terms of θ, less the usual cutoff of their time, and
-    their ``gaps`` are those less the present shape's distance from its usual value.
+    ``accounts`` has a record for each group, and ``overall`` the count and debt of all rows. ``shape`` is None
+    where the groups are the true labels. Its last input is a row's start less ``usual_start``. ``largest`` is the
+    position of the largest score so far.
     """
 
-    rows: Rows
-    shape: SpeedCP
-    fitted: Tensor
-    floor_level: float | None
-    unit: float
+    alpha: float
+    scale: Scale
+    accounts: GroupTable
+    overall: GroupTable
+    inputs: Inputs
+    shape: Ridge | None
+    usual_start: float
     largest: float
-    debts: dict[int | None, float]
-    older: Rows | None = None
-    gaps: Tensor | None = None
-    lag: float = 1.0
-    since_refit: int = 0
 
     @staticmethod
-    def starting_from(calibrator: SpeedCP, floor_level: float | None) -> Tracker:
-        rows = calibrator.calibration_rows()
-        unit, largest = calibrator.fit_at(calibrator.alpha).regression.scale, float(rows.scores.max())
-        return Tracker(rows, calibrator, torch.ones_like(rows.scores), floor_level, unit, largest, {}).refitted()
+    def starting_from(
+        points: Points,
+        scores: Floats,
+        alpha: float,
+        row_alphas: Floats,
+        floor_level: float | None,
+        inputs: Inputs | None,
+    ) -> Tracker:
+        """Return a tracker that moves nothing yet, from the calibration's own rows and their ``scores``.
 
-    def cutoffs(
-        self, latent: Tensor, groups: Tensor | None, features: Tensor | None, calibrator: SpeedCP, alpha: float
-    ) -> Floats:
-        """(m, c), for labels ``groups`` (m, c) or (1, c); or (m, 1), for memberships (m, g) or no groups."""
-        offset, debt = self._quantile(alpha), self._push(self.debts.get(None, 0.0))
-        offsets, debts = np.full((1, 1), offset), np.full((1, 1), debt)
-        if groups is not None:
-            names, inverse = np.arange(groups.shape[1]), None
-            if groups.dtype != torch.bool:
-                names, inverse = np.unique(groups.numpy(), return_inverse=True)
-            own = np.array([self._push(self.debts.get(name, 0.0)) for name in names.tolist()])
-            alphas = calibrator.group_alpha or {}
-            quantiles = np.array([self._group_quantile(name, alphas.get(name, alpha)) for name in names.tolist()])
-            if inverse is None:
-                highest = np.where(groups.numpy(), quantiles, -np.inf).max(1, keepdims=True, initial=-np.inf)
-                offsets, debts = np.where(highest > -np.inf, highest, offset), debt + groups.numpy() @ own[:, None]
-            else:
-                offsets, debts = (each[inverse.reshape(groups.shape)] for each in (quantiles, debt + own))
-        shape = self._shape_at(latent, groups, features).numpy()[:, None]
-        debts = np.where(debts > _EXTREME, np.inf, debts)
-        if self.floor_level is None:
-            cutoffs = shape + self.unit * (offsets + debts)
-            return np.minimum(cutoffs, max(self.largest + self.unit, shape.max(initial=-np.inf)))
-        reach = np.log(shape) + self._levels[1] + offsets
-        # Past twice the largest score so far, a wider set would only repay the debt more slowly.
-        most = math.log(2 * (self.largest - self._floor) + 1e-9 * self.unit)
-        cutoffs = self._floor + np.exp(np.minimum(reach + debts, most))
-        return np.where(debts < -_EXTREME, self._floor - 1e-6 * self.unit, cutoffs)
+        The scores are sizes above their ``floor_level`` quantile, or log-odds if that is None. Without ``inputs`` it
+        learns no shape.
+        """
+        members = _members(points.groups, len(scores))
+        if floor_level is None:
+            scale = Scale.of_log_odds(scores, points.cutoffs)
+        else:
+            scale = Scale.of_sizes(scores, members, floor_level, alpha)
 
-    def updated(self, rows: Rows, excess: Floats, lag: int) -> Tracker:
-        """With new ``rows``, whose ``excess`` (m,) is miss − α."""
-        debts = dict(self.debts)
-        for name, chosen in members_of(rows.groups).items():
-            debts[name] = debts.get(name, 0.0) + float(excess[chosen].sum())
-        tracker = replace(
-            self,
-            rows=_joined(self.rows, rows),
-            fitted=torch.cat([self.fitted, self._shape_at(rows.z, rows.groups, rows.features)]),
-            largest=max(self.largest, float(rows.scores.max())),
-            debts=debts,
-            lag=max(float(lag), self.lag * math.exp(-len(rows) / (4 * self.lag))),
-            since_refit=self.since_refit + len(rows),
+        labels = members.keys
+        n_rows = members.sizes.astype(float)
+        if points.groups is not None and points.groups.ndim == 2:
+            # A row may be in groups of any size at once, so each of them starts from the calibration's cutoffs.
+            labels = np.arange(points.groups.shape[1] + 1)
+            n_rows = np.bincount(members.keys, n_rows, len(labels)).clip(1 / alpha)
+        else:
+            has_enough = (n_rows + 1) * members.sums(row_alphas) / n_rows >= 1 - 1e-9
+            labels = labels[has_enough]
+            n_rows = n_rows[has_enough]
+        records = np.zeros(len(labels), ACCOUNT)
+        records["is_calibrated"] = True
+        records["n_rows"] = n_rows
+        accounts = GroupTable.empty(ACCOUNT).with_records(account_keys(labels, False), records)
+        if scale.has_ties:
+            accounts = accounts.with_records(account_keys(labels, True), records)
+
+        overall = GroupTable(np.zeros(1, np.int64), np.zeros(1, ACCOUNT))
+        usual_start = float(scale.positions(points.cutoffs.clip(scale.lowest, scale.highest)).mean())
+        shape = None if inputs is None else Ridge.empty(inputs.width + 1)
+        return Tracker(
+            alpha,
+            scale,
+            accounts,
+            overall,
+            inputs or Inputs(np.zeros(0), np.ones(1)),
+            shape,
+            usual_start,
+            float(scale.positions(scores).max()),
         )
-        return tracker.refitted() if tracker.since_refit >= _REFIT_EVERY else tracker
 
-    def refitted(self) -> Tracker:
-        """On real series a kernel term beside the learned difficulty gave no smaller sets, at twice the time."""
-        n_old = max(0, len(self.rows) - WINDOW)
-        rows = self.rows.take(torch.arange(n_old, len(self.rows), device="cpu"))
-        window, scores = replace(self, rows=rows, fitted=self.fitted[n_old:]), rows.scores
-        if self.floor_level is not None:
-            scores = torch.from_numpy(window.levelled_sizes())
-        selection = "guided" if len(scores) >= MIN_TUNING_ROWS else "cv"
-        shape = SpeedCP(alpha=self.shape.alpha, kernel=None, tune_fraction=0, seed=self.shape.seed, selection=selection)
-        shape.fit_checked(Rows(rows.z, scores, None, _linear(rows.groups, rows.features)), None)
-        tracker = replace(window, shape=shape, since_refit=0)
-        tracker = replace(tracker, fitted=shape.fit_at(shape.alpha).fitted_values.clamp(*tracker.limits))
-        return tracker if rows.groups is None or not n_old else tracker.remembering(self.rows, n_old)
+    def cutoffs(self, points: Points) -> Floats:
+        """Return the moved cutoffs (m,). They are infinite in a group of which no row has been seen."""
+        placement = self._placed(points)
+        moves = self._group_moves(placement, points.groups)
+        if self.shape is not None:
+            predicted = _shape_at(self.shape, self._shape_inputs(points, placement))
+            moves += np.where(placement.is_certain | placement.is_new, 0, self.shape.trust * predicted)
+        cutoffs = self.scale.cutoffs(np.minimum(placement.start + moves, self.largest + _HEADROOM))
+        if self.scale.has_ties:
+            np.maximum(cutoffs, self.scale.floor, out=cutoffs, where=placement.is_certain)  # type: ignore[arg-type]
+        cutoffs[self._largest_by_row(placement, placement.accounts["n_rows"]) == 0] = np.inf
+        return cutoffs
 
-    def remembering(self, rows: Rows, n_old: int) -> Tracker:
-        """With those of the first ``n_old`` of ``rows`` that a rare group needs among the ``older`` ones."""
-        rows = rows.take(torch.arange(max(n_old, _REFIT_EVERY), device="cpu"))
-        values = self._in_terms_of_theta(rows.scores.numpy() - self._floor)
-        values -= _upper_quantile(values - self._relative_shape(rows), self.shape.alpha)
-        older = replace(rows, scores=torch.from_numpy(values)).take(torch.arange(n_old, device="cpu"))
-        older = older if self.older is None else _joined(self.older, older)
-        members, recent, kept = members_of(older.groups), members_of(self.rows.groups), np.zeros(len(older), bool)
-        wanted = max(3 * rows_needed(self.shape.alpha), min(_ROWS_OF_A_GROUP, _OLDER_ROWS // len(members)))
-        for name in members.keys() - {None}:
-            lacking = wanted - np.count_nonzero(recent.get(name, 0))
-            kept[np.flatnonzero(members[name])[::-1][: max(0, lacking)]] = True
-        if not kept.any():
-            return replace(self, older=None, gaps=None)
-        older = older.take(torch.from_numpy(np.flatnonzero(kept)))
-        return replace(self, older=older, gaps=older.scores - torch.from_numpy(self._relative_shape(older)))
+    def label_moves(self, labels: Integers) -> Floats:
+        """Return by how much the cutoff of each of the ``labels`` is moved, in the units of its log-odds scores."""
+        points = Points(np.zeros(len(labels)), np.zeros((len(labels), 0)), labels)
+        return self.scale.unit * self._group_moves(self._placed(points), labels)
 
-    def levelled_sizes(self) -> Floats:
-        """The scores' sizes over their level, as that is seen in hindsight."""
-        roots = self._ratios / 2
-        around = np.logaddexp(_log_average(roots, _LENGTHS[2]), _log_average(roots[::-1], _LENGTHS[2])[::-1])
-        return np.maximum(self.rows.scores.numpy() - self._floor, 0) / np.exp(2 * (around - around.mean()))
+    def updated(self, points: Points, outcomes: Outcomes, delay: int) -> Tracker:
+        """Return the tracker after one batch. ``delay`` other rows have come in since its sets were issued."""
+        placement = self._placed(points)
+        members = placement.members
+        n_rows = len(outcomes.scores)
+        positions = self.scale.positions(outcomes.scores)
+        residuals = positions - placement.start
+        # A certain row without an error bears the calibration out. It is no reason to narrow any set.
+        residuals[placement.is_certain & (outcomes.scores == self.scale.floor)] = 0
+
+        is_shaped = ~(placement.is_certain | placement.is_new)
+        inputs = self._shape_inputs(points, placement)
+        shaping = np.zeros(n_rows)
+        if self.shape is not None:
+            shaping[is_shaped] = self.shape.trust * _shape_at(self.shape, inputs[is_shaped])
+
+        accounts = placement.accounts
+        accounts["in_flight"] = members.sizes + accounts["in_flight"] * delay / (n_rows + delay)
+        group_alphas = members.sums(outcomes.alpha) / members.sizes
+        overall = self.overall.records.copy()
+        levels.renew_forecasts(accounts, float(overall["n_rows"][0]), delay)
+        overall["n_rows"] += n_rows
+        levels.learn_levels(accounts, members, residuals - shaping, group_alphas, accounts["in_flight"])
+
+        excess = outcomes.missed - outcomes.alpha
+        cannot_shrink = outcomes.cannot_shrink | self.scale.has_ties
+        debts.book(
+            accounts, members.sums(excess), members.sizes, accounts["in_flight"], members.sums(cannot_shrink) > 0
+        )
+        all_rows = np.full(1, n_rows)
+        debts.book(overall, excess.sum(), all_rows, all_rows + float(delay), cannot_shrink.any(keepdims=True))
+
+        shape = self.shape
+        if shape is not None and is_shaped.any():
+            # The levels have had their turn, so a jump of one group is not taken for a change of shape.
+            residuals -= self._largest_by_row(placement, levels.levels_of(accounts))
+            shape = _learned(shape, inputs[is_shaped], residuals[is_shaped], self.alpha, n_rows + delay)
+        return replace(
+            self,
+            accounts=self.accounts.with_records(members.keys, accounts),
+            overall=replace(self.overall, records=overall),
+            shape=shape,
+            largest=max(self.largest, float(positions.max())),
+        )
 
     def state_dict(self) -> dict[str, Any]:
-        state = {field.name: getattr(self, field.name) for field in fields(self)}
-        debts = [[name, debt] for name, debt in self.debts.items()]
-        rows = {name: None if state[name] is None else dict(vars(state[name])) for name in ("rows", "older")}
-        return state | rows | {"shape": self.shape.state_dict(), "debts": debts}
+        return {
+            "alpha": self.alpha,
+            "scale": asdict(self.scale),
+            "accounts": self.accounts.state_dict(),
+            "overall": self.overall.state_dict(),
+            "inputs": self.inputs.state_dict(),
+            "shape": None if self.shape is None else self.shape.state_dict(),
+            "usual_start": self.usual_start,
+            "largest": self.largest,
+        }
 
     @staticmethod
     def from_state_dict(state: dict[str, Any]) -> Tracker:
-        shape = Calibrator.from_state_dict(state["shape"])
-        rows = {name: state[name] and Rows(**state[name]) for name in ("rows", "older")}
-        return Tracker(**{**state, **rows, "shape": shape, "debts": dict(state["debts"])})
+        return Tracker(
+            state["alpha"],
+            Scale(**state["scale"]),
+            GroupTable.from_state_dict(state["accounts"], ACCOUNT),
+            GroupTable.from_state_dict(state["overall"], ACCOUNT),
+            Inputs.from_state_dict(state["inputs"]),
+            None if state["shape"] is None else Ridge.from_state_dict(state["shape"]),
+            state["usual_start"],
+            state["largest"],
+        )
 
-    def _shape_at(self, latent: Tensor, groups: Tensor | None, features: Tensor | None) -> Tensor:
-        return self.shape.plug_in(latent, _linear(groups, features)).clamp(*self.limits)
+    def _placed(self, points: Points) -> _Placement:
+        groups = _members(points.groups, len(points.cutoffs))
+        is_new = np.zeros(len(points.cutoffs), bool)
+        is_new[groups.rows] = ~self.accounts.at(account_keys(groups.keys, False))["is_calibrated"][groups.slots]
+        # A cutoff far outside the calibration's scores is extrapolated or infinite, and no good start.
+        cutoffs = np.where(is_new, self.scale.highest, points.cutoffs.clip(self.scale.lowest, self.scale.highest))
+        is_certain = self.scale.is_certain(cutoffs) & ~is_new
+        members = Members.of_pairs(groups.rows, account_keys(groups.keys[groups.slots], is_certain[groups.rows]))
+        return _Placement(members, self.accounts.at(members.keys), self.scale.positions(cutoffs), is_certain, is_new)
 
-    def _push(self, debt: float) -> float:
-        debt *= min(1.0, _PROMPT / self.lag)
-        return _STEP * debt + (debt / _KNEE) ** 3
+    def _group_moves(self, placement: _Placement, groups: np.ndarray | None) -> Floats:
+        """Return each row's level plus its feedback, (m,)."""
+        members = placement.members
+        accounts = placement.accounts
+        group_levels = levels.levels_of(accounts)
+        # Until a new group has the rows that a quantile needs, its sets hold every score of the calibration.
+        has_few_rows = (accounts["n_rows"] + 1) * self.alpha < 1
+        group_levels[has_few_rows] = group_levels[has_few_rows].clip(0)
+        moves = self._largest_by_row(placement, group_levels)
 
-    def _quantile(self, alpha: float) -> float:
-        return self._quantiles(alpha)[0]
-
-    def _quantiles(self, alpha: float) -> tuple[float, float]:
-        """Of the latest stretch, and of the whole window."""
-        if alpha not in self._known_quantiles:
-            parts = self._standardised[-self._stretch :], self._standardised
-            self._known_quantiles[alpha] = _upper_quantile(parts[0], alpha), _upper_quantile(parts[1], alpha)
-        return self._known_quantiles[alpha]
-
-    @cached_property
-    def _known_quantiles(self) -> dict[float, tuple[float, float]]:
-        return {}
-
-    def _group_quantile(self, name: int, alpha: float) -> float:
-        """A group with too few rows for its own quantile gets the largest value of any row."""
-        recent, whole = self._quantiles(alpha)
-        own = self._standardised[_in_group(self.rows, name)]
-        if self.older is not None and self.gaps is not None:
-            own = np.append(own, self.gaps.numpy()[_in_group(self.older, name)] + self._quantiles(self.shape.alpha)[1])
-        own = own if len(own) >= max(1, rows_needed(alpha)) else own.max(initial=self._standardised.max())[None]
-        return recent + _upper_quantile(own, alpha) - whole
-
-    def _in_terms_of_theta(self, values: Floats) -> Floats:
-        return values / self.unit if self.floor_level is None else np.log(np.maximum(values, 0) + 1e-12 * self.unit)
-
-    def _relative_shape(self, rows: Rows) -> Floats:
-        own = self._in_terms_of_theta(self._shape_at(rows.z, rows.groups, rows.features).numpy())
-        return own - self._in_terms_of_theta(self.fitted.numpy()).mean()
+        if groups is not None and groups.ndim == 2:
+            overall = self.overall.records
+            total_debts = overall["debt"] + np.bincount(members.rows, accounts["debt"][members.slots], len(moves))
+            return moves + debts.feedback(
+                total_debts / (1 + np.bincount(members.rows, minlength=len(moves))), debts.gain(overall)
+            )
+        return moves + debts.feedback(accounts["debt"], debts.gain(accounts))[members.slots] + self._common_move
 
     @cached_property
-    def limits(self) -> tuple[float, float]:
-        """A far input gets a shape of ordinary size, which for sizes is positive."""
-        values = self.shape.fit_at(self.shape.alpha).fitted_values.numpy()
-        if self.floor_level is None:
-            return float(values.min()), float(values.max())
-        low = max(float(np.quantile(values, 0.02)), 0.05 * float(np.median(values)), 1e-9 * self.unit)
-        return low, max(low, float(values.max()))
+    def _common_move(self) -> float:
+        is_uncertain = self.accounts.keys % 2 == 0
+        overall_gain = float(debts.gain(self.overall.records)[0])
+        return debts.common_move(self.accounts.records["debt"][is_uncertain], overall_gain)
 
-    @cached_property
-    def _floor(self) -> float:
-        if self.floor_level is None:
-            return 0.0
-        scores = self.rows.scores.numpy()
-        return float(np.quantile(scores, self.floor_level)) if self.floor_level else min(float(scores.min()), 0.0)
+    def _shape_inputs(self, points: Points, placement: _Placement) -> Floats:
+        return np.column_stack([self.inputs.of(points.latent), bounded(2 * (placement.start - self.usual_start))])
 
-    @cached_property
-    def _ratios(self) -> Floats:
-        """Each score beyond its shape, in the terms of θ."""
-        scores, fitted = self.rows.scores.numpy() - self._floor, self.fitted.numpy()
-        ratios = self._in_terms_of_theta(scores) - self._in_terms_of_theta(fitted)
-        if self.floor_level is None:
-            return ratios
-        # A run of scores at the floor must not take the level down by many orders of magnitude.
-        return np.maximum(ratios, math.log(_LEAST_SIZE) + 2 * math.log(np.exp(ratios / 2).mean()))
-
-    @cached_property
-    def _levels(self) -> tuple[Floats, float]:
-        """The logarithm of the level: as it stood before each row's target came, and as it is now."""
-        roots, n = self._ratios / 2, len(self.rows)
-        averages = np.stack([_log_average(roots, length) for length in _LENGTHS])
-        candidates = np.concatenate([averages, (averages[:1] + averages[1:]) / 2])
-        before = np.maximum(np.arange(n) - round(self.lag / 2 + 0.6), min(n, MIN_TUNING_ROWS) - 1)
-        known = candidates[:, before]
-        losses = np.exp(np.minimum(roots - known, 3)) + known  # the deviance of a mean, with outliers cut
-        evidence = -2 * losses @ _fading(n, _MEMORY)[0]
-        weights = np.exp(evidence - evidence.max())
-        weights /= weights.sum()
-        return 2 * weights @ known, float(2 * weights @ candidates[:, -1])
-
-    @cached_property
-    def _standardised(self) -> Floats:
-        return self._ratios if self.floor_level is None else self._ratios - self._levels[0]
-
-    @cached_property
-    def _stretch(self) -> int:
-        values, alpha = self._standardised, self.shape.alpha
-        stretches = [each for each in _STRETCHES if each < len(values)] + [len(values)]
-        for number, stretch in enumerate(stretches[1:], 1):
-            cutoff = _upper_quantile(values[-stretch:], alpha)
-            for shorter in stretches[:number]:
-                excess = np.count_nonzero(values[-shorter:] > cutoff) - alpha * shorter
-                if excess**2 > _CONTRADICTION**2 * alpha * (1 - alpha) * shorter:
-                    return stretches[number - 1]
-        return len(values)
+    @staticmethod
+    def _largest_by_row(placement: _Placement, values: Floats) -> Floats:
+        """Return for each row the largest of its accounts' ``values``, which matters where groups overlap."""
+        members = placement.members
+        if len(members.rows) == len(placement.start):
+            return values[members.slots]
+        largest = np.full(len(placement.start), -np.inf)
+        np.maximum.at(largest, members.rows, values[members.slots])
+        return largest
 
 
-def members_of(groups: Tensor | None) -> dict[int | None, Any]:
-    """An index of the rows in each group that has any, and under None of all rows."""
-    members: dict[int | None, Any] = {None: slice(None)}
-    if groups is not None and (own := groups.numpy()).ndim == 2:
-        members.update({number: column for number, column in enumerate(own.T) if column.any()})
-    elif groups is not None:
-        members.update({name: own == name for name in np.unique(own).tolist()})
-    return members
+def account_keys(labels: Integers, is_certain: Flags | bool) -> Integers:
+    """Return the keys under which the accounts of these groups stand."""
+    return 2 * labels + is_certain
 
 
-def _in_group(rows: Rows, name: int) -> Any:
-    assert rows.groups is not None
-    return rows.groups.numpy() == name if rows.groups.ndim == 1 else rows.groups.numpy()[:, name]
+def _members(groups: np.ndarray | None, n_rows: int) -> Members:
+    """Return pairs that put every row into a group. Rows without a membership form one more group."""
+    if groups is None:
+        return Members.all_in_one(n_rows)
+    if groups.ndim == 2:
+        groups = np.column_stack([groups, ~groups.any(1)])
+    return Members.of(groups)
 
 
-def _joined(first: Rows, second: Rows) -> Rows:
-    return Rows(**{name: torch.cat([own, vars(second)[name]]) for name, own in vars(first).items() if own is not None})
+def _shape_at(shape: Ridge, inputs: Floats) -> Floats:
+    """Return the shape's prediction less its recent mean, since the mean is the level's business."""
+    return (inputs @ shape.coefficients - shape.mean_prediction).clip(-_LARGEST_SHAPE, _LARGEST_SHAPE)
 
 
-def _linear(groups: Tensor | None, features: Tensor | None) -> Tensor | None:
-    """Groups that overlap enter the shape as features."""
-    if groups is None or groups.dtype != torch.bool:
-        return features
-    return groups.double() if features is None else torch.cat([features, groups.double()], 1)
+def _learned(shape: Ridge, inputs: Floats, residuals: Floats, alpha: float, in_flight: int) -> Ridge:
+    """Return the shape after rows with these ``residuals`` beyond their levels.
 
-
-def _upper_quantile(values: Floats, alpha: float) -> float:
-    place = min(len(values), math.ceil((1 - alpha) * (len(values) + 1))) - 1
-    return float(np.partition(values, place)[place])
-
-
-def _log_average(logs: Floats, length: float) -> Floats:
-    """The logarithm of the exponentially weighted mean of exp(``logs``) up to each entry."""
-    weights, totals = _fading(len(logs), length)
-    return np.log(np.cumsum(weights * np.exp(logs - logs.max())) / totals) + logs.max()
-
-
-@lru_cache(maxsize=32)
-def _fading(n: int, length: float) -> tuple[Floats, Floats]:
-    weights = np.exp((np.arange(n) - n) / length)
-    return weights, weights.cumsum()
+    A score is on average about half its cutoff, so 2·score/cutoff − 1 is the relative error of a row's cutoff. That
+    averages over all rows, where a quantile would learn only from the misses.
+    """
+    predicted = _shape_at(shape, inputs)
+    losses = pinball(residuals[:, None] - predicted[:, None] * SHARES, alpha)
+    used = shape.trust * predicted
+    ratios = np.exp(np.minimum(residuals - used, np.log(_LARGEST_RATIO)))
+    return shape.updated(inputs, used + 2 * ratios - 1, np.ones(len(ratios)), losses, in_flight)

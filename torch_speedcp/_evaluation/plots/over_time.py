@@ -7,15 +7,27 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torch_speedcp._calibrators.inputs import check_count
-from torch_speedcp._evaluation.plots.drawing import COVERED, UNBOUNDED, add_legend, axes_or_new, draw_target_line
+from torch_speedcp._evaluation.plots.drawing import (
+    AS_TEXT,
+    COVERED,
+    MISSED,
+    UNBOUNDED,
+    add_legend,
+    axes_or_new,
+    draw_target_line,
+)
 from torch_speedcp._sets.update_state import UpdateReport
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+
+#: Every alarm gets a line, and the first few also a name.
+_NAMED_ALARMS = 8
 
 
 def plot_coverage_over_time(report: UpdateReport, *, window: int = 200, ax: Axes | None = None) -> Axes:
-    """Draw the coverage of the rows that were given to ``update``, and the size of their sets.
+    """Draw the coverage of the rows that were given to ``update``, the size of their sets, and any alarms.
 
     Args:
         report: what ``update`` returned.
@@ -47,5 +59,20 @@ def plot_coverage_over_time(report: UpdateReport, *, window: int = 200, ax: Axes
     size_axes = ax.twinx()
     handles += size_axes.plot(ends, size, color=UNBOUNDED, linewidth=1)
     size_axes.set_ylabel("mean size")
-    add_legend(ax, handles, ["coverage", f"target {1 - report.alpha:g}", "mean size"])
+    names = ["coverage", f"target {1 - report.alpha:g}", "mean size"]
+    if report.alarms:
+        handles.append(_draw_alarms(ax, report))
+        names.append("alarm")
+    add_legend(ax, handles, names)
     return ax
+
+
+def _draw_alarms(ax: Axes, report: UpdateReport) -> Line2D:
+    """Draw a line at the row of each alarm, and return the first. The names are stacked, so that none hides another."""
+    lines = [ax.axvline(row, color=MISSED, linestyle=":", linewidth=1) for row in report.alarms.values()]
+    for place, (group, row) in enumerate(list(report.alarms.items())[:_NAMED_ALARMS]):
+        name = "all rows" if group is None else str(group)
+        side = "left" if row < report.n_rows / 2 else "right"
+        height = 0.03 + 0.07 * place
+        ax.text(row, height, name, transform=ax.get_xaxis_transform(), color=MISSED, size="small", ha=side, **AS_TEXT)
+    return lines[0]

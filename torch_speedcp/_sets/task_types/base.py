@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self
@@ -195,6 +196,20 @@ class Task(ABC):
     def floor_levels(self, alphas: list[float]) -> list[float | None]:
         """For each column, the quantile above which a score is a size that scales with the noise; None for log-odds."""
         return [None] * len(alphas)
+
+    @property
+    def target_bounds(self) -> list[float]:
+        """The least and the greatest value that a target can have."""
+        return [-math.inf, math.inf]
+
+    @property
+    def has_movable_centre(self) -> bool:
+        """Whether an update may shift its sets to follow a bias. If so, it provides ``bounds_before_moving``."""
+        return False
+
+    def bounds_before_moving(self, rows: Predictions, result: Result) -> tuple[Tensor, Tensor]:
+        """Return the ends that the cutoffs of a ``result`` give, before any offset and any clipping."""
+        raise NotImplementedError
 
     def details(self, result: Any, target: Tensor, covered: Tensor, counted: Tensor) -> dict[str, tuple[Any, Any]]:
         """Return further shares that a test reports, each as (hits, out of). ``covered`` and ``counted`` are (m, t)."""

@@ -298,9 +298,17 @@ class Regression(Task):
         return results
 
     @property
-    def is_symmetric(self) -> bool:
-        """Whether each target has its own interval, with the prediction in its middle."""
-        return self._score_is_a_distance and self.tails is None and self.scales is None
+    def target_bounds(self) -> list[float]:
+        return self.bounds
+
+    @property
+    def has_movable_centre(self) -> bool:
+        """That takes a built-in score, and a cutoff for each target that moves both of its ends."""
+        return has_sides(self.score) and self.tails is None and self.scales is None
+
+    def bounds_before_moving(self, rows: Predictions, result: Result) -> tuple[Tensor, Tensor]:
+        values, _ = self.evaluate(rows)
+        return self.score.interval(values, result.cutoff.double().reshape(self.point(rows.output).shape))
 
     def missed(self, result: Any, target: Tensor) -> Tensor:
         below, above = _misses(result, target)
