@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader
 
 from tests import fake_device
 from tests.sets.test_results import KINDS, issued
-from torch_speedcp import Intervals
+from torch_speedcp import ConformalHead, Intervals
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -37,3 +37,17 @@ def test_a_predict_step_returns_results():
     for kind, (sets, target) in expected.items():
         joined = type(sets).cat([batch[kind] for batch in batches])
         assert torch.equal(joined.covers(target), sets.covers(target))
+
+
+def test_a_comparison_with_names_gives_what_it_gives_on_the_cpu():
+    model = torch.nn.Linear(3, 3)
+    x = 4 * torch.randn(600, 3)
+    names = [["dog", "cat", "bird"][label] for label in model(x).softmax(1).multinomial(1)]
+    head = ConformalHead([(x[:300], names[:300])], classes=["dog", "cat", "bird"])
+
+    def table():
+        return head.compare(model, [(x[300:], names[300:])], groups=lambda batch: batch[0][:, 0] > 0).to_frame()
+
+    on_cpu = table()
+    model.to(fake_device.DEVICE)
+    assert table().equals(on_cpu)

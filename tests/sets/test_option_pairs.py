@@ -26,6 +26,7 @@ N_NEW = 150
 ROWS_PER_SUBJECT = 3
 TASKS = ("regression", "labels", "multilabel", "pixels")
 CLASSIFIERS = ("labels", "multilabel", "pixels")
+CLASSES = np.array(["dog", "cat", "bird"])
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ OPTIONS = {
     "joint": Option({"multi_target": "joint"}, tasks=("regression",)),
     "missing targets": Option({"ignore_index": math.nan}, tasks=("regression",)),
     "distribution": Option({"distribution": True}, tasks=("regression",)),
+    "classes": Option({"classes": CLASSES}, tasks=CLASSIFIERS),
+    "named groups": Option(data={"groups": lambda noise: np.where(noise[:, 0] > 0, "north", "south")}),
 }
 BASELINES = ("SplitCP", "NormalizedSplitCP", "RLCP")
 
@@ -130,6 +133,8 @@ def fitted_coverage(task, names, seed):
     z, output, target = examples(task, N_UNITS, ROWS_PER_SUBJECT if "subjects" in data else 1)
     if "missing targets" in names:
         target[::3, 0] = math.nan
+    if "classes" in names:
+        target = [list(CLASSES[row]) for row in target.bool().numpy()] if task == "multilabel" else CLASSES[target]
     noise = torch.randn(len(z), 2)
     layer = ConformalLayer(alpha=ALPHA, seed=seed, progress=False, **settings)
     layer.fit(z, output, target, **{argument: make(noise) for argument, make in data.items()})
