@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_speedcp._calibrators.group_names import is_missing, numbered_groups
 from torch_speedcp._calibrators.row_order import in_one_order
 
-# Up to here NumPy checks an array sooner than torch starts to.
+# An array of up to this many entries is checked by NumPy.
 _FEW_ENTRIES = 1 << 18
 # Torch has few operators for these.
 _STAND_INS = dict.fromkeys((torch.uint16, torch.uint32, torch.uint64), torch.int64)

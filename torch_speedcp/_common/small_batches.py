@@ -13,23 +13,37 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-# torch shares out exp, log and the like from more than this many entries on, and a softmax from two rows on.
-_ENTRIES_IN_A_PIECE = 2048
+# These are the most entries that stay on the calling thread. torch hands exp to MKL, which has the lower limit.
+_EXP_PIECE = 99
+_LOG1P_PIECE = 2048
 # A larger batch takes long enough that one wait for the threads does not count.
 _MOST_ROWS = 256
 _MOST_ENTRIES = 1 << 15
 
 
-def elementwise(function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
-    """Return ``function(values)``, for a function such as ``torch.exp`` that maps each entry by itself."""
-    if not _ENTRIES_IN_A_PIECE < values.numel() <= _MOST_ENTRIES or torch.get_num_threads() == 1:
-        return function(values)
-    pieces = values.reshape(-1).split(_ENTRIES_IN_A_PIECE)
-    return torch.cat([function(piece) for piece in pieces]).view(values.shape)
+def exp(values: Tensor) -> Tensor:
+    """Return ``values.exp()``."""
+    return _in_pieces(torch.exp, values, _EXP_PIECE)
+
+
+def log1p(values: Tensor) -> Tensor:
+    """Return ``values.log1p()``."""
+    return _in_pieces(torch.log1p, values, _LOG1P_PIECE)
 
 
 def log_softmax(logits: Tensor) -> Tensor:
-    """Return the log-softmax of each row of ``logits`` (m, n_classes)."""
-    if not 1 < logits.shape[0] <= _MOST_ROWS or logits.numel() > _MOST_ENTRIES or torch.get_num_threads() == 1:
-        return logits.log_softmax(1)
-    return torch.stack([row.log_softmax(0) for row in logits.unbind()])
+    """Return the log-softmax of each row of ``logits`` (m, n_classes). torch shares that out from two rows on."""
+    if logits.shape[0] > 1 and _is_small_and_threaded(logits):
+        return torch.stack([row.log_softmax(0) for row in logits.unbind()])
+    return logits.log_softmax(1)
+
+
+def _in_pieces(function: Callable[[Tensor], Tensor], values: Tensor, piece_size: int) -> Tensor:
+    """Apply a ``function`` that maps each entry by itself to ``values`` (m, ·)."""
+    if values.numel() > piece_size and _is_small_and_threaded(values):
+        return torch.cat([function(piece) for piece in values.reshape(-1).split(piece_size)]).view(values.shape)
+    return function(values)
+
+
+def _is_small_and_threaded(values: Tensor) -> bool:
+    return torch.get_num_threads() > 1 and values.shape[0] <= _MOST_ROWS and values.numel() <= _MOST_ENTRIES

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import check_count, check_number
+from torch_speedcp._common import small_batches
 
 #: A sum of probabilities below this has lost digits to underflow, and is taken in logarithms instead.
 _LEAST_EXACT_SUM = 1e-290
@@ -300,8 +301,12 @@ class LAC(ClassificationScore):
             return _scores_by_rank(self.of_masses, log_probabilities, uniform)
         # This form needs no sorting, but it works through NumPy.
         top = top_and_others(log_probabilities)
-        scores = top.other_probabilities.neg_().log1p_().sub_(log_probabilities)
-        scores.numpy()[top.places] = -top.log_odds
+        others = top.other_probabilities.numpy()
+        np.negative(others, out=others)
+        scores = small_batches.log1p(top.other_probabilities)
+        values = scores.numpy()
+        values -= log_probabilities.numpy()
+        values[top.places] = -top.log_odds
         return scores
 
     def of_masses(self, masses: Masses, uniform: Tensor, n_classes: int) -> Tensor:
@@ -390,7 +395,7 @@ def top_and_others(log_probabilities: Tensor) -> TopLabels:
     logs = log_probabilities.numpy()
     top_labels = logs.argmax(1)
     places = (np.arange(len(logs)), top_labels)
-    probabilities = log_probabilities.exp()
+    probabilities = small_batches.exp(log_probabilities)
     others = probabilities.numpy()
     others[places] = 0
     rest = others.sum(1)
@@ -430,7 +435,7 @@ def as_score(value: Any) -> Score | None:
     if value is None or isinstance(value, Score):
         return value
     raise ValueError(
-        f"score must be one of {['learned', *_BY_NAME]}, or an instance of a subclass of RegressionScore or "
+        f"score must be one of {['learned', 'graph', *_BY_NAME]}, or an instance of a subclass of RegressionScore or "
         f"ClassificationScore from torch_speedcp.scores, not {value!r}"
     )
 
