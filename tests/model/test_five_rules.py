@@ -74,9 +74,7 @@ def test_a_request_is_one_plain_pass(blocks):
     def log_the_request(model):
         model.requests.append(torch.ones(1))
 
-    n_further = assert_requests_are_plain_passes(blocks, log_the_request)
-    # No calibration batch made that table grow, so one pass has to show that it is a cache.
-    assert n_further == ("growing table" in blocks)
+    assert assert_requests_are_plain_passes(blocks, log_the_request) == 0
 
 
 @for_ordinary_models

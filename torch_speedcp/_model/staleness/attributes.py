@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-import inspect
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -18,6 +16,7 @@ from torch_speedcp._model.module_utils import plain_name
 from torch_speedcp._model.reading.embedding_hooks import HOOKS
 from torch_speedcp._model.staleness import contents
 from torch_speedcp._model.staleness.contents import DATAMODULE, KIND, TRAINER, Key
+from torch_speedcp._model.staleness.mentions import mentions_in
 from torch_speedcp._model.staleness.survey import Large, Opaque, Survey, is_within, same_value, tag_of
 from torch_speedcp._model.staleness.undo import reachable_from
 from torch_speedcp._model.staleness.weights import Sketch, same_sketch, sketch
@@ -30,7 +29,6 @@ _LONGEST_STORED_LIST = 64
 _WORD = re.compile(r"([A-Za-z_]\w{0,23})?")
 _SECRET = re.compile("key|token|secret|passw|auth", re.IGNORECASE)
 _STORABLE_NAME = re.compile(rf"({DATAMODULE}|{TRAINER}|\w+)(\.\w+)*")
-_NOT_PART_OF_A_PASS = re.compile(r"^(__init__$|on_|configure_)|^(training|validation|test|predict)_step$")
 
 
 @dataclass(frozen=True)
@@ -167,7 +165,7 @@ class Record:
         is_known_holder = self.storable is not None and (path, name.rpartition(".")[0]) in self.values
         if "." in name and not is_known_holder:
             return False
-        return name.rpartition(".")[2] in _code_of(type(layer)).texts and not isinstance(survey.values[key], Large)
+        return name.rpartition(".")[2] in mentions_in(type(layer)).texts and not isinstance(survey.values[key], Large)
 
     def _is_missed(self, key: Key, survey: Survey) -> bool:
         """Return whether a recorded key that is gone can matter."""
@@ -204,15 +202,6 @@ def sketches_in(survey: Survey, keys: list[Key]) -> dict[Key, Sketched]:
     }
 
 
-def may_be_read(key: Key, layers: dict[str, nn.Module]) -> bool:
-    """Return whether the code of some layer mentions this attribute, apart from constructors and a Trainer's steps."""
-    name = key[1].partition(".")[0]
-    if name in (KIND, TRAINER, DATAMODULE, *HOOKS) or hasattr(type(layers.get(key[0])), name):
-        return True
-    codes = [_code_of(kind) for kind in {type(layer) for layer in layers.values()}]
-    return any(name in code.names or name in code.texts for code in codes)
-
-
 def in_words(value: Any) -> str:
     """Describe a recorded or surveyed value for a message."""
     if isinstance(value, Opaque):
@@ -221,32 +210,6 @@ def in_words(value: Any) -> str:
         return f"a tensor of shape {value.shape}"
     text = repr(value[-1] if tag_of(value) else value)
     return text if len(text) <= 80 else f"{text[:77]}..."
-
-
-@dataclass(frozen=True)
-class _Code:
-    """The attribute ``names`` and the literal ``texts``, as in ``getattr(self, "scale", 1)``, in a class's methods."""
-
-    names: frozenset[str]
-    texts: frozenset[str]
-
-
-@functools.lru_cache(maxsize=512)
-def _code_of(kind: type) -> _Code:
-    pending = []
-    for owner in kind.__mro__:
-        for name, member in vars(owner).items():
-            function = getattr(member, "fget", None) or getattr(member, "__func__", member)
-            if owner is not nn.Module and inspect.isfunction(function) and not _NOT_PART_OF_A_PASS.search(name):
-                pending += [function.__code__, getattr(inspect.unwrap(function), "__code__", function.__code__)]
-    names: set[str] = set()
-    texts: set[str] = set()
-    while pending:
-        code = pending.pop()
-        names.update(code.co_names)
-        texts.update(constant for constant in code.co_consts if isinstance(constant, str))
-        pending += [constant for constant in code.co_consts if inspect.iscode(constant)]
-    return _Code(frozenset(names), frozenset(texts))
 
 
 def _differs(old: Any, now: Any) -> bool:

@@ -112,12 +112,19 @@ def sample_of(tensor: Tensor) -> Tensor:
     """Return a row with all values of a small dense tensor, or with some from all over a large one."""
     if tensor.numel() <= LARGEST_SMALL_TENSOR:
         return tensor.flatten()
+    return tensor.as_strided(*sampling_of(tensor))
+
+
+def sampling_of(tensor: Tensor) -> tuple[tuple[int], tuple[int]]:
+    """Return the size and the stride of a row that samples a dense tensor's memory, or covers it if it is small."""
     span = tensor.numel()
     if not tensor.is_contiguous():
         span = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
+    if span <= LARGEST_SMALL_TENSOR:
+        return (span,), (1,)
     # An odd step visits every column of a table whose width is a power of two.
     step = span // _SAMPLED_VALUES | 1
-    return tensor.as_strided(((span - 1) // step + 1,), (step,))
+    return ((span - 1) // step + 1,), (step,)
 
 
 def sample_of_array(array: np.ndarray) -> bytes:

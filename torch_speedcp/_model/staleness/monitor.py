@@ -19,11 +19,12 @@ from torch import Tensor, nn
 from torch_speedcp._common.warning import warn
 from torch_speedcp._model.reading.embedding_hooks import HOOKS
 from torch_speedcp._model.reading.reader import Feed, Origin, Reader
-from torch_speedcp._model.runner import Runner, alone_with
+from torch_speedcp._model.runner import NOTHING, Runner, alone_with
 from torch_speedcp._model.sharding import reshard, sharded_modules
-from torch_speedcp._model.staleness.attributes import Record, Sketched, in_words, may_be_read, sketches_in
+from torch_speedcp._model.staleness.attributes import Record, Sketched, in_words, sketches_in
 from torch_speedcp._model.staleness.comparison import Comparison, Verdict, same_predictions
 from torch_speedcp._model.staleness.contents import KIND, Key
+from torch_speedcp._model.staleness.mentions import assigned_by_forward, may_be_read
 from torch_speedcp._model.staleness.put_back import can_put_back, is_cut_short
 from torch_speedcp._model.staleness.stamp import Stamp, TensorMarks
 from torch_speedcp._model.staleness.survey import Large, Opaque, Survey, is_within, same_value
@@ -47,12 +48,14 @@ class Inspection:
 
     Attributes:
         weights: None if the model has other weights than the calibrated ones.
+        assignable: recorded attributes that the model's code may assign, although no pass was seen to.
         is_settled: whether its attributes need no further check.
     """
 
     runner: Runner
     stamp: Stamp
     weights: WeightChanges | None
+    assignable: set[Key]
     is_settled: bool = False
 
 
@@ -95,7 +98,7 @@ class Monitor:
     def accept(self, model: nn.Module) -> None:
         """Take note that the fingerprint and the record have just been made of ``model``."""
         runner = self._runner_for(model)
-        self._latest = Inspection(runner, self._stamp_of(runner), WeightChanges(), is_settled=True)
+        self._latest = Inspection(runner, self._stamp_of(runner), WeightChanges(), self._assignable(runner), True)
         self._rewritten_marks = self._marks_of_rewritten(runner)
 
     def has_same_weights(self, model: nn.Module) -> bool:
@@ -124,10 +127,20 @@ class Monitor:
                 comparison = self._comparison_for(inspection, batch, origin)
                 if comparison is not None:
                     return self._compared_pass(inspection, comparison)
-        if not self._is_exclusive:
-            return self._users_pass(inspection, batch, origin)
-        with alone_with(model):
-            return self._users_pass(inspection, batch, origin)
+        with alone_with(model) if self._is_exclusive else NOTHING:
+            result = self._users_pass(inspection, batch, origin)
+        if inspection.assignable and not inspection.stamp.is_current():
+            with alone_with(model):
+                self._take_note_of_caches(inspection)
+        return result
+
+    def _take_note_of_caches(self, inspection: Inspection) -> None:
+        """Treat as the model's state what the pass has just assigned. Any other change may be another thread's."""
+        assert self.record is not None
+        survey = Survey(inspection.runner.layers, self._reader.framework, frozenset(self._skipped))
+        changed = self.record.changed_keys(survey, self._sketches_in(survey, self.record), self._skipped)
+        assigned = [key for key in changed if is_within(key, inspection.assignable)]
+        self._skip({key for key in assigned if not self._is_accepted(key, survey)}, inspection)
 
     def _inspect_anew(self, model: nn.Module) -> Inspection:
         latest = self._latest
@@ -141,12 +154,12 @@ class Monitor:
         if latest is not None and stamp.weight_marks == latest.stamp.weight_marks:
             # With no record, it is not known who has changed an attribute. It may be the model, in every pass.
             self._is_exclusive = self._is_exclusive or self.record is None
-            return Inspection(runner, stamp, latest.weights)
+            return Inspection(runner, stamp, latest.weights, self._assignable(runner))
         weights = self.fingerprint.differing(model)
         self._rewritten_marks = self._marks_of_rewritten(runner)
         for name in weights.doubtful if weights else ():
             self._warn_once(name, "the model also writes to it as it runs")
-        return Inspection(runner, stamp, weights)
+        return Inspection(runner, stamp, weights, self._assignable(runner))
 
     def _users_pass(self, inspection: Inspection, batch: Any, origin: Origin) -> tuple[Predictions, Feed]:
         """Make the one plain pass that the user asked for."""
@@ -288,6 +301,11 @@ class Monitor:
         ]
         return runner
 
+    def _assignable(self, runner: Runner) -> set[Key]:
+        if self.record is None:
+            return set()
+        return (assigned_by_forward(runner.layers) & self.record.values.keys()) - self._skipped
+
     def _stamp_of(self, runner: Runner) -> Stamp:
         written_weights = map(_key_of_weight, [*self.fingerprint.rewritten, *self.fingerprint.carried])
         return Stamp(runner.layers, self._reader.framework, [*self._skipped, *written_weights])
@@ -295,7 +313,7 @@ class Monitor:
     def _marks_of_rewritten(self, runner: Runner) -> TensorMarks | None:
         if not self.fingerprint.rewritten:
             return None
-        return TensorMarks.of(_weights_named(list(self.fingerprint.rewritten), runner))
+        return TensorMarks(_weights_named(list(self.fingerprint.rewritten), runner))
 
 
 def fingerprint_in(state: dict[str, Any]) -> Fingerprint:

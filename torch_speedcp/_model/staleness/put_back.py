@@ -169,7 +169,7 @@ def _stand_in(old: Sketched, now: Tensor) -> Tensor:
     A table that has only grown or shrunk keeps its leading values, so a cache gives the same output as before. Any
     other tensor is known to have had other values. Its stand-in differs from it everywhere, so that any use shows.
     """
-    stand_in = now.new_zeros(old.shape)
+    stand_in = now.new_ones(old.shape)
     if len(old.shape) != now.ndim:
         return stand_in
     overlap = tuple(slice(min(sizes)) for sizes in zip(old.shape, now.shape, strict=True))

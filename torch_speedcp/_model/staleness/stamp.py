@@ -6,6 +6,7 @@ model's objects. Reading it waits for a device twice at most, however many weigh
 
 from __future__ import annotations
 
+import operator
 import weakref
 from collections import defaultdict
 from collections.abc import Iterable
@@ -17,29 +18,50 @@ from torch import Tensor, nn
 
 from torch_speedcp._model.framework import Framework
 from torch_speedcp._model.host_copies import is_dense
+from torch_speedcp._model.reading.embedding_hooks import HOOKS
 from torch_speedcp._model.staleness import contents
 from torch_speedcp._model.staleness.contents import DATAMODULE, LARGEST_SMALL_TENSOR, SCALAR_TYPES, Key
 
 
-@dataclass(slots=True)
+_VERSION = operator.attrgetter("_version")
+
+
 class TensorMarks:
     """The addresses and version counters of some tensors, and samples of their values.
 
     The samples are needed because fused optimisers and writes through ``.data`` leave the other two alone.
     """
 
-    versions: list[Any]
-    samples: list[bytes]
-
-    @staticmethod
-    def of(tensors: Iterable[Tensor]) -> TensorMarks:
-        """Read the marks, with one transfer for each device."""
-        versions: list[Any] = []
+    def __init__(self, tensors: list[Tensor]) -> None:
+        self.versions: list[Any] = []
         samples: dict[torch.device, list[Tensor]] = defaultdict(list)
         with torch.no_grad():
             for tensor in tensors:
-                _mark_tensor(tensor, versions, samples)
-            return TensorMarks(versions, [_joined_bytes(rows) for rows in samples.values()])
+                _mark_tensor(tensor, self.versions, samples)
+            self.samples = [_joined_bytes(rows) for rows in samples.values()]
+        # Ordinary weights on one device are sampled in the same way for as long as they stay in place.
+        self._samplings = None
+        if len(samples) == 1 and all(map(_is_ordinary, tensors)):
+            self._samplings = [None if _is_a_short_row(tensor) else contents.sampling_of(tensor) for tensor in tensors]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, TensorMarks) and self.versions == other.versions and self.samples == other.samples
+
+    def are_those_of(self, tensors: list[Tensor]) -> bool:
+        """Return whether ``tensors`` have these marks."""
+        if self._samplings is None:
+            return TensorMarks(tensors) == self
+        try:
+            if list(zip(map(Tensor.data_ptr, tensors), map(_VERSION, tensors), strict=True)) != self.versions:
+                return False
+            with torch.set_grad_enabled(False):
+                rows = [
+                    tensor if sampling is None else tensor.as_strided(*sampling)
+                    for tensor, sampling in zip(tensors, self._samplings, strict=True)
+                ]
+                return _joined_bytes(rows) == self.samples[0]
+        except (RuntimeError, TypeError, ValueError):  # one of them has been replaced by another kind of tensor
+            return False
 
 
 @dataclass(slots=True)
@@ -65,26 +87,33 @@ class _Reading:
         if module is None:
             return
         attributes = module.__dict__
-        self.marks += (type(module), len(attributes), *map(id, module._modules.values()))
+        marks = self.marks
+        marks += (type(module), len(attributes))
         for name in layer.names:
             value = attributes.get(name)
             if type(value) in SCALAR_TYPES:
-                self.marks.append(value)
+                marks.append(value)
             else:
                 self.add_value(name, value, layer.skipped, depth=0)
-        for name, parameter in module._parameters.items():
+        for name, parameter in attributes["_parameters"].items():
             if parameter is not None and name not in layer.skipped:
                 self.weights.append(parameter)
+        if attributes["_modules"]:
+            marks += map(id, attributes["_modules"].values())
+        if attributes["_buffers"]:
+            self._add_buffers(module, layer.skipped)
+        if attributes["_forward_pre_hooks"] or attributes["_forward_hooks"]:
+            for name in HOOKS:
+                marks += map(contents.identity_of, contents.hooks_in(attributes[name]))
+
+    def _add_buffers(self, module: nn.Module, skipped: set[str]) -> None:
         for name, buffer in module._buffers.items():
-            if name in layer.skipped:
+            if name in skipped:
                 continue
-            if buffer is None or name in attributes.get("_non_persistent_buffers_set", ()):
-                self.add_value(name, buffer, layer.skipped, depth=0)
+            if buffer is None or name in vars(module).get("_non_persistent_buffers_set", ()):
+                self.add_value(name, buffer, skipped, depth=0)
             else:
                 self.weights.append(buffer)
-        for table in (attributes.get("_forward_pre_hooks"), attributes.get("_forward_hooks")):
-            if table:
-                self.marks += map(contents.identity_of, contents.hooks_in(table))
 
     def add_value(self, name: str, value: Any, skipped: set[str], depth: int) -> None:
         if contents.is_scalar(value):
@@ -137,7 +166,7 @@ class Stamp:
         self._framework = framework
         reading = self._read()
         self._marks = reading.marks
-        self.weight_marks = TensorMarks.of(reading.weights)
+        self.weight_marks = TensorMarks(reading.weights)
         self._plain_marks = _marks_of_plain(reading.plain_tensors)
 
     def is_current(self) -> bool:
@@ -145,7 +174,7 @@ class Stamp:
         reading = self._read()
         return (
             reading.marks == self._marks
-            and TensorMarks.of(reading.weights) == self.weight_marks
+            and self.weight_marks.are_those_of(reading.weights)
             and _marks_of_plain(reading.plain_tensors) == self._plain_marks
         )
 
@@ -179,13 +208,13 @@ def _marks_of_plain(tensors: list[Tensor]) -> tuple[list[Any], list[bytes]] | No
         return None
     dense = [tensor for tensor in tensors if is_dense(tensor)]
     large = [contents.version_of(tensor) for tensor in dense if tensor.numel() > LARGEST_SMALL_TENSOR]
-    return [*large, *(tensor.shape for tensor in dense)], TensorMarks.of(dense).samples
+    return [*large, *(tensor.shape for tensor in dense)], TensorMarks(dense).samples
 
 
 def _mark_tensor(tensor: Any, versions: list[Any], samples: dict[torch.device, list[Tensor]]) -> None:
     if isinstance(tensor, Tensor) and contents.can_be_sampled(tensor):
         versions.append(contents.version_of(tensor))
-        sample = contents.sample_of(tensor)
+        sample = contents.sample_of(tensor.as_subclass(Tensor))
         if sample.itemsize == 1:  # floats of eight bits cannot be joined with other dtypes
             sample = sample.view(torch.uint8)
         samples[tensor.device].append(sample)
@@ -198,5 +227,17 @@ def _mark_tensor(tensor: Any, versions: list[Any], samples: dict[torch.device, l
 
 
 def _joined_bytes(samples: list[Tensor]) -> bytes:
-    joined = torch.cat(samples).as_subclass(Tensor).cpu()
-    return joined.view(torch.uint8).numpy().tobytes()
+    joined = torch.cat(samples).cpu()
+    if joined.dtype is not torch.float32:  # NumPy lacks some of the others
+        joined = joined.view(torch.uint8)
+    return joined.numpy().tobytes()
+
+
+def _is_ordinary(tensor: Any) -> bool:
+    if type(tensor) not in (Tensor, nn.Parameter) or not contents.can_be_sampled(tensor) or tensor.is_inference():
+        return False
+    return tensor.itemsize > 1 and (tensor.is_contiguous() or tensor.numel() > LARGEST_SMALL_TENSOR)
+
+
+def _is_a_short_row(tensor: Tensor) -> bool:
+    return tensor.ndim == 1 and len(tensor) <= LARGEST_SMALL_TENSOR

@@ -1,0 +1,86 @@
+"""Which attributes the code of a layer mentions. These hints spare passes, and never show a model to be stale."""
+
+from __future__ import annotations
+
+import dis
+import functools
+import inspect
+import re
+from dataclasses import dataclass
+from types import CodeType
+
+from torch import nn
+
+from torch_speedcp._model.reading.embedding_hooks import HOOKS
+from torch_speedcp._model.staleness.contents import DATAMODULE, KIND, TRAINER, Key
+
+_NOT_PART_OF_A_PASS = re.compile(r"^(__init__$|on_|configure_)|^(training|validation|test|predict)_step$")
+
+
+@dataclass(frozen=True)
+class Mentions:
+    """What the methods of a class mention, apart from its constructor and a Trainer's steps and hooks.
+
+    Attributes:
+        names: the attributes and global names.
+        texts: the literal strings, as in ``getattr(self, "scale", 1)``.
+        assigned: the attributes that ``forward``, or a method that it leads to, may assign.
+    """
+
+    names: frozenset[str]
+    texts: frozenset[str]
+    assigned: frozenset[str]
+
+
+@functools.lru_cache(maxsize=512)
+def mentions_in(kind: type) -> Mentions:
+    """Read the code of a layer's class."""
+    methods = _code_by_method(kind)
+    codes = [code for method in methods.values() for code in method]
+    names = {name for code in codes for name in code.co_names}
+    texts = {text for code in codes for text in _texts_in(code)}
+    assigned = set()
+    pending = methods.pop("forward", [])
+    while pending:
+        code = pending.pop()
+        assigned |= {step.argval for step in dis.get_instructions(code) if step.opname == "STORE_ATTR"}
+        if "register_buffer" in code.co_names:
+            assigned |= _texts_in(code)
+        for name in code.co_names:
+            pending += methods.pop(name, [])
+    return Mentions(frozenset(names), frozenset(texts), frozenset(assigned))
+
+
+def may_be_read(key: Key, layers: dict[str, nn.Module]) -> bool:
+    """Return whether a pass may read this attribute. If no layer's code mentions it, that is unlikely."""
+    path, dotted_name = key
+    name = dotted_name.partition(".")[0]
+    if name in (KIND, TRAINER, DATAMODULE, *HOOKS) or hasattr(type(layers.get(path)), name):
+        return True
+    kinds: set[type] = {type(layer) for layer in layers.values()}
+    return any(name in mentions.names or name in mentions.texts for mentions in map(mentions_in, kinds))
+
+
+def assigned_by_forward(layers: dict[str, nn.Module]) -> set[Key]:
+    """Return the attributes that the layers' own code may assign during a pass, as it does to extend a cache."""
+    kinds: dict[str, type] = {path: type(layer) for path, layer in layers.items()}
+    return {(path, name) for path, kind in kinds.items() for name in mentions_in(kind).assigned}
+
+
+def _code_by_method(kind: type) -> dict[str, list[CodeType]]:
+    """Return the code of each method and property, with that of overridden ones and of nested functions."""
+    methods: dict[str, list[CodeType]] = {}
+    for owner in kind.__mro__:
+        for name, member in vars(owner).items():
+            function = getattr(member, "fget", None) or getattr(member, "__func__", member)
+            if owner is nn.Module or not inspect.isfunction(function) or _NOT_PART_OF_A_PASS.search(name):
+                continue
+            codes = [function.__code__, getattr(inspect.unwrap(function), "__code__", function.__code__)]
+            for code in codes:
+                codes += [constant for constant in code.co_consts if inspect.iscode(constant)]
+            methods.setdefault(name, []).extend(codes)
+    return methods
+
+
+def _texts_in(code: CodeType) -> set[str]:
+    return {constant for constant in code.co_consts if isinstance(constant, str)}
