@@ -225,6 +225,11 @@ class SetPredictor:
                 'update is not for score="graph", since new nodes and edges change the scores of the old ones; '
                 "calibrate again on the graph as it is now"
             )
+        if rows.votes is not None:
+            raise ValueError(
+                'update is not for score="graph", since new nodes and edges change the scores of the old ones; '
+                "calibrate again on the graph as it is now"
+            )
         if is_graph(feed.batch) and getattr(feed.batch, "num_graphs", 1) != len(rows):
             raise ValueError(
                 "update takes every row of a batch, and some of a graph's nodes have trained or calibrated; pass the "

@@ -26,8 +26,9 @@ from torch_speedcp._model.staleness.comparison import Comparison, Verdict, same_
 from torch_speedcp._model.staleness.contents import KIND, Key
 from torch_speedcp._model.staleness.mentions import assigned_by_forward, may_be_read
 from torch_speedcp._model.staleness.put_back import can_put_back, is_cut_short
-from torch_speedcp._model.staleness.stamp import Stamp, TensorMarks
+from torch_speedcp._model.staleness.stamp import Stamp
 from torch_speedcp._model.staleness.survey import Large, Opaque, Survey, is_within, same_value
+from torch_speedcp._model.staleness.tensor_marks import TensorMarks
 from torch_speedcp._model.staleness.weights import Fingerprint, StaleCalibrationError, UsedTensors, WeightChanges
 from torch_speedcp._sets.rows import Predictions
 

@@ -6,7 +6,6 @@ model's objects. Reading it waits for a device twice at most, however many weigh
 
 from __future__ import annotations
 
-import operator
 import weakref
 from collections import defaultdict
 from collections.abc import Iterable
@@ -21,47 +20,7 @@ from torch_speedcp._model.host_copies import is_dense
 from torch_speedcp._model.reading.embedding_hooks import HOOKS
 from torch_speedcp._model.staleness import contents
 from torch_speedcp._model.staleness.contents import DATAMODULE, LARGEST_SMALL_TENSOR, SCALAR_TYPES, Key
-
-
-_VERSION = operator.attrgetter("_version")
-
-
-class TensorMarks:
-    """The addresses and version counters of some tensors, and samples of their values.
-
-    The samples are needed because fused optimisers and writes through ``.data`` leave the other two alone.
-    """
-
-    def __init__(self, tensors: list[Tensor]) -> None:
-        self.versions: list[Any] = []
-        samples: dict[torch.device, list[Tensor]] = defaultdict(list)
-        with torch.no_grad():
-            for tensor in tensors:
-                _mark_tensor(tensor, self.versions, samples)
-            self.samples = [_joined_bytes(rows) for rows in samples.values()]
-        # Ordinary weights on one device are sampled in the same way for as long as they stay in place.
-        self._samplings = None
-        if len(samples) == 1 and all(map(_is_ordinary, tensors)):
-            self._samplings = [None if _is_a_short_row(tensor) else contents.sampling_of(tensor) for tensor in tensors]
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, TensorMarks) and self.versions == other.versions and self.samples == other.samples
-
-    def are_those_of(self, tensors: list[Tensor]) -> bool:
-        """Return whether ``tensors`` have these marks."""
-        if self._samplings is None:
-            return TensorMarks(tensors) == self
-        try:
-            if list(zip(map(Tensor.data_ptr, tensors), map(_VERSION, tensors), strict=True)) != self.versions:
-                return False
-            with torch.set_grad_enabled(False):
-                rows = [
-                    tensor if sampling is None else tensor.as_strided(*sampling)
-                    for tensor, sampling in zip(tensors, self._samplings, strict=True)
-                ]
-                return _joined_bytes(rows) == self.samples[0]
-        except (RuntimeError, TypeError, ValueError):  # one of them has been replaced by another kind of tensor
-            return False
+from torch_speedcp._model.staleness.tensor_marks import TensorMarks, WeightMarks
 
 
 @dataclass(slots=True)
@@ -166,7 +125,7 @@ class Stamp:
         self._framework = framework
         reading = self._read()
         self._marks = reading.marks
-        self.weight_marks = TensorMarks(reading.weights)
+        self.weight_marks = WeightMarks(reading.weights)
         self._plain_marks = _marks_of_plain(reading.plain_tensors)
 
     def is_current(self) -> bool:
@@ -192,16 +151,6 @@ class Stamp:
         return reading
 
 
-class _SameObject:
-    """Equal to another of its class if both were made for one object that is still alive."""
-
-    def __init__(self, value: Any) -> None:
-        self.reference = weakref.ref(value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _SameObject) and self.reference() is other.reference() is not None
-
-
 def _marks_of_plain(tensors: list[Tensor]) -> tuple[list[Any], list[bytes]] | None:
     """A small tensor is known by its values alone, since ``forward`` may make an equal one in every pass."""
     if not tensors:
@@ -209,35 +158,3 @@ def _marks_of_plain(tensors: list[Tensor]) -> tuple[list[Any], list[bytes]] | No
     dense = [tensor for tensor in tensors if is_dense(tensor)]
     large = [contents.version_of(tensor) for tensor in dense if tensor.numel() > LARGEST_SMALL_TENSOR]
     return [*large, *(tensor.shape for tensor in dense)], TensorMarks(dense).samples
-
-
-def _mark_tensor(tensor: Any, versions: list[Any], samples: dict[torch.device, list[Tensor]]) -> None:
-    if isinstance(tensor, Tensor) and contents.can_be_sampled(tensor):
-        versions.append(contents.version_of(tensor))
-        sample = contents.sample_of(tensor.as_subclass(Tensor))
-        if sample.itemsize == 1:  # floats of eight bits cannot be joined with other dtypes
-            sample = sample.view(torch.uint8)
-        samples[tensor.device].append(sample)
-    elif hasattr(type(tensor), "__tensor_flatten__"):  # it wraps others, as a quantised or a sharded weight does
-        for name in tensor.__tensor_flatten__()[0]:
-            if isinstance(getattr(tensor, name), Tensor):
-                _mark_tensor(getattr(tensor, name), versions, samples)
-    else:
-        versions.append(_SameObject(tensor))
-
-
-def _joined_bytes(samples: list[Tensor]) -> bytes:
-    joined = torch.cat(samples).cpu()
-    if joined.dtype is not torch.float32:  # NumPy lacks some of the others
-        joined = joined.view(torch.uint8)
-    return joined.numpy().tobytes()
-
-
-def _is_ordinary(tensor: Any) -> bool:
-    if type(tensor) not in (Tensor, nn.Parameter) or not contents.can_be_sampled(tensor) or tensor.is_inference():
-        return False
-    return tensor.itemsize > 1 and (tensor.is_contiguous() or tensor.numel() > LARGEST_SMALL_TENSOR)
-
-
-def _is_a_short_row(tensor: Tensor) -> bool:
-    return tensor.ndim == 1 and len(tensor) <= LARGEST_SMALL_TENSOR
