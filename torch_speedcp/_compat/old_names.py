@@ -117,24 +117,6 @@ RENAMED = {
 }
 #: Internal members of a calibrator that once had public names, which the tests of earlier releases use.
 FORMER_MEMBERS = {"fit_at": "_fit_at", "solve": "_solve", "plug_in": "_plug_in", "difficulty_": "_difficulty"}
-# TEMPORARY
-FORMER_MEMBERS |= {"draws_": "_draws", "layout_": "_layout"}
-FORMER_MEMBERS |= {
-    name: f"_{name}"
-    for name in [
-        "latent_of",
-        "all_groups",
-        "require_layout",
-        "cutoffs_at",
-        "calibration_rows",
-        "warn_of_infinity",
-        "prepare",
-        "needs_tuning_rows",
-        "replaced",
-        "draw",
-        "fit_checked",
-    ]
-}
 
 
 class _OldModule(ModuleType):

@@ -398,14 +398,14 @@ class ConformalHead(Callback):
         if fingerprint_in(state).differing(model) is None:
             return
         options, own, earlier = self._options, self._options.settings.template, predictor_of(model)
-        own_objects = options.settings.score, getattr(own, "kernel", None), own.embedding
+        own_objects = options.settings.score, own._user_kernel, own.embedding
         predictor = self._adopt(save_load.restore(model, state, options.code, trainer.datamodule, *own_objects), model)
         bindings_of(predictor).all += [
             each for each in (bindings_of(earlier).all if earlier else []) if not each.monitor.inspect(model)
         ]
         if unmet := checkpoints.unmet_options(options, bindings_of(predictor).all[0]):
             warn(
-                f"the checkpoint's calibration, at alpha = {predictor.layer.calibration.alpha:g}, is kept although "
+                f"the checkpoint's calibration, at alpha = {predictor.layer._fitted.alpha:g}, is kept although "
                 f"this callback differs from it in {', '.join(unmet)}; for a new one, load the weights and call "
                 "head.calibrate(model)."
             )

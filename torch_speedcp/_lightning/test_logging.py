@@ -45,7 +45,7 @@ class TestLog:
 
         def copy_and_convert(batch: Any) -> Any:
             self._untouched = [map_tensors(batch, torch.clone)]
-            self._before = {id(each.layer): each.layer.calibration.updates for each in bindings_of(predictor).all}
+            self._before = {id(each.layer): each.layer._fitted.updates for each in bindings_of(predictor).all}
             return convert(batch)
 
         self._plugin.convert_input = copy_and_convert
@@ -67,7 +67,7 @@ class TestLog:
             return
         if number == loader == 0:
             warn_of_other_inputs(Trial(Runner(bindings.model), bindings.likeliest().reader, batch, origin), watched)
-        target, task = feed.target, layer.calibration.task
+        target, task = feed.target, layer._fitted.task
         if target is None:
             return
         kept = test_rows(feed.batch, self._mask, len(rows))
@@ -76,7 +76,7 @@ class TestLog:
         rows, target = (rows, target) if kept is None else (rows.take(kept), target[kept])
         if len(rows) == 0:
             return
-        fitted = layer.calibration
+        fitted = layer._fitted
         if (before := self._before.get(id(layer), fitted.updates)) is not fitted.updates:
             fitted = replace(fitted, updates=before)  # the step has given these very targets to update
         result = fitted.sets(rows, None, None)
@@ -90,8 +90,8 @@ class TestLog:
         sums |= {"size": size[size.isfinite()].sum(), "finite": size.isfinite().sum()}
         for name, (hits, counted) in task.details(result, target, outcomes.covered, outcomes.counted).items():
             sums |= {(name, "hits"): hits, (name, "of"): counted}
-        if layer.settings.risk:
-            by_class = not result.multilabel or layer.settings.groups == "label"
+        if fitted.plan.recall:
+            by_class = fitted.plan.groups == "label"
             shares, counts = recalls(result, target, task.ignore_index, by_class)
             class_names = distinct_class_names(result)
             for column in counts.nonzero()[:, 0].tolist():

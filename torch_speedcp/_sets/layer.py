@@ -110,14 +110,6 @@ class ConformalLayer(nn.Module):
         return self._calibration
 
     @property
-    def calibration(self) -> Calibration:  # TEMPORARY
-        return self._fitted
-
-    @property
-    def settings(self) -> Settings:  # TEMPORARY
-        return self._settings
-
-    @property
     def calibrators(self) -> list[Calibrator]:
         """The fitted calibrator in a list, or one for each target and tail."""
         return self._fitted.rule.calibrators

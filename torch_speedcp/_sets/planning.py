@@ -68,7 +68,7 @@ def _obstacle_to_pooling(settings: Settings, rows: Examples) -> OneRowReason | N
     if rows.groups is not None and rows.groups.ndim == 2:
         return "overlapping groups"
     if settings.calibrator is not None:
-        return None if settings.calibrator._can_be_pooled else "calibrator"
+        return None if settings.template._can_be_pooled else "calibrator"
     # SpeedCP promises coverage under any shift that is linear in the features. A baseline makes no such promise.
     return None if rows.features is None else "features"
 

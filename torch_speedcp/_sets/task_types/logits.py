@@ -17,7 +17,7 @@ _ROWS_TO_JUDGE = 30
 
 
 def form_of(rows: Predictions, outputs: str | None, exclusive: bool) -> str:
-    """ "logits", "probabilities", or "activated" if the logits behind the output are at hand.
+    """Return the form of the outputs: "logits", "probabilities", or "activated" if their logits are at hand.
 
     The probabilities of ``exclusive`` labels sum to 1.
     """
@@ -41,18 +41,21 @@ def form_of(rows: Predictions, outputs: str | None, exclusive: bool) -> str:
 
 
 def share_like_probabilities(rows: Predictions, form: str) -> float:
-    """Of the logits, the share that lie in [0, 1]; 1 for any other form."""
-    some = rows.output.flatten()[:: rows.output.numel() // 100_000 | 1]
-    return float(((some >= 0) & (some <= 1)).double().mean()) if form == "logits" else 1.0
+    """Return the share of the logits that lie in [0, 1], or 1 for any other form."""
+    if form != "logits":
+        return 1.0
+    sample = rows.output.flatten()[:: (rows.output.numel() // 100_000) | 1]
+    return float(((sample >= 0) & (sample <= 1)).double().mean())
 
 
 def warn_of_probabilities(output: Tensor, share: float, exclusive: bool) -> None:
-    """For a calibration on logits, of which that ``share`` looked like probabilities."""
+    """Warn if new outputs look like probabilities, although only this ``share`` of the calibration's logits did."""
     if share > 0.9 or len(output) == 0 or output.min() < 0 or output.max() > 1:
         return
     values = by_row(output)
-    is_plain = _sum_to_one(values, 1e-2) if exclusive and values.shape[1] > 1 else False
-    if (is_plain and values.numel() > 2) or (share + 0.05) ** len(values.flatten()[:1000].unique()) < 1e-12:
+    are_distributions = exclusive and values.shape[1] > 1 and values.numel() > 2 and _sum_to_one(values, 1e-2)
+    chance_as_logits = (share + 0.05) ** len(values.flatten()[:1000].unique())
+    if are_distributions or chance_as_logits < 1e-12:
         warn(
             "the calibration was on logits, but these outputs look like probabilities, so their sets have no "
             "guarantee; pass the logits, or calibrate on probabilities."
@@ -60,7 +63,7 @@ def warn_of_probabilities(output: Tensor, share: float, exclusive: bool) -> None
 
 
 def logits_of(rows: Predictions, form: str, exclusive: bool) -> Tensor:
-    """Float64 (m, n_outputs), which may be infinite. For exclusive labels they are known up to a constant."""
+    """Return float64 logits (m, n_outputs), which may be infinite. Those of exclusive labels may all be shifted."""
     if form == "activated" and rows.logits is not None:
         return by_row(rows.logits).double()
     values = by_row(rows.output).double()
@@ -76,10 +79,9 @@ def logits_of(rows: Predictions, form: str, exclusive: bool) -> Tensor:
             return values if exclusive else values - (-values.expm1()).log()
     if ((values < 0) | (values > 1 + 1e-2)).any():
         advice = 'calibrate with outputs="logits" if they are logits'
-        raise ValueError(
-            "the outputs were read as probabilities, but this batch has values outside [0, 1]; "
-            + ("pass the model's own output, with its final activation" if form == "activated" else advice)
-        )
+        if form == "activated":
+            advice = "pass the model's own output, with its final activation"
+        raise ValueError(f"the outputs were read as probabilities, but this batch has values outside [0, 1]; {advice}")
     return values.log() if exclusive else values.log() - (1 - values).clamp(min=0).log()
 
 

@@ -21,19 +21,25 @@ from torch_speedcp._sets.task_types.regression import MAX_SEPARATE_TARGETS
 LEAST_POSITIONS = 24
 #: More classes than this, at each position, are a vocabulary.
 MOST_CLASSES = 2048
-_MOST_CHANNELS, _MOST_MASKS = 16, 64
-_LARGE_MASK, _LEAST_SIDE = 256, 16
+_MOST_CHANNELS = 16
+_MOST_MASKS = 64
+# A mask has more positions than the first, and each side of a map has at least the second.
+_LARGE_MASK = 256
+_LEAST_SIDE = 16
+# The logit that stands for a label that the model rules out.
 _RULED_OUT = -100.0
 
 
 @dataclass(frozen=True)
 class Layout:
-    """``class_axis`` of the output is 1 or −1, or None where one value for each position has no axis of its own.
+    """Where the positions and the classes lie in a model's output.
 
-    With ``numbers`` the targets are a map of numbers, and that axis holds its channels or a stacked score's parts.
-    ``masks`` says that the first axis of the positions tells overlapping masks apart, each with its own recall.
-    With a ``shift`` of 1, the output at a position is for the label at the next, as in a causal language model.
-    A ``wide`` output has a whole vocabulary of classes.
+    Attributes:
+        class_axis: 1 or −1, or None where one value for each position has no axis of its own.
+        numbers: whether the targets are a map of numbers. That axis then holds its channels, or a score's parts.
+        masks: whether the first axis of the positions tells overlapping masks apart, each with its own recall.
+        shift: 1 if the output at a position is for the label at the next, as in a causal language model.
+        wide: whether the output has a whole vocabulary of classes.
     """
 
     class_axis: int | None
@@ -44,150 +50,106 @@ class Layout:
 
     @staticmethod
     def of(output: Tensor, target: Tensor, settings: Settings, head_has_positions: bool) -> Layout | None:
-        """None unless ``target`` has a value for each position. Rows of 0/1 flags need ``head_has_positions``."""
-        layout = Layout._of_labels(output, target, settings, head_has_positions)
+        """Return the layout, or None unless ``target`` has a value for each position.
+
+        Rows of 0/1 flags count as positions only if the ``head_has_positions``.
+        """
+        layout = _layout_of_labels(output, target, settings, head_has_positions)
         if layout is None:
-            return Layout._of_numbers(output, target, settings)
+            return _layout_of_numbers(output, target, settings)
         has_masks = layout.class_axis is None and output.ndim > 3 and output.shape[1] <= _MOST_MASKS
         is_wide = layout.classes_last(output).shape[-1] > MOST_CLASSES
         return replace(layout, masks=has_masks and settings.risk is not None, wide=is_wide)
 
-    @staticmethod
-    def _of_numbers(output: Tensor, target: Tensor, settings: Settings) -> Layout | None:
-        """A map has more values than can each be a target of their own."""
-        is_map = math.prod(target.shape[1:]) > MAX_SEPARATE_TARGETS and output.ndim > 2
-        if not is_map or settings.task not in (None, "regression") or settings.multi_target == "joint":
-            return None
-        positions = squeezed(target.shape[1:])
-        if target.ndim == 3 and len(positions) == 2 and min(positions) < _LEAST_SIDE:  # such as steps × variables
-            return None
-        if getattr(settings.score, "stacked", False):
-            axes = [axis for axis in (-1, 1) if squeezed(output.select(axis, 0).shape[1:]) == positions]
-            return Layout(axes[0], numbers=True) if axes else None
-        if positions != squeezed(output.shape[1:]):
-            return None
-        most = _MOST_CHANNELS if output.ndim > 3 else 1
-        return Layout(next((axis for axis in (1, -1) if output.shape[axis] <= most), None), numbers=True)
-
-    @staticmethod
-    def _of_labels(output: Tensor, target: Tensor, settings: Settings, head_has_positions: bool) -> Layout | None:
-        if settings.task not in (None, "classification"):
-            return None
-        if math.prod(target.shape[1:]) == 1:
-            return None
-        known = target[~is_ignored(target, settings.label_to_skip)]
-        if known.is_floating_point() and not torch.equal(known, known.round()):
-            return None
-        positions = squeezed(target.shape[1:])
-        if positions != squeezed(output.shape[1:]):
-            axes = [axis for axis in (1, -1) if squeezed(output.select(axis, 0).shape[1:]) == positions]
-            if not axes and output.ndim == 3 and target.ndim == 2 and not target.is_floating_point():
-                raise ValueError(
-                    f"the output has shape {tuple(output.shape)} and the labels {tuple(target.shape)}, so no label "
-                    "belongs to one position. That is so under CTC, where the alignment of frames with tokens is "
-                    "unknown and no set can be given. If the labels do belong to positions, line them up with "
-                    "read_output= or split_batch="
-                )
-            if not axes and output.ndim > 3 and not target.is_floating_point():
-                _require_the_same_resolution(output.shape[2:], target.shape[2 - output.ndim :])
-            return Layout(_likelier_axis(axes, output, target)) if axes and output.ndim > 2 else None
-        # A mask with one further value, such as 255, is still a mask. Sampling it says what to do.
-        others = known[(known != 0) & (known != 1)]
-        is_marked = math.prod(positions) > _LARGE_MASK and len(others.unique()) == 1 and not 0 < others[0] < 255
-        if len(others) and not is_marked:
-            return None
-        if output.ndim == 2:
-            return Layout(None) if head_has_positions and not is_one_hot(target) else None
-        for axis in (1, -1):
-            if output.shape[axis] == 1 or _is_one_hot_along(target.reshape(output.shape), axis):
-                return Layout(axis)
-        return Layout(None)
-
     def classes_last(self, values: Tensor) -> Tensor:
-        """An output as (m, *positions, n_outputs)."""
+        """Return an output as (m, *positions, n_outputs)."""
         return values[..., None] if self.class_axis is None else values.movedim(self.class_axis, -1)
 
     def extent(self, output: Tensor) -> torch.Size:
+        """Return the shape of one image's positions."""
         return self.classes_last(output).shape[1:-1]
 
     def applied_to(self, settings: Settings) -> Settings:
-        """NaN marks a map's missing pixels, unless something else does."""
+        """Return the settings with the task that this layout implies. NaN marks a map's missing pixels by default."""
         if not self.numbers:
             return replace(settings, task="classification")
         missing = math.nan if settings.ignore_index is None else settings.ignore_index
         return replace(settings, task="regression", ignore_index=missing)
 
     def targets(self, rows: Examples, settings: Settings) -> tuple[Tensor, Tensor]:
-        """The labels (m, n_positions) or numbers (m, n_positions, t), and which positions have any."""
-        output = self.classes_last(rows.output)
+        """Return the labels (m, n_positions) or numbers (m, n_positions, t), and which positions have any."""
         if self.numbers:
-            is_stacked = rows.target.numel() < rows.output.numel()
-            if rows.target.numel() != (output[..., 0] if is_stacked else output).numel():
-                raise self._misfit(rows)
-            values = rows.target if is_stacked else self.classes_last(rows.target.reshape(rows.output.shape))
-            values = values.reshape(len(rows), self.extent(rows.output).numel(), 1 if is_stacked else output.shape[-1])
+            values = self._numbers(rows)
             return values, ~is_ignored(values, self.applied_to(settings).ignore_index).all(2)
+
+        output = self.classes_last(rows.output)
         labels = shifted(self._labels(rows, output), self.shift, settings.label_to_skip)
-        labelled = ~is_ignored(labels, settings.label_to_skip)
+        is_labelled = ~is_ignored(labels, settings.label_to_skip)
         # Labels are checked later, and a stray one must not depend on being drawn for that.
-        stray = labelled & ~((labels >= 0) & (labels <= max(2, output.shape[-1])))
-        if stray.any():
+        is_stray = is_labelled & ~((labels >= 0) & (labels <= max(2, output.shape[-1])))
+        if is_stray.any():
             raise ValueError(
-                f"the label is {float(labels[stray][0]):g} in {rows.where(stray)}, but each position has "
+                f"the label is {float(labels[is_stray][0]):g} in {rows.where(is_stray)}, but each position has "
                 f"{output.shape[-1]} output(s); number the classes from 0. If it marks a missing label, set "
                 'ignore_index=, and for numbers pass task="regression"'
             )
-        return labels, labelled
+        return labels, is_labelled
 
     def at(self, rows: Predictions, image: Tensor | slice, place: Tensor | None = None) -> Predictions:
-        """The rows at ``place`` (k,), counted along all positions, of each ``image`` (k,); or all of some images."""
+        """Return positions as rows: the one at ``place`` (k,) in each ``image`` (k,), or all of a slice of images.
+
+        A place is counted along all axes of the positions.
+        """
         output = self.classes_last(rows.output)
         extent = output.shape[1:-1]
-        index = [] if place is None else [torch.from_numpy(each) for each in np.unravel_index(place.numpy(), extent)]
+        picker = _Picker(extent, image, place)
 
-        def picked(values: Tensor) -> Tensor:
-            """Of (m, *extent, ...), or of another resolution, of which each position gets its nearest."""
-            sizes = list(zip(values.shape[1 : 1 + len(extent)], extent, strict=True))
-            if place is not None:
-                return values[
-                    (image, *(each * size // whole for each, (size, whole) in zip(index, sizes, strict=True)))
-                ]
-            values = values[image]
-            for axis, (size, whole) in enumerate(sizes, 1):
-                if size != whole:
-                    values = values.index_select(axis, torch.arange(whole, device="cpu") * size // whole)
-            return values.flatten(0, len(extent))
-
-        def own(values: Tensor | None) -> Any:
-            """Groups and features belong to an image or to each position, with any channels first or last."""
-            if values is None:
-                return None
-            if values.shape[1 : 1 + len(extent)] == extent:
-                return picked(values)
-            if values.shape[2:] == extent:
-                return picked(values.movedim(1, -1))
-            return picked(values.reshape(len(values), *[1] * len(extent), *values.shape[1:]))
-
-        logits = None if rows.logits is None else self.classes_last(rows.logits.reshape(rows.output.shape))
-        z, groups = picked(self._embedding_last(rows.z, extent)), own(rows.groups)
+        logits = None
+        if rows.logits is not None:
+            logits = picker.pick(self.classes_last(rows.logits.reshape(rows.output.shape)))
+        groups = picker.pick_from_any_form(rows.groups)
         if self.masks:
-            mask = torch.arange(extent[0], device="cpu").reshape(1, -1, *[1] * (len(extent) - 1))
-            groups = picked(mask.expand(len(output), *mask.shape[1:])) + (0 if groups is None else groups * extent[0])
-        return Predictions(z, picked(output), own(logits), groups, own(rows.features))
+            n_masks = extent[0]
+            mask_numbers = torch.arange(n_masks, device="cpu").reshape(1, -1, *[1] * (len(extent) - 1))
+            mask = picker.pick(mask_numbers.expand(len(output), *mask_numbers.shape[1:]))
+            groups = mask if groups is None else groups * n_masks + mask
+        z = picker.pick(self._embedding_last(rows.z, extent))
+        return Predictions(z, picker.pick(output), logits, groups, picker.pick_from_any_form(rows.features))
 
     def assembled(self, parts: list[Any], output: Tensor, ignore_index: float | None) -> Any:
-        """The results of consecutive positions, laid out as those of ``output`` are."""
+        """Join the results of consecutive positions, and lay them out as those of ``output`` are."""
+        first = parts[0]
         shape = self.classes_last(output).shape[:-1]
-        changes: dict[str, Any] = {"ignore_index": ignore_index} | ({} if self.numbers else {"shift": self.shift})
-        for name in (field.name for field in fields(parts[0]) if isinstance(getattr(parts[0], field.name), Tensor)):
-            value = torch.cat([getattr(part, name) for part in parts]) if parts[1:] else getattr(parts[0], name)
-            value = value.reshape(*shape, *value.shape[1:])
-            if self.numbers and name in ("prediction", "lower", "upper") and value.ndim > len(shape):
-                value = value[..., 0] if self.class_axis is None else value.movedim(-1, self.class_axis)
-            changes[name] = value
-        return replace(parts[0], **changes)
+        changes: dict[str, Any] = {"ignore_index": ignore_index}
+        if not self.numbers:
+            changes["shift"] = self.shift
+        for field in fields(first):
+            values = getattr(first, field.name)
+            if not isinstance(values, Tensor):
+                continue
+            if len(parts) > 1:
+                values = torch.cat([getattr(result, field.name) for result in parts])
+            values = values.reshape(*shape, *values.shape[1:])
+            has_channels = self.numbers and field.name in ("prediction", "lower", "upper") and values.ndim > len(shape)
+            if has_channels:
+                values = values[..., 0] if self.class_axis is None else values.movedim(-1, self.class_axis)
+            changes[field.name] = values
+        return replace(first, **changes)
+
+    def _numbers(self, rows: Examples) -> Tensor:
+        """Return a map's targets as (m, n_positions, t)."""
+        output = self.classes_last(rows.output)
+        n_positions = self.extent(rows.output).numel()
+        if rows.target.numel() == output.numel():
+            channels_last = self.classes_last(rows.target.reshape(rows.output.shape))
+            return channels_last.reshape(len(rows), n_positions, output.shape[-1])
+        # The output holds several parts of a score, such as two quantiles, for each target.
+        if rows.target.numel() != len(rows) * n_positions:
+            raise self._misfit(rows)
+        return rows.target.reshape(len(rows), n_positions, 1)
 
     def _embedding_last(self, z: Tensor, extent: torch.Size) -> Tensor:
+        """Return the embedding as (m, *positions, p), where an axis of the positions may have another size."""
         if z.ndim == 2:
             return z.reshape(len(z), *[1] * len(extent), -1)
         if z.ndim == len(extent) + 1 and self.class_axis is None:
@@ -201,12 +163,15 @@ class Layout:
                 f"the embedding has shape {tuple(z.shape)}, but the output has positions {tuple(extent)}; give one "
                 "vector for each row, or one for each position with its channels where the output has its classes"
             )
-        first, last = z.shape[2:] == extent, z.shape[1:-1] == extent
-        channels_first = first if first != last else self.class_axis == 1 or (self.class_axis is None and z.ndim > 3)
+        channels_first = z.shape[2:] == extent
+        channels_last = z.shape[1:-1] == extent
+        if channels_first == channels_last:
+            # The shape does not tell, so the channels are taken to lie where the output's classes do.
+            channels_first = self.class_axis == 1 or (self.class_axis is None and z.ndim > 3)
         return z.movedim(1, -1) if channels_first else z
 
     def _labels(self, rows: Examples, output: Tensor) -> Tensor:
-        """(m, n_positions)."""
+        """Return the labels as (m, n_positions)."""
         target = rows.target
         if squeezed(target.shape[1:]) == squeezed(output.shape[1:-1]):
             return by_row(target)
@@ -219,6 +184,111 @@ class Layout:
             f"{rows.name} has a target of shape {tuple(rows.target.shape)} for an output of shape "
             f"{tuple(rows.output.shape)}; give one target for each position"
         )
+
+
+class _Picker:
+    """Picks the same positions from each of a batch's tensors. See ``Layout.at`` for ``image`` and ``place``."""
+
+    def __init__(self, extent: torch.Size, image: Tensor | slice, place: Tensor | None) -> None:
+        self._extent = extent
+        self._image = image
+        self._coordinates = None
+        if place is not None:
+            self._coordinates = [torch.from_numpy(axis) for axis in np.unravel_index(place.numpy(), extent)]
+
+    def pick(self, values: Tensor) -> Tensor:
+        """Pick from ``values`` (m, *positions, ...). At another resolution, each position gets its nearest."""
+        sizes = values.shape[1 : 1 + len(self._extent)]
+        if self._coordinates is not None:
+            axes = zip(self._coordinates, sizes, self._extent, strict=True)
+            return values[(self._image, *(coordinate * size // full_size for coordinate, size, full_size in axes))]
+        values = values[self._image]
+        for axis, (size, full_size) in enumerate(zip(sizes, self._extent, strict=True), 1):
+            if size != full_size:
+                values = values.index_select(axis, torch.arange(full_size, device="cpu") * size // full_size)
+        return values.flatten(0, len(self._extent))
+
+    def pick_from_any_form(self, values: Tensor | None) -> Tensor | None:
+        """Pick groups or features, which belong to an image or to each position, with any channels first or last."""
+        if values is None:
+            return None
+        n_axes = len(self._extent)
+        if values.shape[1 : 1 + n_axes] == self._extent:
+            return self.pick(values)
+        if values.shape[2:] == self._extent:
+            return self.pick(values.movedim(1, -1))
+        return self.pick(values.reshape(len(values), *[1] * n_axes, *values.shape[1:]))
+
+
+def _layout_of_numbers(output: Tensor, target: Tensor, settings: Settings) -> Layout | None:
+    """Return the layout of a map, which has more values than can each be a target of their own."""
+    is_map = math.prod(target.shape[1:]) > MAX_SEPARATE_TARGETS and output.ndim > 2
+    if not is_map or settings.task not in (None, "regression") or settings.multi_target == "joint":
+        return None
+    positions = squeezed(target.shape[1:])
+    if target.ndim == 3 and len(positions) == 2 and min(positions) < _LEAST_SIDE:  # such as steps × variables
+        return None
+    if getattr(settings.score, "stacked", False):
+        axes = _extra_axes(output, positions, candidates=(-1, 1))
+        return Layout(axes[0], numbers=True) if axes else None
+    if positions != squeezed(output.shape[1:]):
+        return None
+    most_channels = _MOST_CHANNELS if output.ndim > 3 else 1
+    for axis in (1, -1):
+        if output.shape[axis] <= most_channels:
+            return Layout(axis, numbers=True)
+    return Layout(None, numbers=True)
+
+
+def _layout_of_labels(output: Tensor, target: Tensor, settings: Settings, head_has_positions: bool) -> Layout | None:
+    if settings.task not in (None, "classification") or math.prod(target.shape[1:]) == 1:
+        return None
+    known = target[~is_ignored(target, settings.label_to_skip)]
+    if known.is_floating_point() and not torch.equal(known, known.round()):
+        return None
+    if squeezed(target.shape[1:]) == squeezed(output.shape[1:]):
+        return _layout_of_flags(output, target, known, head_has_positions)
+
+    axes = _extra_axes(output, squeezed(target.shape[1:]), candidates=(1, -1))
+    if not axes and not target.is_floating_point():
+        _refuse_labels_at_other_positions(output, target)
+    if not axes or output.ndim <= 2:
+        return None
+    return Layout(_likelier_axis(axes, output, target))
+
+
+def _layout_of_flags(output: Tensor, target: Tensor, known: Tensor, head_has_positions: bool) -> Layout | None:
+    """Return the layout for a target that is shaped like the output, if it is a mask or one-hot."""
+    others = known[(known != 0) & (known != 1)]
+    if len(others) > 0:
+        # A mask with one further value, such as 255, is still a mask. Sampling it says what to do.
+        is_large = math.prod(target.shape[1:]) > _LARGE_MASK
+        if not is_large or len(others.unique()) > 1 or 0 < others[0] < 255:
+            return None
+    if output.ndim == 2:
+        return Layout(None) if head_has_positions and not is_one_hot(target) else None
+    for axis in (1, -1):
+        if output.shape[axis] == 1 or _is_one_hot_along(target.reshape(output.shape), axis):
+            return Layout(axis)
+    return Layout(None)
+
+
+def _extra_axes(output: Tensor, positions: list[int], candidates: tuple[int, int]) -> list[int]:
+    """Return the ``candidates`` among the output's axes without which it has the shape of the ``positions``."""
+    return [axis for axis in candidates if squeezed(output.select(axis, 0).shape[1:]) == positions]
+
+
+def _refuse_labels_at_other_positions(output: Tensor, target: Tensor) -> None:
+    """Raise for the two usual reasons why integer labels do not match the output's positions."""
+    if output.ndim == 3 and target.ndim == 2:
+        raise ValueError(
+            f"the output has shape {tuple(output.shape)} and the labels {tuple(target.shape)}, so no label "
+            "belongs to one position. That is so under CTC, where the alignment of frames with tokens is "
+            "unknown and no set can be given. If the labels do belong to positions, line them up with "
+            "read_output= or split_batch="
+        )
+    if output.ndim > 3:
+        _require_the_same_resolution(output.shape[2:], target.shape[2 - output.ndim :])
 
 
 def _is_one_hot_along(target: Tensor, axis: int) -> bool:
@@ -237,7 +307,7 @@ def _require_the_same_resolution(output: torch.Size, target: torch.Size) -> None
 
 
 def _likelier_axis(axes: list[int], output: Tensor, target: Tensor) -> int:
-    """With as many classes as positions, the model's hits decide; a tie goes by the usual layouts."""
+    """Return the class axis. If there are as many classes as positions, the model's hits decide, or else custom."""
     if len(axes) == 1:
         return axes[0]
     usual = -1 if output.ndim == 3 else 1
@@ -246,9 +316,12 @@ def _likelier_axis(axes: list[int], output: Tensor, target: Tensor) -> int:
 
 
 def output_as_embedding(output: Tensor, layout: Layout | None) -> Tensor:
-    """For a model that has no other. A label that it rules out is merely far away."""
-    if layout and layout.wide and layout.class_axis:  # the leading classes tell how sure the model is
+    """Return what stands in for the embedding of a model that has none. A label that it rules out is far away."""
+    if layout and layout.wide and layout.class_axis:
+        # The leading classes tell how sure the model is.
         top = output.topk(_MOST_CHANNELS, layout.class_axis).values.float()
         output = top - top.amax(layout.class_axis, keepdim=True)
     z = output.nan_to_num(torch.nan, -_RULED_OUT, _RULED_OUT)
-    return by_row(z) if layout is None else z if layout.class_axis else z[..., None]
+    if layout is None:
+        return by_row(z)
+    return z[..., None] if layout.class_axis is None else z
