@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import torch.distributed as dist
 from torch import Tensor
@@ -15,16 +15,18 @@ from torch_speedcp._calibrators.inputs import check_number
 from torch_speedcp._calibrators.multi_target.per_target import PerTarget
 from torch_speedcp._calibrators.online.starting import Original
 from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
-from torch_speedcp._sets import p_values, predictive
+from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.class_names import ClassNames
 from torch_speedcp._sets.distribution import Distribution
 from torch_speedcp._sets.older_versions import upgraded
+from torch_speedcp._sets.p_values import p_values
 from torch_speedcp._sets.plan import FitPlan
 from torch_speedcp._sets.results import LabelSets, Result, nested
 from torch_speedcp._sets.rows import Predictions, checked_points
 from torch_speedcp._sets.task_types.base import Request, Task
 from torch_speedcp._sets.task_types.pixels_and_tokens import Layout
 from torch_speedcp._sets.task_types.registry import task_from_state
+from torch_speedcp._sets.task_types.regression import Regression
 from torch_speedcp._sets.update_state import Updates
 
 _POSITIONS_AT_ONCE = 1 << 13
@@ -62,12 +64,13 @@ class Calibration:
     original: Original | None = None
     classes: ClassNames | None = None
 
-    @property
-    def columns(self) -> PerTarget:  # TEMPORARY
-        return self.rule
+    def sets(
+        self, rows: Predictions, randomize: bool | None, alpha: Any, nests: bool = True, target: Tensor | None = None
+    ) -> Any:
+        """Return one result, or for a list of ``alpha`` a list of them, which are nested if ``nests``.
 
-    def sets(self, rows: Predictions, randomize: bool | None, alpha: Any, nests: bool = True) -> Any:
-        """Return one result, or for a list of ``alpha`` a list of them, which are nested if ``nests``."""
+        A ``target`` says that the sets are only wanted for its p-values; see ``Request``.
+        """
         is_list = isinstance(alpha, list | tuple) or getattr(alpha, "ndim", 0) == 1
         if alpha is None:
             alphas = [self.alpha]
@@ -86,6 +89,7 @@ class Calibration:
         updates = self.updates
         if self.layout is None:
             self.require_outputs(rows)
+            request.target = None if updates.moves_cutoffs else target
             results = updates.sets(self.task, checked_points(rows), request)
         else:
             results = self._sets_of_positions(self.layout, rows, request)
@@ -107,13 +111,39 @@ class Calibration:
         return self.task.sets(checked_points(rows), request)
 
     def p_values(self, rows: Predictions, target: Tensor | None, randomize: bool | None) -> Tensor:
-        return p_values.p_values(self, rows, target, randomize)
+        """Return the p-value of each label, or those of ``target``, with NaN where that is missing."""
+        if self.updates.moves_cutoffs:
+            warn("after update, p-values keep their guarantee only at the calibration's own alpha, in the long run.")
+
+        def sets_at(levels: list[float], judged_target: Tensor | None) -> list[Result]:
+            return self.sets(rows, randomize, levels, nests=False, target=judged_target)
+
+        return p_values(self.task, self.rule.calibrators, self.alpha, sets_at, target)
 
     def quantiles(self, rows: Predictions, levels: Any) -> Tensor:
-        return predictive.quantiles(self, rows, levels)
+        """Return the targets' quantiles at ``levels``."""
+        distribution = self._distribution_for(rows)
+        return distribution.quantiles(
+            cast(Regression, self.task), self.rule.calibrators[0], checked_points(rows), levels
+        )
 
     def cdf(self, rows: Predictions, values: Any) -> Tensor:
-        return predictive.cdf(self, rows, values)
+        """Return the chance that each target is at most its value."""
+        distribution = self._distribution_for(rows)
+        return distribution.cdf(cast(Regression, self.task), self.rule.calibrators[0], checked_points(rows), values)
+
+    def _distribution_for(self, rows: Predictions) -> Distribution:
+        """Return the predictive distribution, or say why it cannot answer for ``rows``."""
+        if not self.task.gives_intervals:
+            raise ValueError("quantiles and cdf are for regression; for a classifier's labels, use p_values")
+        if self.distribution is None:
+            raise ValueError(
+                "quantiles and cdf need a calibration with distribution=True; pass it, and calibrate again"
+            )
+        if self.updates.moves_cutoffs:
+            warn("update does not move quantiles and cdf, which are still the original calibration's.")
+        self.require_outputs(rows)
+        return self.distribution
 
     def require_outputs(self, rows: Predictions) -> None:
         """Refuse an output of another width than the calibration's."""

@@ -6,17 +6,18 @@ means that the set at α misses, and the chance of that is at most α, even wher
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.inputs import require_length
-from torch_speedcp._common.warning import muted, warn
-from torch_speedcp._sets.results import Intervals, Result, label_hits
-from torch_speedcp._sets.rows import Predictions, is_ignored
+from torch_speedcp._common.warning import muted
+from torch_speedcp._sets.results import Intervals, LabelSets, label_hits, true_labels
+from torch_speedcp._sets.rows import is_ignored
 from torch_speedcp._sets.task_types.base import Task
-from torch_speedcp._sets.task_types.regression import Regression
 
 _SMALL_LEVELS = (0.0001, 0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.075)
 _LARGE_LEVELS = (0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
@@ -28,31 +29,42 @@ _OUTLIER_LEVEL = 0.05
 _LEAST_RATIO = 1.25
 
 
-class _Verdict(NamedTuple):
-    """Which labels or targets a result holds, and which of them have a p-value. Both have one row for each input."""
+#: Gives one result for each of some falling levels. It may use the target, if it is given one, to save work.
+SetsAt = Callable[[list[float], Tensor | None], list[Any]]
 
-    is_held: Tensor
+
+class _Verdicts(NamedTuple):
+    """Which labels or targets the set at each level holds, and which of them have a p-value at all."""
+
+    is_held: list[Tensor]
     is_known: Tensor
 
 
-def p_values(calibration: Any, rows: Predictions, target: Tensor | None, randomize: bool | None) -> Tensor:
+def p_values(task: Task, calibrators: list[Calibrator], alpha: float, sets_at: SetsAt, target: Tensor | None) -> Tensor:
     """Return the p-value of each label, or those of ``target``, with NaN where that is missing."""
-    calibrators = calibration.columns.calibrators
-    if target is None and isinstance(calibration.task, Regression):
+    if target is None and task.gives_intervals:
         raise ValueError("a regression has a p-value only for a given target; pass it, or a batch that has it")
-    if getattr(calibrators[0], "group_alpha", None):
+    if calibrators[0]._group_alpha:
         raise ValueError("group_alpha fixes some groups' level, so they have no p-values; calibrate without it")
-    if calibration.updates.trackers:
-        warn("after update, p-values keep their guarantee only at the calibration's own alpha, in the long run.")
 
-    levels = falling_levels(calibration.alpha, max(calibrator.n_calibration_ for calibrator in calibrators))
+    levels = falling_levels(alpha, max(calibrator.n_calibration_ for calibrator in calibrators))
+    # Only an exact path is so costly that it pays to ask for one level at a time.
+    follows_paths = all(calibrator._follows_paths for calibrator in calibrators)
     with muted():  # the lowest levels may give infinite sets, which is as it should be
-        results = calibration.sets(rows, randomize, levels, nests=False)
-    verdicts = [_judge(calibration.task, result, target) for result in results]
-    values = torch.full(verdicts[0].is_held.shape, levels[-1], dtype=torch.float64, device="cpu")
-    for verdict, level_above in reversed(list(zip(verdicts, [1.0, *levels], strict=False))):
-        values.masked_fill_(verdict.is_held, level_above)
-    return values.masked_fill_(~verdicts[0].is_known, torch.nan)
+        results = sets_at(levels, target if follows_paths else None)
+
+    if target is None:
+        verdicts = _Verdicts([sets.mask for sets in results], torch.ones((), dtype=torch.bool, device="cpu"))
+    elif task.gives_intervals:
+        verdicts = _judge_intervals(results, target, task)
+    else:
+        verdicts = _judge_labels(results, target, task)
+
+    values = torch.full(verdicts.is_held[0].shape, levels[-1], dtype=torch.float64, device="cpu")
+    levels_above = [1.0, *levels[:-1]]
+    for is_held, level_above in zip(reversed(verdicts.is_held), reversed(levels_above), strict=True):
+        values.masked_fill_(is_held, level_above)
+    return values.masked_fill_(~verdicts.is_known, torch.nan)
 
 
 def falling_levels(alpha: float, n_rows: int) -> list[float]:
@@ -67,18 +79,23 @@ def falling_levels(alpha: float, n_rows: int) -> list[float]:
     return sorted(levels, reverse=True)
 
 
-def _judge(task: Task, result: Result, target: Tensor | None) -> _Verdict:
-    """Return what ``result`` says of ``target``, or without one of every label."""
-    if isinstance(result, Intervals):
-        assert target is not None
-        is_held = result.covers(target)
-        is_missing = is_ignored(target, task.ignore_index) | target.isnan()
-        return _Verdict(is_held, ~is_missing.reshape(is_held.shape))
-    if target is None:
-        return _Verdict(result.mask, torch.ones((), dtype=torch.bool, device="cpu"))
-    require_length(target, "target", len(result))
-    hits = label_hits(result, target, task.ignore_index)
-    if result.multilabel and getattr(task, "recall", False):
+def _judge_intervals(results: list[Intervals], target: Tensor, task: Task) -> _Verdicts:
+    shape = results[0].covers(target).shape  # which also checks the target's shape
+    target = target.reshape(shape)
+    is_missing = is_ignored(target, task.ignore_index) | target.isnan()
+    return _Verdicts([(sets.lower <= target) & (target <= sets.upper) for sets in results], ~is_missing)
+
+
+def _judge_labels(results: list[LabelSets], target: Tensor, task: Task) -> _Verdicts:
+    first = results[0]
+    require_length(target, "target", len(first))
+    is_known = label_hits(first, target, task.ignore_index).counted  # which also checks the labels
+    if not first.multilabel:
+        columns = (true_labels(first, target, task.ignore_index) - first.first_label).where(is_known, 0).long()
+        return _Verdicts([sets.mask.gather(-1, columns[..., None])[..., 0] for sets in results], is_known)
+
+    is_true = target.reshape(first.mask.shape) == 1
+    if task.recall:
         # Such a set is not meant to hold all true labels, so each of them has a p-value of its own.
-        return _Verdict(result.mask, target.reshape(result.mask.shape) == 1)
-    return _Verdict(hits.covered, hits.counted)
+        return _Verdicts([sets.mask for sets in results], is_true)
+    return _Verdicts([(sets.mask | ~is_true).all(1) for sets in results], is_known)
