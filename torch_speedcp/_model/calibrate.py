@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,15 +34,23 @@ from torch_speedcp._sets.scores import CQR
 from torch_speedcp._sets.settings import LEARNED, Settings
 from torch_speedcp._sets.task_types.pixels_and_tokens import LEAST_POSITIONS
 
-_CALIBRATION, _TUNING = "the calibration loader", "the tuning loader"
+_CALIBRATION = "the calibration loader"
+_TUNING = "the tuning loader"
+# To settle how a model is read, up to so many further batches are looked at.
 _LOOKED_AHEAD = 1000
 
 
 @dataclass(frozen=True)
 class Sources:
-    """The data of one calibration. ``training_is_given`` says that the user named that loader, and no Trainer.
+    """The data of one calibration.
 
-    ``watched`` are the module's own steps, as a Trainer ran them.
+    Attributes:
+        calibration: the held-out loader, or several.
+        tuning: further held-out data to learn on, or None.
+        training: the model's training data, or None.
+        training_is_given: whether the user named that data, and not a Trainer.
+        framework: what treats the batches on their way to the model.
+        watched: records of the module's own steps, as a Trainer ran them.
     """
 
     calibration: Any
@@ -69,22 +77,24 @@ class HeldOut:
 def calibrate(model: nn.Module, sources: Sources, options: Options, ranks: Ranks) -> Binding:
     """Every rank embeds its share, rank 0 fits, and all get the same result. Nothing is attached yet."""
     require_data_parallel(model, ranks.size)
-    framework, runner = sources.framework, Runner(model)
+    runner = Runner(model)
     _share_buffers(model, ranks)
     with (
         torch.inference_mode(False),
         torch.no_grad(),
         random_state_kept(runner.device),
-        Baseline(runner, framework) as baseline,
+        Baseline(runner, sources.framework) as baseline,
     ):
         held_out = read_held_out(runner, sources, options, ranks)
         collector = held_out.collector
         findings = held_out.findings
         reader = collector.reader
         settings = collector.options.settings
-        first = collector.first
-        own = ranks.each(lambda: first and baseline.monitor(reader, *first, findings.called))
-        monitor = _agreed_monitor(own, reader, model, ranks)
+
+        def monitor_of_this_rank() -> Monitor | None:
+            return None if collector.first is None else baseline.monitor(reader, *collector.first, findings.called)
+
+        monitor = _agreed_monitor(ranks.each(monitor_of_this_rank), reader, model, ranks)
         calibration = _fit_on_rank_0(settings, held_out.parts, held_out.training, findings.plan, ranks)
     return Binding(reader, layer_around(settings, calibration), monitor, str(Runner(model).dtype))
 
@@ -102,10 +112,10 @@ def read_held_out(
     shares = {_CALIBRATION: loaders.shares_of(sources.calibration, ranks, framework, _CALIBRATION)}
     if sources.tuning is not None:
         shares[_TUNING] = loaders.shares_of(sources.tuning, ranks, framework, _TUNING)
-    findings, shared = _findings(runner, shares[_CALIBRATION], options, sources, ranks)
+    findings, shared_batch = _findings(runner, shares[_CALIBRATION], options, sources, ranks)
     settings = _with_findings_in_mind(options.settings, findings)
     reader = Reader(findings.plan, options.code, framework)
-    collector = Collector(runner, reader, replace(options, settings=settings), shared)
+    collector = Collector(runner, reader, replace(options, settings=settings), shared_batch)
     parts = [collector.held_out(shares[name], ranks, name, source) for source, name in enumerate(shares)]
 
     wants_training = settings.uses_training_rows or always_with_training
@@ -118,37 +128,45 @@ def read_held_out(
 def _findings(
     runner: Runner, shares: list[loaders.Share], options: Options, sources: Sources, ranks: Ranks
 ) -> tuple[Findings, tuple[Any, Origin] | None]:
-    """And, for a sharded model, a batch that all ranks have. Each of its forward passes needs them all."""
-    idle = [share.dealt and ranks.rank > 0 and not runner.sharded for share in shares]
-    batches = (
-        (batch, Origin(share.loader))
-        for share, is_idle in zip(shares, idle, strict=True)
-        for batch in (() if is_idle else share.ahead())
-    )
-    batches = _of_all_ranks(batches, ranks) if runner.sharded else batches
+    """Find out how to read the model.
+
+    Also return, for a sharded model, a batch that all ranks have, since each of its forward passes needs them all.
+    """
+    # Of batches that were dealt out, rank 0 has the first, and the other ranks need not look.
+    shares = [share for share in shares if ranks.rank == 0 or runner.sharded or not share.dealt]
+    batches: Iterator[tuple[Any, Origin]]
+    batches = ((batch, Origin(share.loader)) for share in shares for batch in share.ahead())
+    if runner.sharded:
+        batches = _of_all_ranks(batches, ranks)
     first = ranks.each(lambda: next(batches, None))
 
-    def found() -> Findings | None:
-        ahead = itertools.chain([first], itertools.islice(batches, _LOOKED_AHEAD)) if first else None
-        return None if ahead is None else probe(runner, ahead, options, sources.framework, sources.watched)
+    def probe_this_rank() -> Findings | None:
+        if first is None:
+            return None
+        ahead = itertools.chain([first], itertools.islice(batches, _LOOKED_AHEAD))
+        return probe(runner, ahead, options, sources.framework, sources.watched)
 
-    for findings in filter(None, ranks.all(found)):
-        return findings, first if runner.sharded else None
+    for findings in ranks.all(probe_this_rank):
+        if findings is not None:
+            return findings, first if runner.sharded else None
     raise ValueError(f"{_CALIBRATION} is empty; pass held-out data that the model did not train on")
 
 
-def _of_all_ranks(own: Iterator[tuple[Any, Origin]], ranks: Ranks) -> Generator[tuple[Any, Origin]]:
-    while found := list(filter(None, ranks.all(lambda: next(own, None)))):
-        yield from found
+def _of_all_ranks(batches: Iterator[tuple[Any, Origin]], ranks: Ranks) -> Iterator[tuple[Any, Origin]]:
+    """Yield the ``batches`` of every rank on every rank."""
+    while next_batches := [batch for batch in ranks.all(lambda: next(batches, None)) if batch is not None]:
+        yield from next_batches
 
 
 def _with_the_loss_in_mind(settings: Settings, model: nn.Module) -> Settings:
-    """Labels that the model's loss module skips are skipped here."""
-    for kinds in (nn.CrossEntropyLoss | nn.NLLLoss, nn.Module):
-        losses = [each for each in model.modules() if isinstance(each, kinds) and "Loss" in type(each).__name__]
-        found = {index for each in losses if type(index := getattr(each, "ignore_index", None)) is int}
-        if len(found) == 1:
-            return replace(settings, usual_ignore_index=found.pop())
+    """Skip the labels that the model's loss module skips. Torch's own losses are asked before any others."""
+    losses = [module for module in model.modules() if "Loss" in type(module).__name__]
+    usual_losses = [loss for loss in losses if isinstance(loss, nn.CrossEntropyLoss | nn.NLLLoss)]
+    for candidates in (usual_losses, losses):
+        marks = [getattr(loss, "ignore_index", None) for loss in candidates]
+        whole_numbers = {mark for mark in marks if type(mark) is int}
+        if len(whole_numbers) == 1:
+            return replace(settings, usual_ignore_index=whole_numbers.pop())
     return settings
 
 
@@ -158,18 +176,25 @@ def _with_findings_in_mind(settings: Settings, findings: Findings) -> Settings:
         settings = replace(settings, ignore_index=findings.plan.missing_mark)
     if findings.has_quantiles and settings.score == LEARNED:
         raise ValueError('score="learned" needs point predictions, and this model gives quantiles; pass score="cqr"')
-    return replace(settings, score=CQR()) if findings.has_quantiles and settings.score is None else settings
+    if findings.has_quantiles and settings.score is None:
+        return replace(settings, score=CQR())
+    return settings
 
 
 def _training_rows(collector: Collector, sources: Sources, ranks: Ranks) -> Examples | None:
-    limit, seed = fitting.MAX_TRAINING_ROWS, collector.options.settings.template.seed
+    """Return some of the model's training rows. If they were not asked for, a failure is only warned of."""
+    limit = fitting.MAX_TRAINING_ROWS
+    seed = collector.options.settings.template.seed
+    framework = sources.framework
+
+    def shares_of_this_rank() -> list[loaders.Share]:
+        members = loaders.members(sources.training, framework)
+        rows_per_sample = LEAST_POSITIONS if collector.reader.plan.layout else 1
+        n_samples = limit // len(members) // rows_per_sample
+        return [loaders.training_share(loader, framework, ranks.size, n_samples, seed) for loader in members]
+
     try:
-        members = loaders.members(sources.training, sources.framework)
-        n_samples = limit // len(members) // (LEAST_POSITIONS if collector.reader.plan.layout else 1)
-        shares = ranks.each(
-            lambda: [loaders.training_share(each, sources.framework, ranks.size, n_samples, seed) for each in members]
-        )
-        return collector.training(shares, limit, ranks)
+        return collector.training(ranks.each(shares_of_this_rank), limit, ranks)
     except Exception as error:
         if sources.training_is_given:
             error.add_note("This was in training_loader, whose batches must be of the calibration batches' form.")
@@ -184,57 +209,72 @@ def _training_rows(collector: Collector, sources: Sources, ranks: Ranks) -> Exam
 def _fit_on_rank_0(
     settings: Settings, parts: list[Examples], training: Examples | None, plan: Plan, ranks: Ranks
 ) -> Calibration:
-    fitted: list[Calibration] = []
-    own = settings.template.embedding
+    """Fit on rank 0, and give the other ranks the same calibration around their own copies of the user's code."""
+    template = settings.template
+    users_embedding = template.embedding
+    fitted: Calibration | None = None
 
-    def fit() -> Any:
-        fitted.append(fitting.fit(settings, parts, training, plan.layout))
-        calibrators = fitted[0].columns.calibrators
-        learned = [each.embedding_ if own is not None and not own.fitted else None for each in calibrators]
-        return (fitted[0].state_dict(), learned) if ranks.size > 1 else None
+    def fit() -> tuple[dict[str, Any], list[Any]] | None:
+        nonlocal fitted
+        fitted = fitting.fit(settings, parts, training, plan.layout)
+        if ranks.size == 1:
+            return None
+        # The state leaves out an embedding of the user's, so one that was fitted here is sent beside it.
+        was_fitted_here = users_embedding is not None and not users_embedding.fitted
+        embeddings = [calibrator.embedding_ if was_fitted_here else None for calibrator in fitted.rule.calibrators]
+        return fitted.state_dict(), embeddings
 
-    def received() -> Calibration:
-        """Rank 0's calibrators, around this rank's own copy of any code."""
-        (state, learned), template = sent, settings.template
+    message = ranks.first(fit)
+
+    def fitted_or_received() -> Calibration:
+        if fitted is not None:
+            return fitted
+        assert message is not None
+        state, embeddings = message
+        kernel = getattr(template, "kernel", None)
         calibrators = [
-            template.from_state_dict(each, kernel=getattr(template, "kernel", None), embedding=embedding or own)
-            for each, embedding in zip(state["calibrators"], learned, strict=True)
+            template.from_state_dict(calibrator_state, kernel=kernel, embedding=embedding or users_embedding)
+            for calibrator_state, embedding in zip(state["calibrators"], embeddings, strict=True)
         ]
         return Calibration.around(calibrators, state, settings.score)
 
-    sent = ranks.first(fit)
-    return ranks.each(lambda: fitted[0] if fitted else received())
+    return ranks.each(fitted_or_received)
 
 
 def _share_buffers(model: nn.Module, ranks: Ranks) -> None:
-    if ranks.size > 1:
-        # Batch-norm statistics differ between ranks, and rank 0's are those in the checkpoint.
-        buffers = [
-            buffer
-            for module in model.modules()
-            for name, buffer in module.named_buffers(recurse=False)
-            if name not in getattr(module, "_non_persistent_buffers_set", ())
-        ]
-        for buffer, value in zip(buffers, ranks.first(lambda: [each.cpu() for each in buffers]), strict=True):
-            if not torch.equal(buffer.cpu(), value):
-                buffer.detach().copy_(value)
+    """Give all ranks rank 0's buffers. Batch-norm statistics differ between ranks, and those are in the checkpoint."""
+    if ranks.size == 1:
+        return
+    buffers = [
+        buffer
+        for module in model.modules()
+        for name, buffer in module.named_buffers(recurse=False)
+        if name not in getattr(module, "_non_persistent_buffers_set", ())
+    ]
+    of_rank_0 = ranks.first(lambda: [buffer.cpu() for buffer in buffers])
+    for buffer, values in zip(buffers, of_rank_0, strict=True):
+        if not torch.equal(buffer.cpu(), values):
+            buffer.detach().copy_(values)
 
 
-def _agreed_monitor(own: Monitor | None, reader: Reader, model: nn.Module, ranks: Ranks) -> Monitor:
-    """A rank that had no batch takes the first other's."""
-    states = ranks.all(lambda: own.state_dict() if own else {"weights": digest(model)})
-    if any(each["weights"] != states[0]["weights"] for each in states):
+def _agreed_monitor(monitor: Monitor | None, reader: Reader, model: nn.Module, ranks: Ranks) -> Monitor:
+    """Check that all ranks have the same weights. A rank that had no batch, and so no ``monitor``, takes another's."""
+    states = ranks.all(lambda: monitor.state_dict() if monitor else {"weights": digest(model)})
+    if any(state["weights"] != states[0]["weights"] for state in states):
         raise ValueError("the ranks hold different weights; load the same on each, or calibrate with distributed=False")
-    return own or Monitor.from_state_dict(next(each for each in states if "attributes" in each), reader)
+    return monitor or Monitor.from_state_dict(next(state for state in states if "attributes" in state), reader)
 
 
 def _warn_of_reused_rows(sources: Sources, options: Options, ranks: Ranks) -> list[str]:
-    """The kinds of data that are seen to share rows with the calibration data."""
-    framework, reused = sources.framework, []
-    own = loaders.members(sources.calibration, framework)
-    for name, other in (("training", sources.training), ("tuning", sources.tuning)):
-        pairs = [(first, second) for first in own for second in loaders.members(other, framework)]
-        if options.mask is None and any(samplers.shares_rows(*pair, framework, ranks.size) for pair in pairs):
+    """Return the kinds of data that are seen to share rows with the calibration data."""
+    if options.mask is not None:  # the same graph then serves for all
+        return []
+    framework = sources.framework
+    calibration_loaders = loaders.members(sources.calibration, framework)
+    reused = []
+    for name, source in (("training", sources.training), ("tuning", sources.tuning)):
+        pairs = itertools.product(calibration_loaders, loaders.members(source, framework))
+        if any(samplers.shares_rows(held_out, other, framework, ranks.size) for held_out, other in pairs):
             reused.append(name)
             warn(
                 f"{_CALIBRATION} shares rows with the {name} data, so the sets may cover less than promised; "

@@ -23,9 +23,12 @@ _KEPT_BYTES = 1 << 30
 
 @dataclass
 class Share:
-    """This rank's ``batches`` of one loader. If they were ``dealt``, batch i is number ``rank + i·size`` of the whole.
+    """This rank's batches of one loader.
 
-    Otherwise each rank reads all that its loader yields, which may be a part of the data or the whole.
+    Attributes:
+        dealt: whether the batches were dealt out like cards, so that batch i here is batch ``rank + i·size`` of the
+            whole. Otherwise each rank reads all that its loader yields, which may be a part of the data or the whole.
+        loader: the loader's number.
     """
 
     batches: Iterable[Any]
@@ -33,23 +36,27 @@ class Share:
     loader: int = 0
 
     def peek(self) -> list[Any]:
-        """The first batch in a list, or nothing."""
+        """Return a list of the first batch, or an empty one."""
         return list(itertools.islice(self.ahead(), 1))
 
     def ahead(self) -> Iterator[Any]:
-        """The batches, without using any up."""
+        """Yield the batches without using any up. Those of a stream are kept for the next reader."""
         if self.dealt or isinstance(self.batches, list | tuple):
             yield from self.batches
             return
-        rest, seen = iter(self.batches), list[Any]()
-        self.batches = itertools.chain(seen, rest)
-        for batch in rest:
-            seen.append(map_tensors(batch, torch.clone))
+        unread = iter(self.batches)
+        seen: list[Any] = []
+        self.batches = itertools.chain(seen, unread)
+        for batch in unread:
+            seen.append(map_tensors(batch, torch.clone))  # the stream may fill the same tensors again
             yield seen[-1]
 
 
 class Replay:
-    """A stream that can be read again, from copies of its batches. One that is too large is read from its source."""
+    """A stream that can be read again, from copies of its batches.
+
+    One that is too large to keep is read from its ``source`` again. An iterator cannot be, so it is always kept.
+    """
 
     def __init__(self, source: Iterable[Any]) -> None:
         self.source = source
@@ -60,14 +67,15 @@ class Replay:
 
     def __iter__(self) -> Iterator[Any]:
         if self._room < 0:
-            yield from self._again()
+            yield from self._read_again()
             return
-        self._rest = iter(self.source) if self._rest is None else self._rest
+        if self._rest is None:
+            self._rest = iter(self.source)
         yield from list(self._kept)
         count = len(self._kept)
         for batch in self._rest:
             count += 1
-            self._room -= sum(each.numel() * each.element_size() for each in tensors_in(batch))
+            self._room -= sum(tensor.numel() * tensor.element_size() for tensor in tensors_in(batch))
             if self._room < 0:
                 self._kept.clear()
             else:
@@ -78,9 +86,10 @@ class Replay:
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)
 
-    def _again(self) -> Iterator[Any]:
+    def _read_again(self) -> Iterator[Any]:
         count = 0
-        for count, batch in enumerate(self.source, 1):  # noqa: B007
+        for batch in self.source:
+            count += 1
             yield batch
         if self._length not in (None, count):
             raise ValueError(
@@ -90,60 +99,81 @@ class Replay:
 
 
 def members(loader: Any, framework: Framework) -> list[Any]:
-    """The loaders in a list, a dict or one of the framework's collections; or else the one that this is."""
-    inside = framework.members(loader)
-    if inside is None and isinstance(loader, Mapping | list | tuple) and not is_graph(loader):
+    """Return the loaders in a list, a dict or one of the framework's collections. Any other is its only member."""
+    items = framework.members(loader)
+    if items is None:
+        if not isinstance(loader, Mapping | list | tuple) or is_graph(loader):
+            return [loader]
         items = list(loader.values() if isinstance(loader, Mapping) else loader)
-        inside = items if any(map(_is_loader, items)) else None
-    return [loader] if inside is None else [each for item in inside for each in members(item, framework)]
+        if not any(map(_is_loader, items)):
+            return [loader]
+    return [member for item in items for member in members(item, framework)]
 
 
 def pooled_lists(loader: Any) -> Any:
-    """Several lists of batches as one. No batch is a list of three or more items that all look like batches."""
+    """Return several lists of batches as one list. Anything else stays as it is.
+
+    A list of lists could also be a list of batches. But no batch is a list of three or more items that are all alike
+    and all hold several tensors.
+    """
     lists = list(loader.values()) if type(loader) is dict else loader
-    if type(lists) in (list, tuple) and all(type(each) is list for each in lists):
-        batches = [batch for each in lists for batch in each]
-        if all(type(batch) in (list, tuple, dict) for batch in batches):
-            forms = {tuple((each.dtype, each.ndim) for each in tensors_in(batch)) for batch in batches}
-            if len(forms) == 1 and len(forms.pop()) > 1 and max(map(len, lists)) > 2:
-                return batches
-    return loader
+    if type(lists) not in (list, tuple) or not all(type(item) is list for item in lists):
+        return loader
+    batches = [batch for item in lists for batch in item]
+    if not all(type(batch) in (list, tuple, dict) for batch in batches):
+        return loader
+    layouts = {tuple((tensor.dtype, tensor.ndim) for tensor in tensors_in(batch)) for batch in batches}
+    are_alike = len(layouts) == 1 and len(layouts.pop()) > 1
+    return batches if are_alike and max(map(len, lists)) > 2 else loader
 
 
 def is_stream(loader: Any) -> bool:
-    """Whether reading it may use it up."""
+    """Return whether reading ``loader`` may use it up."""
     if isinstance(loader, data.DataLoader):
         return isinstance(loader.dataset, data.IterableDataset) or samplers.draws_once(loader)
-    return not (isinstance(loader, list | tuple | Mapping | Replay | data.Dataset) or is_graph(loader)) or isinstance(
-        loader, data.IterableDataset
-    )
+    if isinstance(loader, data.IterableDataset):
+        return True
+    return not (isinstance(loader, list | tuple | Mapping | Replay | data.Dataset) or is_graph(loader))
 
 
 def replayable(loader: Any, framework: Framework) -> Any:
-    """For several passes over the same rows."""
-    found = [Replay(_whole_batches(each)) if is_stream(each) else each for each in members(loader, framework)]
-    return found[0] if len(found) == 1 else found
+    """Return loaders that give the same rows in several passes."""
+    replayables = [
+        Replay(_with_last_batch(member)) if is_stream(member) else member for member in members(loader, framework)
+    ]
+    return replayables[0] if len(replayables) == 1 else replayables
 
 
 def shares_of(loader: Any, ranks: Ranks, framework: Framework, name: str) -> list[Share]:
-    shares = [_share(each, ranks, framework, name) for each in members(loader, framework)]
+    """Return this rank's share of each member of ``loader``. ``name`` is for messages."""
+    shares = [_share(member, ranks, framework, name) for member in members(loader, framework)]
     for number, share in enumerate(shares):
         share.loader = number
     return shares
 
 
 def training_share(loader: Any, framework: Framework, n_ranks: int, n_rows: int, seed: int) -> Share:
-    """About ``n_rows`` of a loader that may never end, the same ones however many ranks there are."""
-    if samplers.is_indexed(loader) and samplers.are_numbers(rows := samplers.some_rows(loader, framework, n_ranks)):
-        rows = sorted(set(rows))
-        rows = [rows[place] for place in fitting_generator(seed, "training").permutation(len(rows))[:n_rows]]
-        size = getattr(loader.batch_sampler, "batch_size", None) or len(next(iter(loader.batch_sampler)))
-        return Share(samplers.rebuilt(loader, batch_sampler=samplers.in_batches(rows, size)), False)
-    return Share([loader] if is_graph(loader) or isinstance(loader, Mapping) else loader, False)
+    """Return about ``n_rows`` of a loader that may never end. They are the same however many ranks there are."""
+    if _is_one_batch(loader):
+        return Share([loader], dealt=False)
+    if not samplers.is_indexed(loader):
+        return Share(loader, dealt=False)
+    rows = samplers.some_rows(loader, framework, n_ranks)
+    if not samplers.are_numbers(rows):
+        return Share(loader, dealt=False)
+    rows = sorted(set(rows))
+    places = fitting_generator(seed, "training").permutation(len(rows))[:n_rows]
+    batch_size = getattr(loader.batch_sampler, "batch_size", None) or len(next(iter(loader.batch_sampler)))
+    batches = samplers.in_batches([rows[place] for place in places], batch_size)
+    return Share(samplers.rebuilt(loader, batch_sampler=batches), dealt=False)
+
+
+def _is_one_batch(loader: Any) -> bool:
+    return is_graph(loader) or isinstance(loader, Mapping)
 
 
 def _is_loader(item: Any) -> bool:
-    """An item of a list is otherwise a batch, which holds its tensors itself."""
+    """Return whether an item of a list is a loader. Otherwise it is a batch, which holds its tensors itself."""
     if isinstance(item, data.DataLoader | data.IterableDataset | Iterator | Replay):
         return True
     is_data = isinstance(item, str | bytes | Mapping | list | tuple | set) or hasattr(item, "__array__")
@@ -151,44 +181,55 @@ def _is_loader(item: Any) -> bool:
 
 
 def _share(loader: Any, ranks: Ranks, framework: Framework, name: str) -> Share:
-    """Whole batches are dealt out, so the ranks see the very batches that one process would."""
-    if is_graph(loader) or isinstance(loader, Mapping):
-        return Share([loader], False)
+    """Deal whole batches out where that can be, so that the ranks see the very batches that one process would."""
+    if _is_one_batch(loader):
+        return Share([loader], dealt=False)
     if isinstance(loader, data.Dataset) and not isinstance(loader, data.IterableDataset):
         raise ValueError(f"{name} is a Dataset; wrap it in a DataLoader")
     if not isinstance(loader, Iterable) and not hasattr(loader, "__getitem__"):
         raise ValueError(f"{name} is a {type(loader).__name__}; pass a DataLoader or a list of batches")
     loader = samplers.with_its_rows_listed(loader, name)
     if not samplers.is_indexed(loader):
-        return Share(_whole_batches(loader), False)
-    own = ranks.each(lambda: samplers.index_batches(loader, framework, ranks.size, name))
-    if not all(ranks.all(lambda: all(map(samplers.are_numbers, own)))):
-        return Share(samplers.rebuilt(loader, batch_sampler=own), False)
-    listed = [index for batch in own for index in batch]
-    if samplers.reweights(loader, framework) or len(set(listed)) < len(listed) - ranks.size:
+        return Share(_with_last_batch(loader), dealt=False)
+
+    batches = ranks.each(lambda: samplers.index_batches(loader, framework, ranks.size, name))
+    if not all(ranks.all(lambda: all(map(samplers.are_numbers, batches)))):
+        return Share(samplers.rebuilt(loader, batch_sampler=batches), dealt=False)
+    indices = [index for batch in batches for index in batch]
+    n_repeats = len(indices) - len(set(indices))
+    if samplers.reweights(loader, framework) or n_repeats > ranks.size:  # a few repeats are padding
         warn(
             f"{name} has a weighted or repeating sampler. It is ignored and each row counts once, so the guarantee is "
             "for test data that resembles the data set itself; use a plain loader to silence this."
         )
-    outlines = ranks.all(lambda: samplers.outline(loader.dataset)) if ranks.size > 1 else [None]
-    if any(each != outlines[0] for each in outlines):  # each rank has a data set of its own
-        return Share(samplers.rebuilt(loader, batch_sampler=_once_each(own)), False)
+    if _data_sets_differ(loader, ranks):
+        return Share(samplers.rebuilt(loader, batch_sampler=_without_repeats(batches)), dealt=False)
     # A sampler of the user's may give each rank a part, or pad.
-    batches = _once_each([batch for theirs in ranks.all(lambda: own) for batch in theirs])
-    return Share(samplers.rebuilt(loader, batch_sampler=batches[ranks.rank :: ranks.size]), True)
+    all_batches = _without_repeats([batch for of_rank in ranks.all(lambda: batches) for batch in of_rank])
+    return Share(samplers.rebuilt(loader, batch_sampler=all_batches[ranks.rank :: ranks.size]), dealt=True)
 
 
-def _once_each(batches: list[list[int]]) -> list[list[int]]:
+def _data_sets_differ(loader: Any, ranks: Ranks) -> bool:
+    """Return whether each rank has a data set of its own."""
+    if ranks.size == 1:
+        return False
+    outlines = ranks.all(lambda: samplers.outline(loader.dataset))
+    return any(outline != outlines[0] for outline in outlines)
+
+
+def _without_repeats(batches: list[list[int]]) -> list[list[int]]:
     seen: set[int] = set()
     kept = []
     for batch in batches:
-        fresh = [index for index in dict.fromkeys(batch) if index not in seen]
-        seen.update(fresh)
-        kept += [fresh] if fresh else []
+        unseen = [index for index in dict.fromkeys(batch) if index not in seen]
+        seen.update(unseen)
+        if unseen:
+            kept.append(unseen)
     return kept
 
 
-def _whole_batches(loader: Any) -> Any:
-    """A stream's loader that does not drop its last batch."""
-    drops = samplers.can_be_rebuilt(loader) and loader.drop_last
-    return samplers.rebuilt(loader, batch_size=loader.batch_size) if drops else loader
+def _with_last_batch(loader: Any) -> Any:
+    """Return a stream's loader that does not drop its last batch."""
+    if samplers.can_be_rebuilt(loader) and loader.drop_last:
+        return samplers.rebuilt(loader, batch_size=loader.batch_size)
+    return loader

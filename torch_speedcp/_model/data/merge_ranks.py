@@ -17,15 +17,22 @@ _KEY_COLUMNS = 16
 
 
 class Buffer:
-    """Rows appended to one tensor for each part, since joining a list of batches would need twice the memory.
+    """Rows that are appended in place, since joining a list of batches at the end would need twice the memory.
 
-    About ``n_batches`` are expected. With ``pads``, an output of fewer classes than others has the rest ruled out.
+    Args:
+        n_batches: about how many batches are expected, or 0 if that is not known.
+        pads: whether the number of classes varies. An output with fewer than others has the rest ruled out.
+
+    Attributes:
+        floor: the number of rows at the last ``restart``.
     """
 
     def __init__(self, n_batches: int, pads: bool = False) -> None:
         self.floor = 0
-        self._n_batches, self._pads, self._size = n_batches, pads, 0
-        self._first: Examples | None = None
+        self._n_batches = n_batches
+        self._pads = pads
+        self._size = 0
+        self._first_row: Examples | None = None
         self._dense: dict[str, Tensor] = {}
         self._sparse: dict[str, list[Tensor]] = {}
 
@@ -35,86 +42,124 @@ class Buffer:
     def append(self, rows: Examples) -> None:
         if len(rows) == 0:
             return
-        self._first = self._first or rows.take(torch.arange(1, device="cpu"))
+        if self._first_row is None:  # it keeps the fields that are no tensors
+            self._first_row = rows.take(torch.arange(1, device="cpu"))
         if self._pads and self._size:
             width = max(rows.output.shape[-1], self._dense["output"].shape[-1])
             self._dense["output"] = _widened(self._dense["output"], width)
             rows = replace(rows, output=_widened(rows.output, width))
-        end = self._size + len(rows)
-        for name, part in rows.tensors().items():
-            if part.is_sparse:
-                self._sparse.setdefault(name, []).append(part.clone())
-                continue
-            old = self._dense.get(name)
-            if old is not None and old.shape[1:] != part.shape[1:]:
-                raise ValueError(f"rows of shape {tuple(part.shape[1:])} follow rows of shape {tuple(old.shape[1:])}")
-            dtype = part.dtype if old is None else torch.promote_types(old.dtype, part.dtype)
-            if old is None or end > len(old) or dtype != old.dtype:
-                capacity = max(min(MAX_ROWS, len(rows) * self._n_batches), 2 * end)
-                self._dense[name] = torch.empty(capacity, *part.shape[1:], dtype=dtype, device="cpu")
-                if old is not None:
-                    self._dense[name][: self._size] = old[: self._size]
-            self._dense[name][self._size : end] = part
-        self._size = end
+        for name, values in rows.tensors().items():
+            if values.is_sparse:
+                self._sparse.setdefault(name, []).append(values.clone())
+            else:
+                self._with_room_for(name, values)[self._size : self._size + len(rows)] = values
+        self._size += len(rows)
 
     def restart(self, rows: Examples) -> None:
-        """With these rows alone, whose number becomes the ``floor``."""
-        self._dense, self._sparse, self._size, self.floor = {}, {}, 0, len(rows)
+        """Keep these ``rows`` alone."""
+        self._dense = {}
+        self._sparse = {}
+        self._size = 0
+        self.floor = len(rows)
         self.append(rows)
 
     def value(self, compact: bool) -> Examples | None:
-        """Unless ``compact`` it holds views, which would be sent to another rank with all of their buffers."""
-        parts: dict[str, Any] = {name: torch.cat(each).coalesce() for name, each in self._sparse.items()}
-        parts |= {
-            name: each[: self._size].clone() if compact else each[: self._size] for name, each in self._dense.items()
-        }
-        return self._first and replace(self._first, **parts)
+        """Return the rows, if there are any.
+
+        Unless ``compact``, they are views, which would be sent to another rank with all of the buffer behind them.
+        """
+        if self._first_row is None:
+            return None
+        tensors: dict[str, Any] = {name: torch.cat(pieces).coalesce() for name, pieces in self._sparse.items()}
+        for name, storage in self._dense.items():
+            filled = storage[: self._size]
+            tensors[name] = filled.clone() if compact else filled
+        return replace(self._first_row, **tensors)
+
+    def _with_room_for(self, name: str, values: Tensor) -> Tensor:
+        """Return the storage of the field ``name``, after growing it or widening its dtype as ``values`` need."""
+        storage = self._dense.get(name)
+        dtype = values.dtype
+        needed = self._size + len(values)
+        if storage is not None:
+            if storage.shape[1:] != values.shape[1:]:
+                raise ValueError(
+                    f"rows of shape {tuple(values.shape[1:])} follow rows of shape {tuple(storage.shape[1:])}"
+                )
+            dtype = torch.promote_types(storage.dtype, dtype)
+            if needed <= len(storage) and dtype == storage.dtype:
+                return storage
+        expected = min(MAX_ROWS, len(values) * self._n_batches)
+        larger = torch.empty(max(expected, 2 * needed), *values.shape[1:], dtype=dtype, device="cpu")
+        if storage is not None:
+            larger[: self._size] = storage[: self._size]
+        self._dense[name] = larger
+        return larger
 
 
-def padded(parts: list[Examples]) -> list[Examples]:
-    """With outputs of one width, where the classes vary from batch to batch."""
-    width = max((part.output.shape[-1] for part in parts if part.output.ndim == 2), default=0)
-    return [replace(part, output=_widened(part.output, width)) if width else part for part in parts]
+def padded(pieces: list[Examples]) -> list[Examples]:
+    """Return the pieces with outputs of one width, where the number of classes varies from batch to batch."""
+    width = max((rows.output.shape[-1] for rows in pieces if rows.output.ndim == 2), default=0)
+    if not width:
+        return pieces
+    return [replace(rows, output=_widened(rows.output, width)) for rows in pieces]
 
 
-def _widened(output: Tensor, width: int) -> Tensor:
-    missing = width - output.shape[-1]
-    return torch.nn.functional.pad(output, (0, missing), value=-torch.inf) if missing else output
-
-
-def pooled_once(parts: list[Examples]) -> list[Examples]:
-    """What several ranks read by themselves, with no sample twice.
+def pooled_once(by_rank: list[Examples]) -> list[Examples]:
+    """Return the rows that several ranks read by themselves, with no sample twice.
 
     A stream may shard itself by rank, give every rank the same samples, or pad the shards with a few of them. Only a
     repeat that chance cannot explain is dropped: data with few distinct rows has repeats within a rank too.
     """
-    if len(parts) < 2:
-        return parts
-    # Each rank has drawn its own positions, and an image's mark is the same on all.
-    marks = [_marks(part) if part.marks is None else part.marks[:, None].double() for part in parts]
-    kept = [0]
-    for number in range(1, len(parts)):
-        if not any(_same_samples(parts[number], marks[number], parts[other], marks[other]) for other in kept):
-            kept.append(number)
-    parts, marks = [parts[number] for number in kept], [marks[number] for number in kept]
-    kinds = torch.cat(marks).nan_to_num().unique(dim=0, return_inverse=True)[1].split([len(each) for each in marks])
-    n_samples = [len(part if part.images is None else part.images.unique()) for part in parts]
-    if any(len(each.unique()) < count for each, count in zip(kinds, n_samples, strict=True)):
-        return parts
-    return [part.without(torch.isin(kinds[n], torch.cat([kinds[0][:0], *kinds[:n]]))) for n, part in enumerate(parts)]
+    if len(by_rank) < 2:
+        return by_rank
+    shards: list[Examples] = []
+    keys: list[Tensor] = []
+    for rows in by_rank:
+        row_keys = _keys_of(rows)
+        if not any(_same_samples(rows, row_keys, *shard) for shard in zip(shards, keys, strict=True)):
+            shards.append(rows)
+            keys.append(row_keys)
+
+    # Equal rows get the same number, on whichever rank they are.
+    _, numbers = torch.cat(keys).nan_to_num().unique(dim=0, return_inverse=True)
+    numbers_by_shard = numbers.split([len(rows) for rows in shards])
+    for rows, shard_numbers in zip(shards, numbers_by_shard, strict=True):
+        n_samples = len(rows) if rows.images is None else len(rows.images.unique())
+        if len(shard_numbers.unique()) < n_samples:
+            return shards
+
+    without_padding = []
+    n_earlier = 0
+    for rows, shard_numbers in zip(shards, numbers_by_shard, strict=True):
+        without_padding.append(rows.without(torch.isin(shard_numbers, numbers[:n_earlier])))
+        n_earlier += len(rows)
+    return without_padding
 
 
-def _marks(part: Examples) -> Tensor:
-    dense = [each for each in (part.target, part.output, part.z) if not each.is_sparse]
-    return torch.cat([by_row(each)[:, :_KEY_COLUMNS].double() for each in dense], 1)
+def _widened(output: Tensor, width: int) -> Tensor:
+    n_missing = width - output.shape[-1]
+    return torch.nn.functional.pad(output, (0, n_missing), value=-torch.inf) if n_missing else output
 
 
-def _same_samples(first: Examples, marks: Tensor, second: Examples, other_marks: Tensor) -> bool:
-    """In any order, and so with the rounding of other batches. Targets that all differ tell even under augmentation."""
-    if marks.shape != other_marks.shape:
+def _keys_of(rows: Examples) -> Tensor:
+    """Return a matrix whose rows tell the samples apart."""
+    if rows.marks is not None:  # each rank has drawn its own positions, but an image's mark is the same on all
+        return rows.marks[:, None].double()
+    dense = [values for values in (rows.target, rows.output, rows.z) if not values.is_sparse]
+    return torch.cat([by_row(values)[:, :_KEY_COLUMNS].double() for values in dense], 1)
+
+
+def _same_samples(first: Examples, first_keys: Tensor, second: Examples, second_keys: Tensor) -> bool:
+    """Return whether two ranks read the same samples, in any order, and so with the rounding of other batches."""
+    if first_keys.shape != second_keys.shape:
         return False
-    columns = zip(marks.sort(0).values.T.float(), other_marks.sort(0).values.T.float(), strict=True)
-    if all(same_but_for_rounding(own, other) for own, other in columns):
+    first_columns = first_keys.sort(0).values.T.float()
+    second_columns = second_keys.sort(0).values.T.float()
+    if all(map(same_but_for_rounding, first_columns, second_columns)):
         return True
-    own, other = (by_row(part.target)[:, 0].sort().values for part in (first, second))
-    return own.is_floating_point() and len(own.unique()) > max(8, 0.9 * len(own)) and torch.equal(own, other)
+    # Under augmentation only the targets are the same. They tell if nearly all of them differ.
+    first_targets = by_row(first.target)[:, 0].sort().values
+    second_targets = by_row(second.target)[:, 0].sort().values
+    are_distinct = len(first_targets.unique()) > max(8, 0.9 * len(first_targets))
+    return first_targets.is_floating_point() and are_distinct and torch.equal(first_targets, second_targets)
