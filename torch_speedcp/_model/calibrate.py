@@ -231,7 +231,7 @@ def _fit_on_rank_0(
             return fitted
         assert message is not None
         state, embeddings = message
-        kernel = getattr(template, "kernel", None)
+        kernel = template._user_kernel
         calibrators = [
             template.from_state_dict(calibrator_state, kernel=kernel, embedding=embedding or users_embedding)
             for calibrator_state, embedding in zip(state["calibrators"], embeddings, strict=True)
