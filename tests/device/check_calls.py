@@ -11,6 +11,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from matplotlib.figure import Figure
+from torch.utils.data import DataLoader
 
 from tests import fake_device
 from tests.device import jobs
@@ -54,6 +55,9 @@ def judged(metric, job, device):
 CALLS = {
     "predict_set": lambda job, sets, device: sets,
     "a moved batch": lambda job, sets, device: job.model.predict_set(moved(job.batch, device), alpha=[0.1, 0.3]),
+    "a loader": lambda job, sets, device: job.model.predict_set(
+        DataLoader([job.batch] * 2, None, collate_fn=copy.copy)
+    ),
     "size": lambda job, sets, device: sets.size,
     "covers": lambda job, sets, device: [sets.covers(job.target), sets.covers(moved(job.target, device))],
     "scores": lambda job, sets, device: getattr(sets, "scores", 0),
@@ -121,6 +125,24 @@ def test_the_calls_for_labels():
 
     on_both(jobs.labels(), calls)
     on_both(jobs.flags(), lambda job, device: judged(metrics.Recall(), job, device))
+
+
+def test_groups_and_features_that_come_with_a_request():
+    def call(job, device):
+        x, _ = moved(job.batch, device)
+        return job.model.predict_set(x, groups=x[:, 1] > 0, features=x[:, 2:])
+
+    on_both(jobs.numbers(groups=lambda batch: batch[0][:, 0] > 0, features=lambda batch: batch[0][:, :2]), call)
+
+
+def test_compare():
+    job = jobs.labels()
+    test_batch = jobs.labels().batch
+
+    def table(device):
+        return job.head().compare(job.model.to(device), [test_batch], groups=jobs.side_of).to_frame()
+
+    assert_alike(*map(table, DEVICES))
 
 
 def test_the_plots_take_tensors_on_the_device():

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 from torch.utils._pytree import tree_map_only
@@ -14,6 +15,7 @@ from torch_geometric.nn import GCN
 
 from tests.model.made_graphs import NodeModel, made_graph
 from tests.model.test_heads import KEPT, PerToken, X, packed_sum
+from tests.model.test_links_and_weights import Links, split_graph
 from tests.model.toys import Wrapped, classification, regression, untuned
 from torch_speedcp import ConformalHead
 
@@ -95,6 +97,15 @@ def nodes_with_votes():
     return Job(NodeModel(), graph, graph.y, {"mask": "held_out", "score": "graph"})
 
 
+def links():
+    held_out, _ = split_graph()
+    return Job(Links(), held_out, held_out.edge_label)
+
+
+def side_of(batch):
+    return np.where(batch[0][:, 0] > 0, "right", "left")
+
+
 JOBS = {
     "numbers": numbers,
     "two targets": lambda: numbers(2),
@@ -112,6 +123,9 @@ JOBS = {
     "a vocabulary": lambda: tokens(2500),
     "pooled atoms": pooled_atoms,
     "nodes": nodes,
+    "the graph score": lambda: nodes(score="graph"),
+    "links": links,
+    "named classes and groups": lambda: labels(classes=list("abcd"), groups=side_of),
     "nodes with votes": nodes_with_votes,
 }
 

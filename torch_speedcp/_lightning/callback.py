@@ -151,7 +151,7 @@ class ConformalHead(Callback):
     @property
     def predictor(self) -> SetPredictor:
         """The latest calibration's predictor, which is also that model's ``predict_set``."""
-        predictor = self._latest_predictor and self._latest_predictor()
+        predictor = None if self._latest_predictor is None else self._latest_predictor()
         if predictor is None:
             raise _NoPredictorError(
                 "this head has no calibrated model; run trainer.fit or head.calibrate(model) first, and keep the model"
