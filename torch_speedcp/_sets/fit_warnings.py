@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.inputs import Rows
 from torch_speedcp._calibrators.levels import rows_needed
 from torch_speedcp._calibrators.multi_target.per_target import PerTarget
@@ -76,10 +77,14 @@ def warn_of_few_rows(fit: FinishedFit) -> None:
             return
 
 
-def warn_of_unused_rows(plan: FitPlan, table: Rows, alpha: float) -> None:
+def warn_of_unused_rows(plan: FitPlan, table: Rows, calibrator: Calibrator) -> None:
     """Warn if coverage will vary far more with one row of each subject than it would with all rows of ``table``."""
     if not plan.has_subjects or plan.one_row_reason not in _HOW_TO_POOL:
         return
+    if plan.unit == "image" and plan.one_row_reason == "calibrator" and calibrator._follows_paths:
+        # Passing a SpeedCP is how one asks for an exact cutoff at each position, and summary() names the price.
+        return
+    alpha = calibrator.alpha
     rows = table.column(0)
     if rows.subjects is None or len(rows) < ROWS_TO_JUDGE:
         return

@@ -199,7 +199,7 @@ def _fit_rule(settings: Settings, plan: FitPlan, template: Calibrator, scored: _
     """Fit a calibrator for each column of scores, and warn of what will disappoint."""
     table = scored.calibration
     if plan.rule == "one row":
-        warn_of_unused_rows(plan, table, template.alpha)
+        warn_of_unused_rows(plan, table, template)
         table = one_row_of_each_subject(table, template.seed)
     task = scored.task.calibrated_on(table, template)
     alphas = task.levels(template.alpha, table.scores.shape[1])
