@@ -189,3 +189,10 @@ def test_transforming_keeps_empty_intervals_empty_and_infinite_ones_wide():
 def test_a_function_that_does_not_rise_is_refused(function):
     with pytest.raises(ValueError, match="falls or is NaN"):
         intervals([-0.1], [3]).transformed(function)
+
+
+def test_an_update_refuses_sets_in_other_units():
+    z, output, target = made.numbers(200)
+    layer = ConformalLayer(calibrator=made.fixed()).fit(z, output, target)
+    with pytest.raises(ValueError, match="transformed"):
+        layer.update(z, output, target, sets=layer(z, output).transformed(torch.exp))

@@ -16,7 +16,7 @@ _ORDINAL_ADVICE = (
 
 
 def labels_of(output: Tensor, target: Tensor) -> Tensor:
-    """One label per row, as floats. One-hot targets count their columns from 0."""
+    """Return one label for each row, as floats. One-hot targets count their columns from 0."""
     if len(squeezed(output.shape[1:])) > 1:
         raise ValueError(
             f"the output has shape {tuple(output.shape)} and the target {tuple(target.shape)}, which is neither one "
@@ -34,15 +34,17 @@ def labels_of(output: Tensor, target: Tensor) -> Tensor:
 
 
 def infer_first_label(rows: Examples) -> int:
-    """1 if the labels only fit the outputs when counted from 1."""
-    output, labels = by_row(rows.output), rows.target
+    """Return 1 if the labels fit the outputs only when they are counted from 1, and otherwise 0."""
+    output = by_row(rows.output)
+    labels = rows.target
     n_classes = max(2, output.shape[1])
     if labels.min() >= 1 and labels.max() == n_classes:
         return 1
     if labels.min() >= 1 and output.shape[1] > 1:
         # Neither end class was seen, so only the model's hits can tell.
         top = output.argmax(1)
-        from_one, from_zero = int((top + 1 == labels).sum()), int((top == labels).sum())
+        from_one = int((top + 1 == labels).sum())
+        from_zero = int((top == labels).sum())
         if from_one - from_zero > 3 * math.sqrt(from_one + from_zero):
             raise ValueError(
                 f"the model matches {from_one} labels if they start at 1 and {from_zero} if they start at 0; "
@@ -52,9 +54,11 @@ def infer_first_label(rows: Examples) -> int:
 
 
 def require_labels(rows: Examples, first_label: int) -> None:
-    labels, last = rows.target, first_label + max(2, rows.output[0].numel()) - 1
-    bad = (labels < first_label) | (labels > last) | (labels != labels.round())
+    """Refuse a label that none of the outputs stands for."""
+    labels = rows.target
     n_outputs = rows.output[0].numel()
+    last = first_label + max(2, n_outputs) - 1
+    bad = (labels < first_label) | (labels > last) | (labels != labels.round())
     if bad.any() and n_outputs > 1 and _have_one_class_too_many(labels, n_outputs):
         raise ValueError(
             f"the labels run from {float(labels.min()):g} to {float(labels.max()):g} in {rows.name}, which is one "
