@@ -44,39 +44,37 @@ class Rows:
         return len(self.scores)
 
     def take(self, index: Tensor) -> Rows:
-        return Rows(**{name: part.index_select(0, index) for name, part in vars(self).items() if part is not None})
+        """Return the rows whose numbers are in ``index``."""
+        given = {name: values for name, values in vars(self).items() if values is not None}
+        return Rows(**{name: values.index_select(0, index) for name, values in given.items()})
 
     def column(self, number: int) -> Rows:
-        """The rows that have this target, with its scores and features alone."""
+        """Return the rows that have this target, with its scores and features alone."""
         rows = replace(self, scores=self.scores[:, number], features=features_of(self.features, number))
         missing = rows.scores.isnan()
-        rows = rows.take((~missing).nonzero()[:, 0]) if missing.any() else rows
+        if missing.any():
+            rows = rows.take((~missing).nonzero()[:, 0])
         if len(rows) == 0:
             return rows
-        return replace(
-            check_rows(rows.z, rows.scores, rows.groups, rows.features), subjects=rows.subjects, weights=rows.weights
-        )
+        checked = check_rows(rows.z, rows.scores, rows.groups, rows.features)
+        return replace(checked, subjects=rows.subjects, weights=rows.weights)
 
 
 def features_of(features: Tensor | None, number: int) -> Tensor | None:
-    """The features of one target."""
+    """Return the features of one target."""
     return features if features is None or features.ndim == 2 else features[:, number]
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """A tensor, array, frame, list or SciPy sparse matrix as a plain, real CPU tensor, which may share its memory.
+    """Return a tensor, array, frame, list or SciPy sparse matrix as a plain, real CPU tensor.
 
-    A missing value of a nullable dtype becomes NaN.
+    The result may share the value's memory. A missing value of a nullable dtype becomes NaN.
     """
     if _is_plain_float_tensor(value):  # as nearly every request's are
         return value
     if not isinstance(value, Tensor):
         if hasattr(value, "tocoo"):
-            coo = value.tocoo()
-            index = torch.from_numpy(np.stack([coo.row, coo.col]).astype(np.int64))
-            return torch.sparse_coo_tensor(
-                index, as_tensor(coo.data, name), coo.shape, device="cpu", check_invariants=True
-            ).coalesce()
+            return _from_scipy(value, name)
         try:
             value = torch.from_numpy(np.require(_numeric_array(value), requirements=["C", "W"]))
         except (TypeError, ValueError, RuntimeError, OverflowError) as error:
@@ -85,10 +83,23 @@ def as_tensor(value: Any, name: str) -> Tensor:
             ) from error
     if value.is_complex():
         raise ValueError(f"{name} must be real, not {value.dtype}")
-    value = (value.detach() if value.requires_grad else value).cpu()
-    value = value if type(value) is Tensor else value.as_subclass(Tensor)
-    value = value.to(_STAND_INS[value.dtype]) if value.dtype in _STAND_INS else value
-    return value if value.layout == torch.strided else value.to_sparse_coo().coalesce()
+    if value.requires_grad:
+        value = value.detach()
+    value = value.cpu()
+    if type(value) is not Tensor:
+        value = value.as_subclass(Tensor)
+    if value.dtype in _STAND_INS:
+        value = value.to(_STAND_INS[value.dtype])
+    if value.layout != torch.strided:
+        value = value.to_sparse_coo().coalesce()
+    return value
+
+
+def _from_scipy(matrix: Any, name: str) -> Tensor:
+    coo = matrix.tocoo()
+    index = torch.from_numpy(np.stack([coo.row, coo.col]).astype(np.int64))
+    entries = as_tensor(coo.data, name)
+    return torch.sparse_coo_tensor(index, entries, coo.shape, device="cpu", check_invariants=True).coalesce()
 
 
 def _is_plain_float_tensor(value: Any) -> bool:
@@ -99,9 +110,11 @@ def _is_plain_float_tensor(value: Any) -> bool:
 
 
 def as_dense(value: Any, name: str) -> Tensor:
-    """With at least one axis."""
+    """Return a value as a dense CPU tensor with at least one axis."""
     tensor = as_tensor(value, name)
-    return tensor.to_dense() if tensor.is_sparse else tensor if tensor.ndim else tensor[None]
+    if tensor.is_sparse:
+        return tensor.to_dense()
+    return tensor if tensor.ndim else tensor[None]
 
 
 def _numeric_array(value: Any) -> np.ndarray:
@@ -117,13 +130,15 @@ def _numeric_array(value: Any) -> np.ndarray:
 
 
 def column_names(**values: Any) -> dict[str, list[str]]:
-    """Of each value that is a frame with several columns."""
-    frames = {name: value for name, value in values.items() if hasattr(value, "columns")}
-    found = {
-        name: each.column_names if hasattr(type(each), "column_names") else each.columns
-        for name, each in frames.items()
-    }
-    return {name: list(map(str, own)) for name, own in found.items() if len(own) > 1}
+    """Return the columns of every value that is a frame with several of them, by the value's keyword."""
+    names = {}
+    for keyword, value in values.items():
+        if hasattr(value, "columns"):
+            is_arrow_table = hasattr(type(value), "column_names")
+            columns = value.column_names if is_arrow_table else value.columns
+            if len(columns) > 1:
+                names[keyword] = [str(column) for column in columns]
+    return names
 
 
 def in_order(value: Any, names: list[str] | None, name: str) -> Any:
@@ -157,6 +172,7 @@ def _may_be_later_dates(columns: list[str], names: list[str]) -> bool:
 
 
 def squeezed(shape: Sequence[int]) -> list[int]:
+    """Return a shape without its axes of length 1."""
     return [size for size in shape if size != 1]
 
 
@@ -181,7 +197,7 @@ def _plainly_finite(entries: Tensor) -> bool:
 
 
 def as_matrix(value: Any, name: str) -> Tensor:
-    """A finite (n, p) float32 or float64 tensor; a vector is read as one column."""
+    """Return a finite (n, p) float32 or float64 tensor. A vector is read as one column."""
     matrix = as_tensor(value, name)
     if matrix.ndim == 1 and not matrix.is_sparse:
         matrix = matrix[:, None]
@@ -194,7 +210,7 @@ def as_matrix(value: Any, name: str) -> Tensor:
 
 
 def as_vector(value: Any, name: str) -> Tensor:
-    """A finite float64 (n,) tensor; one column is read as a vector."""
+    """Return a finite float64 (n,) tensor. One column is read as a vector."""
     vector = as_tensor(value, name)
     if vector.ndim == 2 and vector.shape[1] == 1:
         vector = vector[:, 0]
@@ -255,7 +271,7 @@ def check_rows(z: Any, scores: Any, groups: Any = None, features: Any = None, *,
 
 
 def check_number(value: Any, name: str, low: float, high: float, *, include_low: bool = False) -> float:
-    """``value`` as a float strictly between ``low`` and ``high``."""
+    """Return ``value`` as a float, if it lies strictly between ``low`` and ``high``."""
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
