@@ -153,7 +153,7 @@ def spoiled(array, value):
         ({"groups": spoiled(np.zeros(400), 0.5)}, "groups must hold whole-number labels, but row 7"),
         ({"scores": SCORES[:-1]}, "scores has 399 rows but z has 400"),
         ({"z": Z[:0], "scores": SCORES[:0]}, "empty"),
-        ({"groups": ["a"] * 400}, "groups must be a rectangular array of numbers"),
+        ({"groups": [[0], [0, 1]] * 200}, "groups must be a rectangular array of numbers"),
         ({"features": np.zeros((400, 2001))}, "past the limit of 2,000"),
         ({"z": np.zeros(1_000_001), "scores": np.zeros(1_000_001)}, "past the limit of 1,000,000"),
         ({"tuning": (Z[:, :2], SCORES)}, "tuning z is 2 columns wide"),
