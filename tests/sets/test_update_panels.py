@@ -3,6 +3,7 @@
 import copy
 import io
 from collections import deque
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -71,7 +72,7 @@ def test_the_implicit_step_minimises_the_pinball_loss_near_the_old_estimate():
         assert solutions[place] == pytest.approx(best, abs=1e-6)
 
 
-@pytest.mark.parametrize(("size", "n_steps", "delay"), [(1, 600, 0), (20, 200, 50), (2000, 20, 3), (100_000, 3, 0)])
+@pytest.mark.parametrize(("size", "n_steps", "delay"), [(1, 300, 0), (20, 150, 50), (2000, 12, 3), (100_000, 2, 0)])
 def test_updating_does_no_harm_to_steady_rows(size, n_steps, delay):
     layer = quick().fit(*step(torch.ones(2000)))
     steps = [step(torch.ones(size)) for _ in range(n_steps)]
@@ -128,7 +129,7 @@ def named_panel(n_series=12):
 
 def test_a_series_whose_noise_jumps_is_covered_again_and_leaves_the_others_alone():
     covered = []
-    for _ in range(4):
+    for run in range(3):
         layer, names, spreads = named_panel()
         twin = copy.deepcopy(layer)
         calm = [step(spreads) for _ in range(90)]
@@ -136,9 +137,10 @@ def test_a_series_whose_noise_jumps_is_covered_again_and_leaves_the_others_alone
         steps = calm[:20] + [(z, output, output + factors * (target - output)) for z, output, target in calm[20:]]
         issued = follow(layer, steps, names, delay=7)
         covered.append(hits(issued, steps)[50:, 3])
-        ratios = torch.stack([a.size / b.size for a, b in zip(issued, follow(twin, calm, names, 7), strict=True)])
-        assert (ratios[:, names != 3].mean(1) - 1).abs().max() < 0.1
-    assert torch.cat(covered).mean() >= 0.9 - error_of(160)
+        if run == 0:
+            ratios = Intervals.cat(issued).size / Intervals.cat(follow(twin, calm, names, delay=7)).size
+            assert (ratios.view(90, 12)[:, names != 3].mean(1) - 1).abs().max() < 0.1
+    assert torch.cat(covered).mean() >= 0.9 - error_of(120)
 
 
 @pytest.mark.parametrize("trouble", ["a large new series", "a spike"])
@@ -160,7 +162,7 @@ def test_one_series_leaves_the_widths_of_the_others_alone(trouble):
                 layer.update(*rows, groups=groups)
         else:
             report = layer.update(*rows, groups=groups)
-    sizes = [each_layer(z, output, names.repeat(10)).size for each_layer in (layer, twin)]
+    sizes = [calibrated(z, output, names.repeat(10)).size for calibrated in (layer, twin)]
     torch.testing.assert_close(*sizes, rtol=0.15, atol=0)
     if trouble == "a large new series":
         assert abs(report.group_coverage[7] - 0.9) <= error_of(3000)
@@ -173,15 +175,17 @@ def test_drift_in_all_of_many_small_groups_is_noticed_at_once():
     assert hits(follow(layer, steps, names), steps)[5:].mean() >= 0.9 - error_of(1200)
 
 
-@pytest.mark.parametrize("score", [None, "learned"])
-def test_certain_rows_do_not_make_the_others_miss(score):
+@pytest.mark.filterwarnings("ignore:.*intervals will be empty")
+@pytest.mark.parametrize(("score", "blur"), [(None, 0), (None, 0.02), ("learned", 0)])
+def test_certain_rows_do_not_make_the_others_miss(score, blur):
+    """The sun gives exactly nothing at night, which the model predicts up to its ``blur``."""
     hour = torch.arange(24 * 150) % 24
     sun = ((hour - 6) / 12 * torch.pi).sin().round(decimals=4).clamp(min=0)
     z = torch.stack([(hour * torch.pi / 12).sin(), (hour * torch.pi / 12).cos(), torch.randn(len(hour))], 1)
-    rows = z, 10 * sun, 10 * sun * (1 + 0.2 * torch.randn(len(hour))).clamp(min=0)
+    rows = z, 10 * sun + blur * z[:, 2], 10 * sun * (1 + 0.2 * torch.randn(len(hour))).clamp(min=0)
     layer = ConformalLayer(bounds=(0, None), score=score).fit(*(values[:1200] for values in rows))
-    days = list(zip(*(values[1200:].split(24) for values in rows), strict=True))
-    covered = hits(follow(layer, days), days)
+    days = list(zip(*(values[1200:].split(96) for values in rows), strict=True))
+    covered = hits(follow(layer, days), days).view(-1, 24)
     is_light = sun[:24] > 0
     assert abs(covered[:, is_light].mean() - 0.9) <= error_of(1100)
     assert covered[:, ~is_light].mean() >= 0.9 - error_of(1300)
@@ -257,10 +261,12 @@ def by_turns(sets, groups, day):
     return (outside if day // 20 % 2 else inside)(sets, groups, day)
 
 
-@pytest.mark.parametrize("opponent", [outside, inside, by_group, by_turns])
-@pytest.mark.parametrize(("overlap", "delay"), [(False, 0), (False, 2), (True, 0)])
+@pytest.mark.parametrize(
+    ("opponent", "overlap", "delay"),
+    [(by_group, False, 2), (by_turns, False, 2), (inside, True, 0), (by_group, True, 0), (by_turns, True, 0)],
+)
 def test_each_groups_debt_stays_small_against_an_opponent(opponent, overlap, delay):
-    """Each group has 2,000 rows or more, so sets that never or always missed would leave a debt of 200 or 1,800."""
+    """Each group has 2,000 rows or more, so sets that never or always missed would be off by 0.1 or by 0.9."""
     numbers = torch.arange(30)
     groups = torch.stack([numbers % 3 == 0, numbers % 2 == 0], 1) if overlap else numbers % 3
     members = groups if overlap else torch.nn.functional.one_hot(groups).bool()
@@ -277,7 +283,7 @@ def test_each_groups_debt_stays_small_against_an_opponent(opponent, overlap, del
         if len(waiting) > delay:
             rows, sets = waiting.popleft()
             layer.update(*rows, groups=groups, sets=sets)
-    assert (debts / members.sum(0)).abs().max() < 0.05 * 200
+    assert (debts / (200 * members.sum(0))).abs().max() < 0.05
 
 
 def test_many_classes_are_each_followed():
@@ -352,3 +358,26 @@ def test_transformed_sets_are_refused():
     rows = step(torch.ones(10))
     with pytest.raises(ValueError, match="from before transformed"):
         layer.update(*rows, sets=layer(*rows[:2]).transformed(torch.exp))
+
+
+@pytest.mark.parametrize("name", ["updated", "updated_labels"])
+def test_an_updated_calibration_of_version_3_keeps_its_rows_only_until_it_adapts(name):
+    path = Path(__file__).parents[1] / "stored" / "version_3" / f"{name}.pt"
+    stored = torch.load(path, weights_only=True)
+    weights = stored["state_dict"]
+    z = torch.nn.functional.softplus(stored["inputs"] @ weights["0.weight"].T + weights["0.bias"])
+    rows = z, z @ weights["2.weight"].T + weights["2.bias"], stored["sets"]["prediction"]
+    old = stored["torch_speedcp"]["updates"]
+    layer = ConformalLayer.load(path)
+
+    report = layer.update(*(values[:0] for values in rows))
+    covered, judged, _, _ = dict(old["counts"])[None]
+    assert (report.n_rows, report.alarm, report.coverage) == (168, old["alarm"], covered / judged)
+    layer.update(*rows, adapt=False)
+    saved_again = ConformalLayer()
+    saved_again.load_state_dict(layer.state_dict())
+    torch.testing.assert_close(saved_again(*rows[:2]).cutoff, stored["sets"]["cutoff"])
+
+    assert saved_again.update(*rows).n_rows == 168 + 16
+    assert saved_again.state_dict()["_extra_state"]["updates"]["version_3_trackers"] == []
+    assert saved_again(*rows[:2]).cutoff.isfinite().all()

@@ -228,7 +228,10 @@ def _ready_to_adapt(updates: Updates, fitted: Calibration, n_earlier: int) -> Up
     # A cutoff for each candidate label is often only a bound, on which no shape can be built.
     shape_inputs = None if fitted.plan.groups == "label" else inputs
     floor_levels = task.floor_levels([calibrator.alpha for calibrator in calibrators])
-    trackers = [tracker_of(*pair, shape_inputs) for pair in zip(calibrators, floor_levels, strict=True)]
+    trackers = [
+        tracker_of(calibrator, floor_level, task.gives_intervals, shape_inputs)
+        for calibrator, floor_level in zip(calibrators, floor_levels, strict=True)
+    ]
     for column, old_tracker in enumerate(updates.old_trackers):
         trackers[column] = old_tracker.handed_to(trackers[column], calibrators[column], n_earlier)
     centre = updates.centre

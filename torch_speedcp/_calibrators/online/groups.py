@@ -57,6 +57,11 @@ class Members:
         """Return each group's sum (g,) of the ``values`` (m,) of its rows."""
         return np.bincount(self.slots, values[self.rows], minlength=len(self.keys)).astype(float)
 
+    def largest_by_row(self, values: Floats) -> Floats:
+        """Return for each row the largest of its groups' ``values`` (g,). Every row must be in some group."""
+        starts = np.flatnonzero(np.diff(self.rows, prepend=-1))
+        return np.maximum.reduceat(values[self.slots], starts)
+
     def ranks(self, order: Integers) -> Integers:
         """Return each pair's place in its group, from 0, in an ``order`` of the pairs that sorts them by group."""
         sizes = self.sizes

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_speedcp._calibrators.online.groups import Flags, Members
+from torch_speedcp._calibrators.online.groups import Members
 from torch_speedcp._solver.arrays import Floats
 
 #: Positions are logarithmic above this quantile of the scores' sizes, in the group with the smallest ones.
 _LINEAR_SHARE = 0.1
 #: The mean excess of log |x| over its 0.9 quantile, for a normal x. Other scores are scaled to match it.
 _USUAL_EXCESS = 0.2
-#: A row is certain if its cutoff is under this share of the mean size.
-_CERTAIN_SHARE = 0.5
+#: A row is narrow if its cutoff is under this share of its group's mean size. An ordinary row's is twice that mean.
+_NARROW_SHARE = 0.5
 #: Covers the rounding of a score on its way to a position and back, which must not part it from a tied cutoff.
 _ROUNDING = 1e-10
 #: Keeps sinh finite.
@@ -29,16 +29,16 @@ class Scale:
     the logarithm of the size, except that it passes through 0. So moving a position multiplies a width, and a low
     enough position gives an empty interval. Log-odds and logarithms have no floor, and the position score/``unit``.
 
-    ``lowest`` and ``highest`` are the range of the calibration's scores. ``certain_below`` is set if many of those
-    were exactly at the floor, as for solar power at night. Rows with a smaller cutoff are then taken to be certain.
-    ``is_whole`` says that such scores were all whole numbers, as where a count is forecast by a count.
+    ``lowest`` and ``highest`` are the range of the calibration's scores. It ``has_ties`` if many of those were exactly
+    at the floor, as for solar power at night. ``is_whole`` says that such scores were also all whole numbers, as where
+    a count is forecast by a count.
     """
 
     floor: float | None
     unit: float
     lowest: float
     highest: float
-    certain_below: float | None = None
+    has_ties: bool = False
     is_whole: bool = False
 
     @staticmethod
@@ -49,10 +49,9 @@ class Scale:
         unit = _smallest_usual_size(sizes, members)
         lowest = min(floor, float(scores.min()))
         highest = float(scores.max())
-        if np.count_nonzero(sizes == 0) < max(2, alpha * len(sizes)):
-            return Scale(floor, unit, lowest, highest)
-        certain_below = floor + _CERTAIN_SHARE * (float(sizes.mean()) or unit)
-        return Scale(floor, unit, lowest, highest, certain_below, bool((scores == scores.round()).all()))
+        has_ties = bool(np.count_nonzero(sizes == 0) >= max(2, alpha * len(sizes)))
+        is_whole = has_ties and bool((scores == scores.round()).all())
+        return Scale(floor, unit, lowest, highest, has_ties, is_whole)
 
     @staticmethod
     def of_log_odds(scores: Floats, cutoffs: Floats) -> Scale:
@@ -63,15 +62,12 @@ class Scale:
         unit = float(excess.mean()) / _USUAL_EXCESS if len(excess) else spread
         return Scale(None, unit, float(scores.min()), float(scores.max()))
 
-    @property
-    def has_ties(self) -> bool:
-        return self.certain_below is not None
-
-    def is_certain(self, cutoffs: Floats) -> Flags:
-        """Return which rows are expected to have no error, by the calibration's ``cutoffs`` for them."""
-        if self.certain_below is None:
-            return np.zeros(cutoffs.shape, bool)
-        return cutoffs < self.certain_below
+    def narrow_below(self, scores: Floats, members: Members) -> Floats:
+        """Return for each group the cutoff (g,) under which a row is narrow. Scores are sizes or their logarithms."""
+        if self.floor is None:
+            return np.log(_NARROW_SHARE * members.sums(np.exp(scores)) / members.sizes)
+        mean_sizes = members.sums(np.abs(scores - self.floor)) / members.sizes
+        return self.floor + _NARROW_SHARE * np.where(mean_sizes > 0, mean_sizes, self.unit)
 
     def positions(self, scores: Floats) -> Floats:
         if self.floor is None:

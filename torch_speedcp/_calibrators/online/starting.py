@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import cast
 
+import numpy as np
 from torch import Tensor
 
 from torch_speedcp._calibrators.base import Calibrator
@@ -13,9 +14,10 @@ from torch_speedcp._calibrators.inputs import Rows
 from torch_speedcp._calibrators.levels import levels
 from torch_speedcp._calibrators.multi_target.per_target import PerTarget
 from torch_speedcp._calibrators.online.alarm import Alarm
-from torch_speedcp._calibrators.online.groups import Members
-from torch_speedcp._calibrators.online.ridge import Inputs
-from torch_speedcp._calibrators.online.tracker import Points, Tracker
+from torch_speedcp._calibrators.online.groups import GroupTable, Members
+from torch_speedcp._calibrators.online.ridge import Inputs, Ridge
+from torch_speedcp._calibrators.online.scale import Scale
+from torch_speedcp._calibrators.online.tracker import ACCOUNT, Tracker, account_keys, members_of
 from torch_speedcp._calibrators.speedcp import SpeedCP
 from torch_speedcp._solver.arrays import Floats, as_array
 
@@ -72,13 +74,43 @@ def _watch_of(calibrator: Calibrator, share: float) -> Watch:
     return Watch(overall, by_group, _TIE * spread)
 
 
-def tracker_of(calibrator: Calibrator, floor_level: float | None, inputs: Inputs | None) -> Tracker:
-    """Return a tracker that moves nothing yet. The last two arguments are those of ``Tracker.starting_from``."""
+def tracker_of(calibrator: Calibrator, floor_level: float | None, is_width: bool, inputs: Inputs | None) -> Tracker:
+    """Return a tracker that moves nothing yet.
+
+    The scores are sizes above their ``floor_level`` quantile. If that is None they are log-odds, or the logarithms of
+    sizes if a cutoff ``is_width``. Without ``inputs`` the tracker learns no shape.
+    """
     rows = _rows_of(calibrator)
-    cutoffs = cast(SpeedCP, calibrator)._fit_at(calibrator.alpha).fitted_values
-    points = Points(cutoffs.numpy(), rows.z.numpy(), as_array(rows.groups))
-    alphas = row_alphas(calibrator, rows.groups, len(rows))
-    return Tracker.starting_from(points, rows.scores.numpy(), calibrator.alpha, alphas, floor_level, inputs)
+    scores = rows.scores.numpy()
+    cutoffs = cast(SpeedCP, calibrator)._fit_at(calibrator.alpha).fitted_values.numpy()
+    members = members_of(as_array(rows.groups), len(rows))
+    if floor_level is None:
+        scale = Scale.of_log_odds(scores, cutoffs)
+    else:
+        scale = Scale.of_sizes(scores, members, floor_level, calibrator.alpha)
+
+    records = np.zeros(len(members.keys), ACCOUNT)
+    records["is_calibrated"] = True
+    records["n_rows"] = members.sizes
+    records["narrow_below"] = scale.narrow_below(scores, members) if is_width else -np.inf
+    group_alphas = members.sums(row_alphas(calibrator, rows.groups, len(rows))) / members.sizes
+    has_enough = (members.sizes + 1) * group_alphas >= 1 - 1e-9
+    narrow_records = records.copy()
+    n_narrow = members.sums(cutoffs < members.largest_by_row(records["narrow_below"]))
+    narrow_records["n_rows"] = np.maximum(n_narrow, 1 / group_alphas)
+    labels = members.keys[has_enough]
+    accounts = GroupTable(account_keys(labels, False), records[has_enough])
+
+    return Tracker(
+        alpha=calibrator.alpha,
+        scale=scale,
+        accounts=accounts.with_records(account_keys(labels, True), narrow_records[has_enough]),
+        overall=GroupTable(np.zeros(1, np.int64), np.zeros(1, ACCOUNT)),
+        inputs=inputs or Inputs(np.zeros(0), np.ones(1)),
+        shape=None if inputs is None else Ridge.empty(inputs.width + 1),
+        usual_start=float(scale.positions(cutoffs.clip(scale.lowest, scale.highest)).mean()),
+        largest=float(scale.positions(scores).max()),
+    )
 
 
 def inputs_of(calibrator: Calibrator) -> Inputs:

@@ -11,9 +11,10 @@ The calibration stays as it is, with its kernel and its learned score. A tracker
 - The feedback comes from the group's debt of misses, see ``debts.py``. It alone gives the guarantee, and the other two
   keep the sets small.
 
-Each group has an account that holds its level and its debt. Rows that are certain have a second account in their
-group, so that their hits pay for no misses of the others. A batch is one step, in which the order of rows does not
-matter. No row is kept.
+Each group has an account that holds its level and its debt. Rows to which the calibration gives far narrower
+intervals than to the rest of their group have a second account. They are often certain, like solar power at night, and
+their hits must not pay for misses of the others. A batch is one step, in which the order of rows does not matter. No
+row is kept.
 """
 
 from __future__ import annotations
@@ -31,9 +32,12 @@ from torch_speedcp._calibrators.online.ridge import SHARES, Inputs, Ridge, bound
 from torch_speedcp._calibrators.online.scale import Scale
 from torch_speedcp._solver.arrays import Floats
 
-#: ``is_calibrated`` says that the calibration had enough rows of the group to give it cutoffs. ``in_flight`` counts
-#: the group's rows that were predicted without knowing the latest targets.
-ACCOUNT = np.dtype([("is_calibrated", bool), ("in_flight", np.float64), *levels.FIELDS, *debts.FIELDS])
+#: ``is_calibrated`` says that the calibration had enough rows of the group to give it cutoffs. Under the cutoff
+#: ``narrow_below`` a row goes to the second account. ``in_flight`` counts the rows that were predicted without knowing
+#: the latest targets.
+ACCOUNT = np.dtype(
+    [("is_calibrated", bool), ("narrow_below", np.float64), ("in_flight", np.float64), *levels.FIELDS, *debts.FIELDS]
+)
 #: No cutoff passes twice the largest score so far. A wider set would repay a debt no faster.
 _HEADROOM = 0.7
 #: The shape moves a position by at most this much.
@@ -69,7 +73,8 @@ class Outcomes(NamedTuple):
 class _Placement(NamedTuple):
     """The accounts of some rows, and the position (m,) from which each cutoff is moved.
 
-    A row ``is_new`` if the calibration knows too little of its group.
+    A row ``is_certain`` if it is narrow and such rows often had no error at all. It ``is_new`` if the calibration knows
+    too little of its group.
     """
 
     members: Members
@@ -97,57 +102,6 @@ class Tracker:
     usual_start: float
     largest: float
 
-    @staticmethod
-    def starting_from(
-        points: Points,
-        scores: Floats,
-        alpha: float,
-        row_alphas: Floats,
-        floor_level: float | None,
-        inputs: Inputs | None,
-    ) -> Tracker:
-        """Return a tracker that moves nothing yet, from the calibration's own rows and their ``scores``.
-
-        The scores are sizes above their ``floor_level`` quantile, or log-odds if that is None. Without ``inputs`` it
-        learns no shape.
-        """
-        members = _members(points.groups, len(scores))
-        if floor_level is None:
-            scale = Scale.of_log_odds(scores, points.cutoffs)
-        else:
-            scale = Scale.of_sizes(scores, members, floor_level, alpha)
-
-        labels = members.keys
-        n_rows = members.sizes.astype(float)
-        if points.groups is not None and points.groups.ndim == 2:
-            # A row may be in groups of any size at once, so each of them starts from the calibration's cutoffs.
-            labels = np.arange(points.groups.shape[1] + 1)
-            n_rows = np.bincount(members.keys, n_rows, len(labels)).clip(1 / alpha)
-        else:
-            has_enough = (n_rows + 1) * members.sums(row_alphas) / n_rows >= 1 - 1e-9
-            labels = labels[has_enough]
-            n_rows = n_rows[has_enough]
-        records = np.zeros(len(labels), ACCOUNT)
-        records["is_calibrated"] = True
-        records["n_rows"] = n_rows
-        accounts = GroupTable.empty(ACCOUNT).with_records(account_keys(labels, False), records)
-        if scale.has_ties:
-            accounts = accounts.with_records(account_keys(labels, True), records)
-
-        overall = GroupTable(np.zeros(1, np.int64), np.zeros(1, ACCOUNT))
-        usual_start = float(scale.positions(points.cutoffs.clip(scale.lowest, scale.highest)).mean())
-        shape = None if inputs is None else Ridge.empty(inputs.width + 1)
-        return Tracker(
-            alpha,
-            scale,
-            accounts,
-            overall,
-            inputs or Inputs(np.zeros(0), np.ones(1)),
-            shape,
-            usual_start,
-            float(scale.positions(scores).max()),
-        )
-
     def cutoffs(self, points: Points) -> Floats:
         """Return the moved cutoffs (m,). They are infinite in a group of which no row has been seen."""
         placement = self._placed(points)
@@ -158,7 +112,7 @@ class Tracker:
         cutoffs = self.scale.cutoffs(np.minimum(placement.start + moves, self.largest + _HEADROOM))
         if self.scale.has_ties:
             np.maximum(cutoffs, self.scale.floor, out=cutoffs, where=placement.is_certain)  # type: ignore[arg-type]
-        cutoffs[self._largest_by_row(placement, placement.accounts["n_rows"]) == 0] = np.inf
+        cutoffs[placement.members.largest_by_row(placement.accounts["n_rows"]) == 0] = np.inf
         return cutoffs
 
     def label_moves(self, labels: Integers) -> Floats:
@@ -201,7 +155,7 @@ class Tracker:
         shape = self.shape
         if shape is not None and is_shaped.any():
             # The levels have had their turn, so a jump of one group is not taken for a change of shape.
-            residuals -= self._largest_by_row(placement, levels.levels_of(accounts))
+            residuals -= members.largest_by_row(levels.levels_of(accounts))
             shape = _learned(shape, inputs[is_shaped], residuals[is_shaped], self.alpha, n_rows + delay)
         return replace(
             self,
@@ -237,13 +191,14 @@ class Tracker:
         )
 
     def _placed(self, points: Points) -> _Placement:
-        groups = _members(points.groups, len(points.cutoffs))
-        is_new = np.zeros(len(points.cutoffs), bool)
-        is_new[groups.rows] = ~self.accounts.at(account_keys(groups.keys, False))["is_calibrated"][groups.slots]
+        groups = members_of(points.groups, len(points.cutoffs))
+        first_accounts = self.accounts.at(account_keys(groups.keys, False))
+        is_new = groups.largest_by_row(first_accounts["is_calibrated"].astype(float)) == 0
         # A cutoff far outside the calibration's scores is extrapolated or infinite, and no good start.
         cutoffs = np.where(is_new, self.scale.highest, points.cutoffs.clip(self.scale.lowest, self.scale.highest))
-        is_certain = self.scale.is_certain(cutoffs) & ~is_new
-        members = Members.of_pairs(groups.rows, account_keys(groups.keys[groups.slots], is_certain[groups.rows]))
+        is_narrow = (cutoffs < groups.largest_by_row(first_accounts["narrow_below"])) & ~is_new
+        members = Members.of_pairs(groups.rows, account_keys(groups.keys[groups.slots], is_narrow[groups.rows]))
+        is_certain = is_narrow & self.scale.has_ties
         return _Placement(members, self.accounts.at(members.keys), self.scale.positions(cutoffs), is_certain, is_new)
 
     def _group_moves(self, placement: _Placement, groups: np.ndarray | None) -> Floats:
@@ -254,7 +209,7 @@ class Tracker:
         # Until a new group has the rows that a quantile needs, its sets hold every score of the calibration.
         has_few_rows = (accounts["n_rows"] + 1) * self.alpha < 1
         group_levels[has_few_rows] = group_levels[has_few_rows].clip(0)
-        moves = self._largest_by_row(placement, group_levels)
+        moves = members.largest_by_row(group_levels)
 
         if groups is not None and groups.ndim == 2:
             overall = self.overall.records
@@ -266,30 +221,20 @@ class Tracker:
 
     @cached_property
     def _common_move(self) -> float:
-        is_uncertain = self.accounts.keys % 2 == 0
+        is_first = self.accounts.keys % 2 == 0
         overall_gain = float(debts.gain(self.overall.records)[0])
-        return debts.common_move(self.accounts.records["debt"][is_uncertain], overall_gain)
+        return debts.common_move(self.accounts.records["debt"][is_first], overall_gain)
 
     def _shape_inputs(self, points: Points, placement: _Placement) -> Floats:
         return np.column_stack([self.inputs.of(points.latent), bounded(2 * (placement.start - self.usual_start))])
 
-    @staticmethod
-    def _largest_by_row(placement: _Placement, values: Floats) -> Floats:
-        """Return for each row the largest of its accounts' ``values``, which matters where groups overlap."""
-        members = placement.members
-        if len(members.rows) == len(placement.start):
-            return values[members.slots]
-        largest = np.full(len(placement.start), -np.inf)
-        np.maximum.at(largest, members.rows, values[members.slots])
-        return largest
 
-
-def account_keys(labels: Integers, is_certain: Flags | bool) -> Integers:
+def account_keys(labels: Integers, is_narrow: Flags | bool) -> Integers:
     """Return the keys under which the accounts of these groups stand."""
-    return 2 * labels + is_certain
+    return 2 * labels + is_narrow
 
 
-def _members(groups: np.ndarray | None, n_rows: int) -> Members:
+def members_of(groups: np.ndarray | None, n_rows: int) -> Members:
     """Return pairs that put every row into a group. Rows without a membership form one more group."""
     if groups is None:
         return Members.all_in_one(n_rows)
