@@ -152,21 +152,21 @@ class CutoffSolver:
         """Make one ``attempt`` at ``rows``, and write their ``cutoffs``. Returns the rows that are still open."""
         unsound = NO_INDICES
         for size in self.sizes:
-            if len(rows) <= _FEW_PATHS and size > self.sizes[0] and attempt.method is Method.UPDATED:
-                rows = self._one_by_one(size, points, u, rows, cutoffs)
             if len(rows) == 0:
                 break
             failures = self._on_one_set(attempt, self.working_set(size), points, u, rows, cutoffs)
             rows = failures.too_narrow
+            if 0 < len(rows) <= _FEW_PATHS and size == self.sizes[0] and attempt.method is Method.UPDATED:
+                rows = self._one_by_one(points, u, rows, cutoffs)
             if len(failures.unsound):
                 unsound = np.concatenate([unsound, failures.unsound])
         return np.union1d(rows, unsound) if len(unsound) else rows
 
-    def _one_by_one(self, size: int, points: Points, u: Floats, rows: Indices, cutoffs: Floats) -> Indices:
-        """Trace each of ``rows`` by itself on one working set. Returns the rows for which that did not do."""
+    def _one_by_one(self, points: Points, u: Floats, rows: Indices, cutoffs: Floats) -> Indices:
+        """Trace each of ``rows`` by itself on the wider working sets. Returns the rows for which that did not do."""
         still_open = []
         for row in rows.tolist():
-            cutoff = self._alone_on([size], points.take(np.array([row])), u.item(row))
+            cutoff = self._alone_on(self.sizes[1:], points.take(np.array([row])), u.item(row))
             if cutoff is None:
                 still_open.append(row)
             else:
