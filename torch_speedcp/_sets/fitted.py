@@ -64,10 +64,6 @@ class Calibration:
     original: Original | None = None
     classes: ClassNames | None = None
 
-    @property
-    def columns(self) -> PerTarget:  # TEMPORARY
-        return self.rule
-
     def sets(
         self, rows: Predictions, randomize: bool | None, alpha: Any, nests: bool = True, target: Tensor | None = None
     ) -> Any:
