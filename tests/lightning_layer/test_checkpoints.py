@@ -4,6 +4,7 @@ import fsspec
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins import TorchCheckpointIO
 
 from tests.lightning_layer.modules import TEST, TRAINING, Module, fresh_sets, head, trainer
 from tests.model.toys import assert_same, loader
@@ -134,3 +135,37 @@ def test_a_run_at_a_url_leaves_nothing_on_the_disk(tmp_path, monkeypatch):
     (rescued,) = fsspec.filesystem("memory").glob(f"{folder}/uncalibrated-weights-*")
     assert rescued in caught.value.__notes__[0]
     assert not list(tmp_path.iterdir())
+
+
+class Spoiling(TorchCheckpointIO):
+    """Writes checkpoints as usual, but spoils any that holds a calibration."""
+
+    def __init__(self, spoil):
+        self.spoil = spoil
+
+    def save_checkpoint(self, checkpoint, path, storage_options=None):
+        if "torch_speedcp" in checkpoint:
+            self.spoil(checkpoint, path)
+        else:
+            super().save_checkpoint(checkpoint, path)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda checkpoint, path: path.write_bytes(b"the disk was full"),
+        lambda checkpoint, path: torch.save({**checkpoint, "epoch": Scaler()}, path),
+        lambda checkpoint, path: torch.save({"torch_speedcp": checkpoint["torch_speedcp"]}, path),
+    ],
+    ids=["truncated", "with an object", "without weights"],
+)
+def test_a_checkpoint_is_replaced_only_once_the_new_one_has_been_read_back(tmp_path, spoil):
+    best = ModelCheckpoint(tmp_path, monitor="val_loss")
+    model = Module()
+    with pytest.warns(CalibrationWarning, match="could not be written again"):
+        trainer(tmp_path, head(), best, plugins=[Spoiling(spoil)], max_epochs=1).fit(
+            model, loader(*TRAINING), loader(*TEST)
+        )
+    Module.load_from_checkpoint(best.best_model_path, weights_only=True)
+    assert not list(tmp_path.glob(".*partial"))
+    assert len(model.predict_set(TEST)) == 200

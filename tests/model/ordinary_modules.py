@@ -38,6 +38,19 @@ class Smoothing(nn.Module):
         return x - self.level
 
 
+class LastInput(nn.Module):
+    """Its buffer is None until the first pass."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("previous", None)
+
+    def forward(self, x):
+        output = x if self.previous is None else x + self.previous
+        self.previous = x.mean(0)
+        return output
+
+
 class Window(nn.Module):
     def __init__(self):
         super().__init__()
@@ -154,6 +167,7 @@ def small_network():
 BLOCKS = {
     "recurrent": Recurrent,
     "state in a buffer": Smoothing,
+    "buffer from None": LastInput,
     "window": Window,
     "growing table": GrowingTable,
     "memo": Memo,
@@ -170,6 +184,7 @@ BLOCKS = {
     "max norm": lambda: LookUp(201, 8, max_norm=0.5),
     "compiled": lambda: torch.compile(small_network(), backend="eager"),
     "scripted": lambda: torch.jit.script(small_network()),
+    "traced": lambda: torch.jit.trace(small_network().eval(), torch.ones(2, 8)),
     "traced by fx": lambda: torch.fx.symbolic_trace(small_network()),
     "observer": FakeQuantize,
     "quantised": lambda: quantize_dynamic(small_network(), {nn.Linear}),

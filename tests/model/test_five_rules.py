@@ -210,6 +210,40 @@ def test_noise_that_cannot_be_repeated_is_no_proof_of_a_change():
     model.predict_set(X[:5])
 
 
+def test_tidying_up_after_calibration_is_neither_refused_nor_warned_of(tmp_path):
+    model = built([])
+    model.auxiliary = nn.Linear(8, 3)
+    model.decoder = network()
+    model.outputs = [torch.ones(3)]
+    model.optimizer = torch.optim.Adam(model.parameters())
+    model.path = "/data/secret.csv"
+    expected = calibrated(model, loader(X[:200], X[200:, :1])).predict_set(X)
+    model.auxiliary = nn.Identity()
+    model.outputs.clear()
+    model.optimizer = None
+    del model.decoder, model.path
+    for _ in range(3):
+        assert_same(model.predict_set(X), expected)
+        save_calibration(model, tmp_path / "c.pt")
+        load_calibration(model, tmp_path / "c.pt")
+
+
+def test_a_record_of_version_3_notices_what_it_noticed(tmp_path):
+    model = calibrated_model(["quantised lstm"])
+    save_calibration(model, tmp_path / "c.pt")
+    content = torch.load(tmp_path / "c.pt", weights_only=True)
+    state = content["torch_speedcp"]
+    for key in ("carried_weights", "rounded_weights", "has_packed_objects"):
+        del state[key]
+    state["weights"] = {name: value for name, value in state["weights"].items() if "rnn" not in name}
+    state["attributes"] = {key: state["attributes"][key] for key in ("values", "volatile", "tensors")}
+    torch.save(content, tmp_path / "old.pt")
+    load_calibration(model, tmp_path / "old.pt")(X)
+    model.temperature = 2.0
+    with pytest.raises(StaleCalibrationError, match="temperature"):
+        model.predict_set(X)
+
+
 class Doubling(nn.Module):
     def forward(self, x):
         return 2 * x
@@ -231,14 +265,17 @@ class Halving(nn.Module):
         lambda model: model.stats.update(gain=2.0),
         lambda model: setattr(model, "optional", 2.0),
         lambda model: model.order.append("inner"),
+        lambda model: model.steps.append(torch.neg),
+        lambda model: model.steps.clear(),
     ],
-    ids=["function", "layer", "hook", "forward", "long list", "beside a counter", "new attribute", "another name"],
 )
 def test_in_the_process_that_calibrated_code_and_objects_are_put_back_too(change):
     class Changeable(Wrapped):
         def forward(self, x):
             self.stats["calls"] += 1
             factor = self.stats["gain"] * max(self.weights) * getattr(self, "optional", 1.0) * len(self.order)
+            for step in self.steps:
+                x = step(x)
             return factor * super().forward(x)
 
     model = Changeable(network().append(Doubling()), lambda output: 2 * output)
@@ -246,6 +283,7 @@ def test_in_the_process_that_calibrated_code_and_objects_are_put_back_too(change
     model.weights = [1.0] * 100
     model.stats = {"calls": 0, "gain": 1.0}
     model.order = ["inner"]
+    model.steps = [lambda x: x + 1]
     calibrated(model, loader(X[:200], X[200:, :1])).predict_set(X)
     change(model)
     with pytest.raises(StaleCalibrationError, match="another function"):
@@ -274,12 +312,14 @@ class Interpolating(nn.Module):
 
 @pytest.mark.parametrize("n_points", [20, 300])
 @pytest.mark.parametrize("is_cached", [False, True])
-@pytest.mark.parametrize("change", ["fewer", "more", "targets"])
+@pytest.mark.parametrize("change", ["fewer", "very few", "more", "targets"])
 def test_new_data_behind_a_cache_is_noticed(n_points, is_cached, change):
     model = calibrated(Interpolating(n_points), loader(X[:200], X[200:, :1]))
     (inputs,) = model.inputs
     if change == "fewer":
         model.set_data(inputs[:-10], model.targets[:-10])
+    elif change == "very few":
+        model.set_data(X[:5], X[:5, :1])
     elif change == "more":
         model.set_data(torch.cat([inputs, X[:50]]), torch.cat([model.targets, X[:50, :1]]))
     else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -17,7 +18,17 @@ from torch_speedcp._model.reading.embedding_hooks import HOOKS
 from torch_speedcp._model.staleness import contents
 from torch_speedcp._model.staleness.contents import DATAMODULE, KIND, TRAINER, Key
 from torch_speedcp._model.staleness.mentions import mentions_in
-from torch_speedcp._model.staleness.survey import Large, Opaque, Survey, is_within, same_value, tag_of
+from torch_speedcp._model.staleness.survey import (
+    ARRAY,
+    TENSOR,
+    Items,
+    Large,
+    Opaque,
+    Survey,
+    is_within,
+    same_value,
+    tag_of,
+)
 from torch_speedcp._model.staleness.undo import reachable_from
 from torch_speedcp._model.staleness.weights import Sketch, same_sketch, sketch
 
@@ -87,20 +98,23 @@ class Record:
         """Return what a file may hold of this record."""
         values = []
         tensors = []
-        for key in sorted(self.values if self.storable is None else self.storable):
+        storable = self.storable
+        if storable is None:
+            storable = {key for key, value in self.values.items() if value is not _PRIVATE}
+        for key in sorted(storable):
             value = self.values[key]
             if isinstance(value, Sketched):
                 tensors.append([*key, [list(value.shape), value.sketch]])
             else:
                 values.append([*key, value.summary if isinstance(value, Opaque) else value])
         # A private value is listed without its content, so that it does not pass for a new attribute after a load.
-        private = [key for key in self.values if self.storable is not None and key not in self.storable]
+        private = [key for key in self.values.keys() - storable if "." not in key[1]]
         return {
             "values": values,
             "tensors": tensors,
             "volatile": _listed(self.state),
             "caches": _listed(self.caches),
-            "private": _listed([key for key in private if "." not in key[1]]),
+            "private": _listed(private),
             "is_exclusive": self.is_exclusive,
         }
 
@@ -136,16 +150,20 @@ class Record:
         return changed
 
     def grown_lists(self, survey: Survey) -> set[Key]:
-        """Return the lists that were only added to, as logs are. A list of layers' names is a setting, not a log."""
+        """Return the lists that have become longer, as logs do. One of functions or of layers' names is no log."""
         layer_names = {name for path in survey.layers for name in path.split(".")}
         grown = set()
         for key, old in self.values.items():
             now = survey.slots[key].value if key in survey.slots else None
-            if type(old) is not list or type(now) is not list or len(now) <= len(old):
+            if type(now) is not list:
                 continue
-            start = now[: len(old)]
-            names_layers = all(type(item) is str and item in layer_names for item in now[len(old) :])
-            if contents.is_collection_of_scalars(start) and start == old and not names_layers:
+            if isinstance(old, Opaque) and isinstance(old.identity, Items):
+                added = now[old.identity.count :]
+            elif type(old) is list and contents.is_collection_of_scalars(now[: len(old)]) and now[: len(old)] == old:
+                added = now[len(old) :]
+            else:
+                continue
+            if not all(callable(item) or (type(item) is str and item in layer_names) for item in added):
                 grown.add(key)
         return grown
 
@@ -159,13 +177,16 @@ class Record:
             return False
         if name in HOOKS:
             return True
-        if "." not in name and hasattr(type(layer), name):
-            # Older files do not say which objects they left out.
-            return self.storable is not None or not isinstance(survey.values[key], Opaque | Large)
-        is_known_holder = self.storable is not None and (path, name.rpartition(".")[0]) in self.values
-        if "." in name and not is_known_holder:
+        holder_name, _, member = name.rpartition(".")
+        if self.storable is None:
+            # A file does not say which objects, or which members of an attribute, it has left out.
+            if holder_name or isinstance(survey.values[key], Opaque | Large):
+                return False
+        elif holder_name and (path, holder_name) not in self.values:
             return False
-        return name.rpartition(".")[2] in mentions_in(type(layer)).texts and not isinstance(survey.values[key], Large)
+        hides_a_default = not holder_name and hasattr(type(layer), name)
+        is_asked_for = member in mentions_in(type(layer)).texts and not isinstance(survey.values[key], Large)
+        return hides_a_default or is_asked_for
 
     def _is_missed(self, key: Key, survey: Survey) -> bool:
         """Return whether a recorded key that is gone can matter."""
@@ -215,8 +236,11 @@ def in_words(value: Any) -> str:
 def _differs(old: Any, now: Any) -> bool:
     if old is _PRIVATE:
         return False
-    if isinstance(old, Sketched):  # None in its place is a cache that has not been filled yet
-        return isinstance(now, Sketched) and not old.matches(now)
+    if isinstance(old, Sketched):
+        if isinstance(now, Sketched):
+            return not old.matches(now)
+        # None in its place is a cache that has not been filled yet.
+        return tag_of(now) in (TENSOR, ARRAY)
     return not same_value(old, now)
 
 
@@ -239,8 +263,10 @@ def _originals(survey: Survey, values: dict[Key, Any]) -> dict[Key, Any]:
         else:
             original = survey.slots[key].value
             held = [original]
-            if isinstance(original, list | dict | tuple):
-                continue
+            if isinstance(original, list | dict):
+                if len(original) > _LONGEST_STORED_LIST or type(original) not in (list, dict):
+                    continue
+                original = copy.copy(original)
         if not any(_is_data(item, survey.layers[""]) for item in reachable_from(held)):
             originals[key] = original
     return originals
@@ -251,8 +277,8 @@ def _is_data(value: Any, model: nn.Module) -> bool:
         return value is not model
     if isinstance(value, np.ndarray):
         return value.size > contents.LARGEST_SMALL_TENSOR or value.base is not None
-    # We do not look inside torch's other objects, and an optimiser or a loader does hold tensors.
-    return isinstance(value, Tensor) or type(value).__module__.startswith("torch")
+    # We do not look inside an optimiser, a loader or a frame, and those do hold data.
+    return isinstance(value, Tensor) or type(value).__module__.startswith(("torch", "pandas"))
 
 
 def _is_storable(key: Key, value: Any, survey: Survey, layer_names: set[str]) -> bool:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import nn
 
 from torch_speedcp._model.framework import Framework
-from torch_speedcp._model.host_copies import is_dense, on_host
+from torch_speedcp._model.host_copies import on_host
 from torch_speedcp._model.module_utils import own_weights
 from torch_speedcp._model.reading.reader import Origin, Reader
 from torch_speedcp._model.runner import Runner
@@ -21,6 +22,21 @@ from torch_speedcp._model.staleness.undo import LARGEST_COPIED
 from torch_speedcp._model.staleness.weights import Fingerprint, UsedTensors, limits_rows, sketches, weights_by_name
 
 
+@dataclass
+class _Moment:
+    """The model's attributes, and a mark of each of its weights, at one time."""
+
+    survey: Survey
+    weights: dict[str, Any]
+
+    @staticmethod
+    def of(runner: Runner, framework: Framework) -> _Moment:
+        return _Moment(Survey(runner.layers, framework), _weight_marks(runner))
+
+    def weights_written_since(self, earlier: _Moment) -> set[str]:
+        return {name for name, mark in earlier.weights.items() if self.weights.get(name, mark) != mark}
+
+
 class Baseline:
     """The model as it is before it reads its calibration data. On leaving the context, its weights are put back.
 
@@ -31,8 +47,7 @@ class Baseline:
     def __init__(self, runner: Runner, framework: Framework) -> None:
         self._runner = runner
         self._framework = framework
-        self._survey = Survey(runner.layers, framework)
-        self._weights = _weight_marks(runner)
+        self._start = _Moment.of(runner, framework)
         modules = [] if runner.sharded else runner.modules
         in_full = [module for module in modules if limits_rows(module) or _has_own_train(module)]
         self._saved = [SavedState(modules, LARGEST_COPIED), SavedState(in_full)]
@@ -50,38 +65,34 @@ class Baseline:
         """
         model = self._runner.model
         runner = Runner(model)  # a pass may have built layers
-        after_data = Survey(runner.layers, self._framework)
+        after_data = _Moment.of(runner, self._framework)
         with runner.evaluating():
             with UsedTensors() as used:
                 reader.read(runner, batch, origin)
-            after_pass = Survey(runner.layers, self._framework)
-            weights_after = _weight_marks(runner)
-            rewritten = {name for name, mark in self._weights.items() if weights_after.get(name, mark) != mark}
+            after_pass = _Moment.of(runner, self._framework)
+            rewritten = after_pass.weights_written_since(self._start) | after_pass.weights_written_since(after_data)
             rewritten |= _limited_embeddings(runner)
             sketches_after = sketches(model, rewritten)
+            buffers = {name for name, weight in weights_by_name(model).items() if not isinstance(weight, nn.Parameter)}
         self._restore_weights()
 
         fingerprint = Fingerprint.of(model)
-        assert isinstance(fingerprint.digests, dict)
         fingerprint.unused = _unused_weights(runner, called, used.ids)
-        weights = weights_by_name(model)
-        for name, sketch_before in sketches(model, rewritten).items():
-            fingerprint.rewritten[name] = [sketches_after[name], sketch_before]
-        # The ranks look up different rows of such an embedding, so its sketch alone stands for it.
-        fingerprint.digests |= dict.fromkeys(_limited_embeddings(runner), "")
-        fingerprint.carried = [
-            name
-            for name, (after, before) in fingerprint.rewritten.items()
-            if after != before and not isinstance(weights[name], nn.Parameter)
-        ] + sorted(name for name in weights_after.keys() - weights.keys())
-        for name in fingerprint.carried:
-            fingerprint.rewritten.pop(name, None)
+        sketches_before = sketches(model, rewritten & self._start.weights.keys())
+        # A buffer whose values have moved carries state. Any other weight was only normalised, or is a parameter.
+        carried = {name for name in rewritten & buffers if sketches_before.get(name) != sketches_after.get(name)}
+        fingerprint.carried = sorted(carried)
+        for name in sorted(sketches_after.keys() - carried):
+            fingerprint.rewritten[name] = [sketches_after[name], sketches_before.get(name, sketches_after[name])]
+        # The ranks see different rows, so these have different values on each.
+        assert isinstance(fingerprint.digests, dict)
+        fingerprint.digests |= dict.fromkeys(carried | _limited_embeddings(runner), "")
 
-        written_each_pass = after_pass.written_since(after_data)
-        state = after_data.written_since(self._survey) | written_each_pass
-        caches = {key for key in state - written_each_pass if self._survey.values.get(key, False) is None}
+        written_each_pass = after_pass.survey.written_since(after_data.survey)
+        state = after_data.survey.written_since(self._start.survey) | written_each_pass
+        caches = {key for key in state - written_each_pass if self._start.survey.values.get(key, False) is None}
         record = Record.of(Survey(runner.layers, self._framework), state, caches, used.ids)
-        record.is_exclusive = record.is_exclusive or _replaced_a_tensor(after_data, after_pass)
+        record.is_exclusive = record.is_exclusive or _replaced_a_tensor(after_data.survey, after_pass.survey)
         monitor = Monitor(reader, fingerprint, record)
         monitor.accept(model)
         return monitor
@@ -100,7 +111,7 @@ def _weight_marks(runner: Runner) -> dict[str, Any]:
     """Return the address, the version and a sample of each weight. Sharded weights move in every pass."""
     if runner.sharded:
         return {}
-    weights = {name: weight for name, weight in weights_by_name(runner.model).items() if is_dense(weight)}
+    weights = weights_by_name(runner.model)
     weights = {name: weight for name, weight in weights.items() if contents.can_be_sampled(weight)}
     samples = on_host(contents.sample_of(weight.detach()) for weight in weights.values())
     return {

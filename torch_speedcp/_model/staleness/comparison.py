@@ -16,7 +16,7 @@ from torch_speedcp._model.reading.reader import Origin, Reader
 from torch_speedcp._model.runner import Runner
 from torch_speedcp._model.staleness.attributes import Record, Sketched
 from torch_speedcp._model.staleness.contents import TRAINER, Key
-from torch_speedcp._model.staleness.put_back import emptied, put_back
+from torch_speedcp._model.staleness.put_back import emptied, is_extended, put_back
 from torch_speedcp._model.staleness.survey import TENSOR, Survey, is_within, tag_of
 from torch_speedcp._model.staleness.undo import Snapshot
 from torch_speedcp._model.staleness.weights import UsedTensors
@@ -96,8 +96,11 @@ class Comparison:
 
     def _has_changed_tensors(self) -> bool:
         """Return whether a tensor is among the changes. A cache that was computed from it would hide its effect."""
-        values = [self.record.values.get(key) for key in self.changed]
-        return any(isinstance(value, Sketched) or tag_of(value) == TENSOR for value in values)
+        return any(_is_tensor(self.record.values.get(key)) for key in self.changed)
+
+    def _is_another_tensor(self, key: Key) -> bool:
+        old = self.record.values.get(key)
+        return _is_tensor(old) and key in self.survey.slots and not is_extended(old, self.survey.slots[key].value)
 
     def judge(self, written: set[Key]) -> Verdict:
         """Look closely at changes that seem to matter. Attributes found to be the model's state join ``written``."""
@@ -110,10 +113,10 @@ class Comparison:
             return Verdict.SAME
 
         if old is None:
-            # A large tensor is known to have other values. If the model cannot do without them, it uses them.
-            large = [key for key in keys if isinstance(self.record.values.get(key), Sketched)]
-            old = self.run(large) if large else None
-            now = self.run([]) if large else None
+            # If the model fails without a tensor's new values, it uses them. A table that was extended proves nothing.
+            tensors = [key for key in keys if self._is_another_tensor(key)]
+            old = self.run(tensors) if tensors else None
+            now = self.run([]) if tensors else None
             if now is None or (old is not None and same_predictions(old, now)):
                 return Verdict.UNKNOWN
             return Verdict.DIFFERENT
@@ -134,6 +137,10 @@ def same_predictions(first: Predictions, second: Predictions) -> bool:
     if not same_but_for_rounding(first.output, second.output):
         return False
     return first.z.layout != torch.strided or same_but_for_rounding(first.z, second.z)
+
+
+def _is_tensor(recorded: Any) -> bool:
+    return isinstance(recorded, Sketched) or tag_of(recorded) == TENSOR
 
 
 def _is_beyond_noise(old: Tensor, now: Tensor, again: Tensor) -> bool:

@@ -36,7 +36,10 @@ _MOST_SCALARS = 4096
 _MOST_MEMBERS = 256
 _SAMPLED_VALUES = 64
 # Loggers, locks, optimisers, loaders and the like change all the time, and other threads may be using them.
-_MACHINERY = sys.stdlib_module_names | {"torch", "lightning", "pytorch_lightning", "torchmetrics", "tqdm", "pandas"}
+_MACHINERY = sys.stdlib_module_names.union(
+    ["torch", "torch_speedcp", "lightning", "pytorch_lightning", "torchmetrics", "pandas"],
+    ["tqdm", "rich", "loguru", "wandb", "mlflow", "tensorboard", "tensorboardX"],
+)
 _CODE_TYPES = (types.FunctionType, types.BuiltinFunctionType, types.MethodDescriptorType, np.ufunc, type, enum.Enum)
 
 

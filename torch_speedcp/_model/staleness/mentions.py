@@ -13,8 +13,12 @@ from torch import nn
 
 from torch_speedcp._model.reading.embedding_hooks import HOOKS
 from torch_speedcp._model.staleness.contents import DATAMODULE, KIND, TRAINER, Key
+from torch_speedcp._model.staleness.survey import Survey
 
-_NOT_PART_OF_A_PASS = re.compile(r"^(__init__$|on_|configure_)|^(training|validation|test|predict)_step$")
+_NOT_PART_OF_A_PASS = re.compile(
+    r"__init__|setup|teardown|prepare_data|configure_.*|.*_dataloader|(training|validation|test|predict)_step"
+    r"|on_(?!before_batch_transfer|after_batch_transfer).*"
+)
 
 
 @dataclass(frozen=True)
@@ -51,13 +55,20 @@ def mentions_in(kind: type) -> Mentions:
     return Mentions(frozenset(names), frozenset(texts), frozenset(assigned))
 
 
-def may_be_read(key: Key, layers: dict[str, nn.Module]) -> bool:
-    """Return whether a pass may read this attribute. If no layer's code mentions it, that is unlikely."""
+def may_be_read(key: Key, survey: Survey) -> bool:
+    """Return whether a pass may use this attribute or layer. If no code of the model mentions it, that is unlikely."""
     path, dotted_name = key
-    name = dotted_name.partition(".")[0]
-    if name in (KIND, TRAINER, DATAMODULE, *HOOKS) or hasattr(type(layers.get(path)), name):
+    name, _, member = dotted_name.partition(".")
+    kinds: set[type] = {type(layer) for layer in survey.layers.values()}
+    if name == DATAMODULE:
+        name = member.partition(".")[0]
+        kinds.add(type(survey.datamodule))
+    elif name == KIND:
+        name = path.rpartition(".")[2]
+        if not name.isidentifier():  # it is the model, or is called by its position
+            return True
+    elif name in (TRAINER, *HOOKS) or hasattr(type(survey.layers.get(path)), name):
         return True
-    kinds: set[type] = {type(layer) for layer in layers.values()}
     return any(name in mentions.names or name in mentions.texts for mentions in map(mentions_in, kinds))
 
 
@@ -73,7 +84,7 @@ def _code_by_method(kind: type) -> dict[str, list[CodeType]]:
     for owner in kind.__mro__:
         for name, member in vars(owner).items():
             function = getattr(member, "fget", None) or getattr(member, "__func__", member)
-            if owner is nn.Module or not inspect.isfunction(function) or _NOT_PART_OF_A_PASS.search(name):
+            if owner is nn.Module or not inspect.isfunction(function) or _NOT_PART_OF_A_PASS.fullmatch(name):
                 continue
             codes = [function.__code__, getattr(inspect.unwrap(function), "__code__", function.__code__)]
             for code in codes:

@@ -221,7 +221,7 @@ class Monitor:
 
         keys = [key for key in keys if not self._is_accepted(key, survey)]
         for key in keys:
-            if is_cut_short(comparison.record.values.get(key), survey.values.get(key)):
+            if key in survey.slots and is_cut_short(comparison.record.values.get(key), survey.slots[key].value):
                 self._warn_once(_name_of(key), "it is smaller than it was, which is harmless for a cache")
         if verdict is Verdict.UNKNOWN and keys:
             self._warn_once(_name_of(keys[0]), "no pass with its old value could be compared with the present one")
@@ -255,7 +255,7 @@ class Monitor:
         if len(rows) > 0:
             row_sums = rows.output[:_ROWS_TO_TRUST].double().nan_to_num().reshape(-1, rows.output[0].numel()).sum(1)
             self._rows_tried.update(row_sums.tolist())
-        needs_many_rows = any(may_be_read(key, survey.layers) for key in keys)
+        needs_many_rows = any(may_be_read(key, survey) for key in keys)
         return not keys or len(self._rows_tried) >= (_ROWS_TO_TRUST if needs_many_rows else 1)
 
     def _warn_of_untested(self, key: Key, record: Record, survey: Survey, is_sharded: bool) -> None:
@@ -265,9 +265,14 @@ class Monitor:
             if key in record.values and key in survey.values and name not in (KIND, *HOOKS):
                 self._warn_once(_name_of(key), "a further pass of a sharded model would need all ranks")
             return
-        # A file knows only torch's own classes, and a wrapper or a subclass may well stand in for a layer with parts.
-        is_class_from_a_file = name == KIND and not isinstance(record.values.get(key), Opaque)
-        if not (is_class_from_a_file and path in survey.layers and _has_parts(survey.layers[path])):
+        if name == KIND:
+            # A layer's weights speak for it. A file knows only torch's classes, for which a subclass may stand in.
+            had_weights = any(weight.startswith(f"{path}.") for weight in self.fingerprint.digests)
+            is_from_a_file = not isinstance(record.values.get(key), Opaque)
+            has_parts = path in survey.layers and _has_parts(survey.layers[path])
+            if (is_from_a_file and has_parts) or (had_weights and not has_parts):
+                return
+        if may_be_read(key, survey):
             self._warn_once(_name_of(key), "what it was before was not kept")
 
     def _warn_once(self, name: str, reason: str) -> None:
@@ -346,7 +351,7 @@ def _another_function(keys: list[Key], record: Record, survey: Survey) -> str:
 
     def implausibility(key: Key) -> tuple[bool, ...]:
         is_one_sided = key not in survey.values or key not in record.values
-        return not may_be_read(key, survey.layers), is_one_sided, key[1].startswith("__")
+        return not may_be_read(key, survey), is_one_sided, key[1].startswith("__")
 
     key = min(keys, key=implausibility)
     now = in_words(survey.values[key]) if key in survey.values else "not set"

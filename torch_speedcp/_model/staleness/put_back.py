@@ -16,7 +16,17 @@ from torch_speedcp._model.reading.embedding_hooks import HOOKS
 from torch_speedcp._model.staleness import contents
 from torch_speedcp._model.staleness.attributes import Record, Sketched
 from torch_speedcp._model.staleness.contents import KIND, TRAINER, Key
-from torch_speedcp._model.staleness.survey import ARRAY, FUNCTION, KNOWN_FUNCTIONS, TENSOR, Opaque, Slot, Survey, tag_of
+from torch_speedcp._model.staleness.survey import (
+    ARRAY,
+    FUNCTION,
+    KNOWN_FUNCTIONS,
+    TENSOR,
+    Opaque,
+    Slot,
+    Survey,
+    is_within,
+    tag_of,
+)
 from torch_speedcp._model.staleness.weights import sketch
 
 _ABSENT = object()
@@ -57,7 +67,11 @@ def put_back(keys: list[Key], record: Record, survey: Survey, framework: Framewo
             survey = Survey(layers, framework)
             # A layer that was built anew has the default settings, so it needs all of the recorded ones.
             keys = sorted({*keys, *(key for key in record.values if (key[0], KIND) in layer_keys)})
+        # A tuple that is put back as a whole may lack a position that it has now.
+        tuples = {key for key in keys if isinstance(record.originals.get(key), tuple)}
         for key in keys:
+            if is_within(key, tuples - {key}):
+                continue
             if key[1] in HOOKS:
                 _put_hooks_back(undo, key, record, layers[key[0]])
             elif key[1] != KIND and not key[1].startswith(TRAINER):
@@ -80,6 +94,17 @@ def is_cut_short(old: Any, now: Any) -> bool:
     if not isinstance(old, Sketched) or not hasattr(now, "shape") or len(old.shape) != len(now.shape):
         return False
     return old.shape != now.shape and all(size <= before for size, before in zip(now.shape, old.shape, strict=True))
+
+
+def is_extended(old: Any, now: Any) -> bool:
+    """Return whether a recorded tensor has only been added to, so that it still begins with its old values."""
+    shape = old.shape if isinstance(old, Sketched) else np.shape(old[1])
+    if not isinstance(now, Tensor) or now.ndim != len(shape):
+        return False
+    leading = now.detach()[tuple(map(slice, shape))].cpu()
+    if isinstance(old, Sketched):
+        return old.matches(Sketched(tuple(leading.shape), sketch(leading)))
+    return leading.tolist() == old[1]
 
 
 def _old_layer(key: Key, record: Record) -> nn.Module | None:
@@ -112,13 +137,16 @@ def _put_value_back(undo: ExitStack, key: Key, record: Record, survey: Survey) -
     slot = survey.slots.get(key)
     if slot is None:
         holder_name, _, member = name.rpartition(".")
-        if holder_name and (path, holder_name) not in survey.slots:
+        holder: Any = vars(survey.layers[path])
+        if holder_name:
+            holder = survey.slots[path, holder_name].value if (path, holder_name) in survey.slots else None
+        if not isinstance(holder, dict):
             return
-        holder = survey.slots[path, holder_name].value if holder_name else vars(survey.layers[path])
         slot = Slot(holder, member, None)
     old = record.values.get(key, _ABSENT)
     if key in record.originals:
-        _swap(undo, slot, record.originals[key])
+        original = record.originals[key]
+        _swap(undo, slot, original.copy() if type(original) in (list, dict) else original)
     elif not isinstance(old, Opaque):
         _swap(undo, slot, _rebuilt(old, slot.value))
 
@@ -174,7 +202,7 @@ def _stand_in(old: Sketched, now: Tensor) -> Tensor:
         return stand_in
     overlap = tuple(slice(min(sizes)) for sizes in zip(old.shape, now.shape, strict=True))
     leading = now[overlap]
-    if is_cut_short(old, now) or old.matches(Sketched(tuple(leading.shape), sketch(leading.cpu()))):
+    if is_cut_short(old, now) or is_extended(old, now):
         stand_in[overlap] = leading
     else:
         stand_in[overlap] = (leading == 0).to(now.dtype)

@@ -54,16 +54,16 @@ class _Reading:
                 marks.append(value)
             else:
                 self.add_value(name, value, layer.skipped, depth=0)
-        for name, parameter in attributes["_parameters"].items():
+        for name, parameter in module._parameters.items():
             if parameter is not None and name not in layer.skipped:
                 self.weights.append(parameter)
-        if attributes["_modules"]:
-            marks += map(id, attributes["_modules"].values())
-        if attributes["_buffers"]:
+        if module._modules:
+            marks += map(id, module._modules.values())
+        if module._buffers:
             self._add_buffers(module, layer.skipped)
-        if attributes["_forward_pre_hooks"] or attributes["_forward_hooks"]:
+        if attributes.get("_forward_pre_hooks") or attributes.get("_forward_hooks"):
             for name in HOOKS:
-                marks += map(contents.identity_of, contents.hooks_in(attributes[name]))
+                marks += map(contents.identity_of, contents.hooks_in(attributes.get(name, {})))
 
     def _add_buffers(self, module: nn.Module, skipped: set[str]) -> None:
         for name, buffer in module._buffers.items():

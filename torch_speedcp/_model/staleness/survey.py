@@ -35,6 +35,7 @@ KNOWN_FUNCTIONS = {
     for name in _FUNCTION_NAMES.split()
     if hasattr(owner, name)
 }
+_DATAMODULES_TRAINER = ("", f"{DATAMODULE}.trainer")
 _NAMES_OF_SETTINGS = frozenset(("config", "cfg", "args", "opt", "opts", "options", "params", "settings"))
 
 
@@ -44,6 +45,13 @@ class Opaque:
 
     identity: Any
     summary: Any = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class Items:
+    """The identity of a list or a tuple that holds more than scalars. Its items are described by themselves."""
+
+    count: int
 
 
 @dataclass(frozen=True)
@@ -81,6 +89,7 @@ class Survey:
 
     def __init__(self, layers: dict[str, nn.Module], framework: Framework, skipped: Collection[Key] = ()) -> None:
         self.layers = layers
+        self.datamodule = framework.datamodule
         self.slots: dict[Key, Slot] = {}
         self.values: dict[Key, Any] = {}
         self.skipped = skipped
@@ -127,7 +136,10 @@ class Survey:
 
     def _add(self, key: Key, slot: Slot, depth: int) -> None:
         value = slot.value
-        if key in self.skipped or id(value) in self._parameters or isinstance(value, torch.dtype | torch.device):
+        if key in self.skipped or key == _DATAMODULES_TRAINER:
+            return
+        # Weights, also packed ones, have their digests. Another dtype or device is no change.
+        if id(value) in self._parameters or isinstance(value, torch.ScriptObject | torch.dtype | torch.device):
             return
         self.slots[key] = slot
         if contents.is_scalar(value):
@@ -160,6 +172,8 @@ class Survey:
             return KNOWN_FUNCTIONS[value]
         if id(value) in self._layer_names:
             return Opaque(self._layer_names[id(value)])
+        if isinstance(value, list | tuple):
+            return Opaque(Items(len(value)))
         return Opaque(contents.identity_of(value))
 
     def _describe_tensors(self) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, UntypedStorage, nn
 
+from torch_speedcp._model.host_copies import is_dense
 from torch_speedcp._model.staleness import contents
 
 _VERSION = operator.attrgetter("_version")
@@ -81,6 +82,9 @@ def _mark_tensor(tensor: Any, versions: list[Any], samples: dict[torch.device, l
         if sample.itemsize == 1:  # floats of eight bits cannot be joined with other dtypes
             sample = sample.view(torch.uint8)
         samples[tensor.device].append(sample)
+    elif isinstance(tensor, Tensor) and is_dense(tensor):
+        # An empty shard must not seem to change on one rank alone, since all ranks have to hash the weights together.
+        versions.append(contents.version_of(tensor))
     elif hasattr(type(tensor), "__tensor_flatten__"):  # it wraps others, as a quantised or a sharded weight does
         for name in tensor.__tensor_flatten__()[0]:
             if isinstance(getattr(tensor, name), Tensor):

@@ -76,7 +76,9 @@ class Snapshot:
         if isinstance(module, torch.jit.ScriptModule):
             return held
         attributes = vars(module)
-        for table in (attributes, module._parameters, module._buffers, module._modules):
+        # Another thread's request may be switching the mode, or the framework's attributes, at this moment.
+        self._steps.append(functools.partial(_refill_dict, attributes, dict(attributes), bookkeeping | {"training"}))
+        for table in (module._parameters, module._buffers, module._modules):
             self._steps.append(functools.partial(_refill_dict, table, dict(table)))
         for name in HOOKS:
             self._steps.append(functools.partial(_remove_new_hooks, attributes[name], set(attributes[name])))
@@ -159,11 +161,12 @@ def _globals_named_by(function: types.FunctionType) -> dict[str, Any]:
     return {name: function.__globals__[name] for name in function.__code__.co_names if name in function.__globals__}
 
 
-def _refill_dict(table: dict[Any, Any], before: dict[Any, Any]) -> None:
-    for name in [name for name in table if name not in before]:
+def _refill_dict(table: dict[Any, Any], before: dict[Any, Any], spared: frozenset[str] = frozenset()) -> None:
+    for name in table.keys() - before.keys() - spared:
         del table[name]
     for name, value in before.items():
-        if name not in table or dict.__getitem__(table, name) is not value:
+        is_intact = name in table and dict.__getitem__(table, name) is value
+        if not is_intact and name not in spared:
             table[name] = value
 
 
