@@ -44,7 +44,7 @@ def mentions_in(kind: type) -> Mentions:
     names = {name for code in codes for name in code.co_names}
     texts = {text for code in codes for text in _texts_in(code)}
     assigned = set()
-    pending = methods.pop("forward", [])
+    pending = methods.pop("forward", []) + methods.pop("__call__", [])
     while pending:
         code = pending.pop()
         assigned |= {step.argval for step in dis.get_instructions(code) if step.opname == "STORE_ATTR"}

@@ -272,7 +272,8 @@ class Monitor:
             has_parts = path in survey.layers and _has_parts(survey.layers[path])
             if (is_from_a_file and has_parts) or (had_weights and not has_parts):
                 return
-        if may_be_read(key, survey):
+        is_emptied_cache = survey.values.get(key) is None and key in assigned_by_forward(survey.layers)
+        if may_be_read(key, survey) and not is_emptied_cache:
             self._warn_once(_name_of(key), "what it was before was not kept")
 
     def _warn_once(self, name: str, reason: str) -> None:
