@@ -122,7 +122,7 @@ def coverage(sets, target, is_recall):
 
 
 def fitted_coverage(task, names, seed):
-    """Fit with the options of these names, check that the stored layer gives the same sets, and measure coverage."""
+    """Fit with the options of these names, check a stored copy, and measure the coverage."""
     settings = {"task": "multilabel"} if task == "multilabel" else {}
     data = {}
     for name in names:
@@ -148,7 +148,17 @@ def fitted_coverage(task, names, seed):
     first_rows = {argument: values[:3] for argument, values in given.items()}
     cutoffs = [twin(z[:3], output[:3], **first_rows).cutoff for twin in (layer, restored)]
     torch.testing.assert_close(*cutoffs)
+    check_update(restored, task, names, (z[:3], output[:3], target[:3]), first_rows)
     return coverage(layer(z, output, **given), target, "recall" in names)
+
+
+def check_update(layer, task, names, rows, arguments):
+    """Rows that count by themselves can be given to ``update``. A baseline is only watched."""
+    if task == "pixels" or {"subjects", "recall"} & set(names):
+        with pytest.raises(ValueError, match="calibrate again"):
+            layer.update(*rows, **arguments)
+    else:
+        assert layer.update(*rows, **arguments, adapt=not set(BASELINES) & set(names)).n_rows == 3
 
 
 def pairs_of(task):
