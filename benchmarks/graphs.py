@@ -1,6 +1,6 @@
 """Node sets beside TorchCP's SNAPS, and what ``score="graph"`` costs on large graphs.
 
-    python -m benchmarks.graphs [--cora cora.tgz] [--splits 20] [--cache outputs/graphs] [--only quality|scaling]
+    python -m benchmarks.graphs [--cora cora.tgz] [--splits 10] [--cache outputs/graphs] [--only quality|scaling]
 
 It needs the benchmarks extra. `python examples/cora.py --help` says where to get Cora, and whom to credit. Without
 it, only the simulated graphs are run. The trained networks are kept in the cache.
@@ -186,7 +186,7 @@ def scaling() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--cora", type=Path, help="Cora's archive, its folder, or either of its two files")
-    parser.add_argument("--splits", type=int, default=20, help="splits of the held-out nodes (default: 20)")
+    parser.add_argument("--splits", type=int, default=10, help="splits of the held-out nodes (default: 10)")
     parser.add_argument("--cache", type=Path, default=Path("outputs/graphs"), help="default: outputs/graphs")
     parser.add_argument("--only", choices=["quality", "scaling"], help="run one part (default: both)")
     args = parser.parse_args()

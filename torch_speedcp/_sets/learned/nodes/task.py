@@ -18,9 +18,9 @@ from torch_speedcp._sets.scores import APS
 from torch_speedcp._sets.settings import Settings
 from torch_speedcp._sets.task_types.classification import Classification
 
-#: With this weight the odds of a miss are in proportion to p^−0.8, for the probability p of the label at the set's
+#: With this weight the odds of a miss are in proportion to p^−0.6, for the probability p of the label at the set's
 #: edge. A smaller one gives sets that are more even, but larger than those of other methods for graphs.
-_SCORE = ThriftyAPS(thrift=0.8)
+_SCORE = ThriftyAPS(thrift=0.6)
 _IN_WORDS = {
     "offsets": "an offset for each class",
     "neighbours": "the logarithms of the neighbours' votes",
