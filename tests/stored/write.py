@@ -45,6 +45,8 @@ CASES = {
     "landmarks": (1, "regression", {"calibrator": SpeedCP(gamma=0.5, lam=2.0, landmarks=8, embedding=PCA(2))}),
     "tokens": (3, "classification", {"embedding": PCA(2)}),
     "token_recall": (3, "classification", {"risk": "recall", "embedding": PCA(2)}),
+    "pooled_normalized": (3, "classification", {"calibrator": NormalizedSplitCP(embedding=PCA(2))}),
+    "pooled_clusters": (3, "classification", {"groups": "latent_cluster", "embedding": PCA(2)}),
     "label_recall": (3, "multilabel", {"risk": "recall", "groups": "label", "embedding": PCA(2)}),
     "map": (1, "regression", {"embedding": PCA(2)}),
     "vocabulary": (2049, "classification", {"embedding": PCA(2)}),
@@ -54,6 +56,7 @@ CASES = {
     "updated_labels": (3, "classification", {"embedding": PCA(2)}),
 }
 POSITIONS = {"tokens": [5], "token_recall": [5], "map": [17, 17], "vocabulary": [2]}
+POSITIONS |= {"pooled_normalized": [5], "pooled_clusters": [5]}
 LEVELS = [0.1, 0.5, 0.9]
 
 

@@ -108,6 +108,7 @@ MOVED = {
 RENAMED = {
     ("_calibrators.columns", "Columns"): "PerTarget",
     ("_calibrators.table", "Table"): "Rows",
+    ("_calibrators.team", "_Plan"): "_Level",
     ("_model.options", "Options"): "Record",
     ("_model.tasks", "Classification"): "Record",
     ("_model.tasks", "Regression"): "RegressionRecord",
