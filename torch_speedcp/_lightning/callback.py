@@ -70,6 +70,14 @@ class ConformalHead(Callback):
         read_output: the prediction's position or name in the model's output, or a function that extracts it.
         mask: the rows of each batch that calibrate, as for nodes of a graph: a name, a tensor or a function.
         ignore_index: what marks a missing target. For labels it is that of the model's loss module, or −100, if None.
+
+    Example:
+        >>> from torch_speedcp import ConformalHead
+        >>> model = torch.nn.Linear(3, 1)
+        >>> x = torch.randn(200, 3)
+        >>> predictor = ConformalHead([(x, model(x).detach() + torch.randn(200, 1))], progress=False).calibrate(model)
+        >>> predictor(x[:5]).lower.shape
+        torch.Size([5, 1])
     """
 
     def __init__(
