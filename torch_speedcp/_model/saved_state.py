@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -38,7 +39,7 @@ class SavedState:
 
     def __init__(self, modules: Iterable[nn.Module], largest: float = math.inf) -> None:
         modules = list(modules)
-        self._tables = [
+        self._tables: list[tuple[nn.Module, dict[str, Any], dict[str, Any]]] = [
             (module, table, dict(table))
             for module in modules
             for table in (vars(module), module._parameters, module._buffers)

@@ -184,8 +184,9 @@ class Record:
                 return False
         elif holder_name and (path, holder_name) not in self.values:
             return False
-        hides_a_default = not holder_name and hasattr(type(layer), name)
-        is_asked_for = member in mentions_in(type(layer)).texts and not isinstance(survey.values[key], Large)
+        kind: type = type(layer)
+        hides_a_default = not holder_name and hasattr(kind, name)
+        is_asked_for = member in mentions_in(kind).texts and not isinstance(survey.values[key], Large)
         return hides_a_default or is_asked_for
 
     def _is_missed(self, key: Key, survey: Survey) -> bool:
