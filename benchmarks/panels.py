@@ -27,6 +27,8 @@ N_CALIBRATION = 1000
 N_LAGS = 14
 N_TRAINING_STEPS = 100
 N_LATER_STEPS = 200
+#: With fewer held-out rows than this, a series that is named starts with infinite intervals.
+LEAST_ROWS_TO_NAME = 15
 FIGURES = ("coverage", "in time", "in series", "cost", "time")
 
 
@@ -172,7 +174,6 @@ def main() -> None:
         "ACI by series": adaptive(by_series=True),
         "frozen": ours(args.score, updates=False),
         "updated": ours(args.score, updates=True),
-        "updated, named": ours(args.score, updates=True, named=True),
     }
 
     def show(title: str, table: pd.DataFrame) -> None:
@@ -183,11 +184,14 @@ def main() -> None:
     for name in args.panels:
         get_table, ahead = PANELS[name]
         panel = forecast(get_table(), ahead)
-        table = pd.DataFrame([figures(method, panel) for method in methods.values()], list(methods), list(FIGURES))
+        rows = {title: figures(method, panel) for title, method in methods.items()}
+        if panel.n_calibration_steps >= LEAST_ROWS_TO_NAME:
+            rows["updated, named"] = figures(ours(args.score, updates=True, named=True), panel)
+        table = pd.DataFrame.from_dict(rows, "index", columns=list(FIGURES))
         table["cost"] /= table.loc[["ACI", "ACI by series"], "cost"].min()
         table["time"] /= table.loc["frozen", "time"]
         show(f"{name}: {panel.target.shape[1]} series, {ahead} ahead", table)
-        tables.append(table)
+        tables.append(table.loc[list(methods)])
     show("mean", sum(tables[1:], tables[0]) / len(tables))
 
 
