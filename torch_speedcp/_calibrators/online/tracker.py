@@ -150,7 +150,7 @@ class Tracker:
             accounts, members.sums(excess), members.sizes, accounts["in_flight"], members.sums(cannot_shrink) > 0
         )
         all_rows = np.full(1, n_rows)
-        debts.book(overall, excess.sum(), all_rows, all_rows + float(delay), cannot_shrink.any(keepdims=True))
+        debts.book(overall, excess.sum(), all_rows, all_rows + float(delay), np.full(1, cannot_shrink.any()))
 
         shape = self.shape
         if shape is not None and is_shaped.any():
@@ -214,9 +214,8 @@ class Tracker:
         if groups is not None and groups.ndim == 2:
             overall = self.overall.records
             total_debts = overall["debt"] + np.bincount(members.rows, accounts["debt"][members.slots], len(moves))
-            return moves + debts.feedback(
-                total_debts / (1 + np.bincount(members.rows, minlength=len(moves))), debts.gain(overall)
-            )
+            n_debts = 1 + np.bincount(members.rows, minlength=len(moves))
+            return moves + debts.feedback(total_debts / n_debts, debts.gain(overall))
         return moves + debts.feedback(accounts["debt"], debts.gain(accounts))[members.slots] + self._common_move
 
     @cached_property
