@@ -71,7 +71,7 @@ def test_only_a_tuned_penalty_grows_with_the_rows_for_each_landmark():
 
 def test_the_difficulty_learns_from_more_rows_than_the_kernel_and_is_stored():
     model = SpeedCP(gamma=0.5, lam=2.0, landmarks=4, selection="guided").fit(*sample(300), tuning=sample(8000, 1))
-    assert len(model.difficulty_.smoother.bumps) == 80
+    assert len(model._difficulty.smoother.bumps) == 80
     singly = torch.cat(
         [SpeedCP.from_state_dict(model.state_dict()).cutoff(POINTS[[row]], u=U[[row]]) for row in (0, 9)]
     )

@@ -54,7 +54,7 @@ def test_together_equals_each_alone(columns, n_rows, randomize):
         expected = torch.stack([each.cutoff(rows.z, rows.groups, randomize=randomize) for each in alone], 1)
         assert torch.allclose(ask(columns, rows, randomize=randomize)[0], expected, rtol=1e-8, atol=0)
     ((_, together),) = columns._by_projection()[0]
-    assert len(together._plan(tuple(LEVELS[0])).alone) <= 2
+    assert len(together._level(tuple(LEVELS[0])).alone) <= 2
     for ours, theirs in zip(columns.calibrators, alone, strict=True):
         assert torch.equal(ours.cutoff(rows.z, rows.groups), theirs.cutoff(rows.z, rows.groups))
 
@@ -77,7 +77,7 @@ def test_cutoffs_are_exact(columns, number):
     rows, calibrator = table(1, 1), columns.calibrators[number]
     sample, latent = calibrator._regression.sample, calibrator.transform(rows.z).numpy()
     z = np.vstack([sample.z, latent])
-    phi = np.column_stack([np.eye(2)[torch.cat([sample.groups, rows.groups])], calibrator.difficulty_.formula(z, None)])
+    phi = np.column_stack([np.eye(2)[torch.cat([sample.groups, rows.groups])], calibrator._difficulty.formula(z, None)])
     gram, unit = oracle.rbf(z, z, calibrator.gamma_), float(sample.scores.std())
     exact = oracle.cutoff(gram, sample.scores.numpy() / unit, phi, alpha=0.1, lam=calibrator.lam_ * unit, u=0.9)
     assert float(ask(columns, rows, randomize=False)[0, 0, number]) / unit == pytest.approx(exact, abs=1e-6)

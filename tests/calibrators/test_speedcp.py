@@ -230,7 +230,9 @@ def test_a_dearer_elbow_is_smaller(monkeypatch):
     sizes = []
     for price in (0, 3):
         monkeypatch.setattr(cross_validation, "_ELBOW_PRICE", price)
-        sizes.append(int(SpeedCP(selection="guided", tune_fraction=0).fit(Z, SCORES).fit_at(0.1).vertex.in_elbow.sum()))
+        sizes.append(
+            int(SpeedCP(selection="guided", tune_fraction=0).fit(Z, SCORES)._fit_at(0.1).vertex.in_elbow.sum())
+        )
     assert sizes[1] < sizes[0]
 
 

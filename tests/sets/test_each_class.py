@@ -61,7 +61,7 @@ def test_the_bounds_hold_every_cutoff(seed):
     )
     u = torch.from_numpy(rng.choice([-0.1, -0.03, 0, 0.05, 0.4, 0.9], (30, 10)))
     exact = torch.stack([cp.cutoff(z[200:], torch.full((30,), label), u=u[:, label]) for label in range(10)], 1)
-    floor, ceiling = cutoff_bounds(cp.fit_at(0.1), z[200:], u)
+    floor, ceiling = cutoff_bounds(cp._fit_at(0.1), z[200:], u)
     assert ((floor <= exact) & (exact <= ceiling)).all()
     assert (ceiling - floor).isfinite().double().mean() > 0.8
 

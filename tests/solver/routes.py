@@ -55,8 +55,8 @@ def in_a_stack(problem: Problem):
     others = [replace(problem, scores=factor * rng.permutation(problem.scores)) for factor in (0.5, 3)]
     models = [each.fit() for each in (*others, problem)]
     for number, start in starts_in_lockstep([model._regression.problem for model in models]):
-        models[number].solve(models[number]._regression, start)
-    fits = [model.fit_at(problem.alpha) for model in models]
+        models[number]._solve(models[number]._regression, start)
+    fits = [model._fit_at(problem.alpha) for model in models]
     if None in map(stack_form, fits):
         return problem.cutoffs(models[-1]), problem.gram
     rows = problem.rows(slice(problem.n, None))

@@ -48,7 +48,7 @@ def test_flat_and_diagonal_kernels(gamma, lam):
 
 def test_an_elbow_that_holds_most_points():
     problem = random_problem(6, n=120, dimension=3, **PLAIN | {"gamma": 10.0, "lam": 0.01})
-    assert problem.fit().fit_at(0.1).vertex.in_elbow.sum() > 100
+    assert problem.fit()._fit_at(0.1).vertex.in_elbow.sum() > 100
     assert_exact(problem)
 
 
@@ -116,7 +116,7 @@ def test_working_sets_and_the_subsample_start_change_nothing(design, monkeypatch
 def test_every_later_attempt_is_exact_by_itself(gamma):
     problem = random_problem(12, n=100, **PLAIN | {"design": "groups and features", "gamma": gamma})
     model = problem.fit()
-    solver, exact = model.fit_at(0.1).solver, [problem.exact(test) for test in range(N_TEST)]
+    solver, exact = model._fit_at(0.1).solver, [problem.exact(test) for test in range(N_TEST)]
     for attempt in list(solver._attempts):
         solver._attempts = [attempt]
         assert problem.error(problem.cutoffs(model), exact) <= TOLERANCE

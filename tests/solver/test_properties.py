@@ -11,7 +11,7 @@ problems = st.integers(10**6, 10**7).map(lambda seed: random_problem(seed, max_r
 
 @given(problems)
 def test_the_fit_closes_the_duality_gap(problem):
-    fit, n = problem.fit().fit_at(problem.alpha), problem.n
+    fit, n = problem.fit()._fit_at(problem.alpha), problem.n
     v, phi, scores = fit.duals.numpy(), problem.phi[:n], problem.scores[:n]
     assert (np.abs(v + problem.alpha - 0.5) <= 0.5 + 1e-9).all()
     assert np.abs(phi.T @ v).max(initial=0) <= 1e-9

@@ -77,7 +77,7 @@ def test_keys_that_leave_the_elbow_are_chosen_anew(monkeypatch):
     monkeypatch.setattr(exact_fit, "_SLOTS_BEFORE_NEW_KEYS", 2)
     problem = random_problem(4, n=200, **PLAIN | {"alpha": 0.3, "lam": 0.2})
     problem.groups = np.arange(len(problem.z)) % MANY_GROUPS
-    assert problem.fit().fit_at(0.3).solver._around.n_keys == MANY_GROUPS
+    assert problem.fit()._fit_at(0.3).solver._around.n_keys == MANY_GROUPS
     assert_exact(problem, "in_a_batch")
 
 
@@ -99,7 +99,7 @@ def test_narrow_working_sets_and_rings_change_nothing(n_groups, stored, monkeypa
 def test_no_point_moves_further_than_its_leverage_allows():
     """The check skips the points that this bound clears, so it must hold for any change of the fit."""
     problem = random_problem(6, n=500, dimension=3, **PLAIN | {"design": "groups and features"})
-    fitted = problem.fit().fit_at(0.1)
+    fitted = problem.fit()._fit_at(0.1)
     around, inner, rng = fitted.solver._around, fitted.problem, np.random.default_rng(0)
     kernel, phi = inner.gram.rows(inner.gram.x).numpy(), inner.design.matrix().numpy()
     anchors, others = around.by_need[: len(around.gauge) - phi.shape[1]], np.isfinite(around.margin)
@@ -112,7 +112,7 @@ def test_no_point_moves_further_than_its_leverage_allows():
 
 def test_fits_in_lockstep_are_the_fits_alone():
     problems = [random_problem(7, n=150, **PLAIN | {"design": "features", "scores": name}) for name in SCORES]
-    fits = [problem.fit().fit_at(0.1) for problem in problems[:2] + problems[-2:]]
+    fits = [problem.fit()._fit_at(0.1) for problem in problems[:2] + problems[-2:]]
     for number, start in starts_in_lockstep([each.problem for each in fits]):
         assert torch.allclose(start.vertex.position, fits[number].vertex.position, atol=1e-8)
 
@@ -120,7 +120,7 @@ def test_fits_in_lockstep_are_the_fits_alone():
 def test_a_wrong_path_raises_alone_and_in_a_stack(monkeypatch):
     problem = random_problem(13, n=80, **PLAIN)
     model, rates = problem.fit(), Paths._rates
-    stack = Stack([model.fit_at(0.1)] * 3)
+    stack = Stack([model._fit_at(0.1)] * 3)
     monkeypatch.setattr(Paths, "_rates", lambda self: rates(self) * np.linspace(0.5, 1, self._clock + 1))
     trace = LonePath._trace
     monkeypatch.setattr(LonePath, "_trace", lambda self, rate, *rest: trace(self, rate * 0.99, *rest))

@@ -7,8 +7,6 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from torch_speedcp._calibrators.base import Calibrator
-
 #: Each old module, and where its names are now.
 MOVED = {
     "_calibrators.candidates": "_calibrators.cutoffs",
@@ -116,8 +114,8 @@ RENAMED = {
     ("_sets.learned.band", "Outcomes"): "Errors",
     ("_solver.quantile", "Regression"): "QuantileRegression",
 }
-#: Internal members of a calibrator that once had public names, which the tests of earlier releases use.
-FORMER_MEMBERS = {"fit_at": "_fit_at", "solve": "_solve", "plug_in": "_plug_in", "difficulty_": "_difficulty"}
+#: Classes that went to another module than the rest of their old one.
+MOVED_ALONE = {("_lightning.host", "StagedTrainer"): "_lightning.staged_trainer"}
 
 
 class _OldModule(ModuleType):
@@ -126,16 +124,13 @@ class _OldModule(ModuleType):
     def __getattr__(self, name: str) -> Any:
         if not (name.lstrip("_")[:1].isupper() or name == "_add_bits"):  # tools probe every module for attributes
             raise AttributeError(name)
-        old = self.__name__.removeprefix("torch_speedcp.")
-        return getattr(importlib.import_module(f"torch_speedcp.{MOVED[old]}"), RENAMED.get((old, name), name))
-
-
-def _former_member(calibrator: Calibrator, name: str) -> Any:
-    """Python calls this only for a name that the calibrator lacks."""
-    return object.__getattribute__(calibrator, FORMER_MEMBERS.get(name, name))
+        old_module = self.__name__.removeprefix("torch_speedcp.")
+        new_module = MOVED_ALONE.get((old_module, name), MOVED[old_module])
+        new_name = RENAMED.get((old_module, name), name)
+        return getattr(importlib.import_module(f"torch_speedcp.{new_module}"), new_name)
 
 
 def answer_to_old_names() -> None:
-    Calibrator.__getattr__ = _former_member  # type: ignore[attr-defined]
+    """Make each old module importable, so that a pickle which names it finds its classes."""
     for name in MOVED:
         sys.modules[f"torch_speedcp.{name}"] = _OldModule(f"torch_speedcp.{name}")
