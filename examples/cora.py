@@ -9,7 +9,6 @@ cora.cites. Two CSV files also work: cora_nodes.csv (paper_id, label, a 0/1 colu
 (cited, citing). Credit: McCallum et al. (2000), Information Retrieval 3, 127; Sen et al. (2008), AI Magazine 29(3), 93.
 """
 
-import pickle
 from pathlib import Path
 
 import lightning as L
@@ -72,7 +71,7 @@ def train(graph: Data, n_classes: int, epochs: int, checkpoint: Path) -> None:
 def load(checkpoint: Path, graph: Data) -> GCN:
     try:
         model = GCN.load_from_checkpoint(checkpoint, map_location="cpu", weights_only=True).eval()
-    except (OSError, EOFError, RuntimeError, KeyError, IndexError, TypeError, pickle.UnpicklingError) as error:
+    except Exception as error:  # a damaged or foreign file raises errors of many kinds
         raise DataError(f"{checkpoint} is not a checkpoint that this script wrote ({error}).") from error
     if model.hparams.n_words != graph.num_features or max(model.hparams.training_nodes) >= graph.num_nodes:
         raise DataError(f"{checkpoint} was trained on another graph. Leave --checkpoint out to train on this one.")
