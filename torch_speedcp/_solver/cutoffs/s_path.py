@@ -20,7 +20,7 @@ from torch_speedcp._solver.cutoffs.exchange import MAX_EXCHANGE_COLUMNS
 from torch_speedcp._solver.cutoffs.lone_path import LonePath
 from torch_speedcp._solver.cutoffs.outside_points import Surroundings
 from torch_speedcp._solver.cutoffs.verification import LEFT_LIMIT, Ends, Verdict
-from torch_speedcp._solver.cutoffs.working_set import CoupledPoints, Method, WorkingSet
+from torch_speedcp._solver.cutoffs.working_set import MAX_UPDATES, CoupledPoints, Method, WorkingSet
 from torch_speedcp._solver.pivoting.engine import Outcome, Precision, SolverError, Status
 from torch_speedcp._solver.problem import PRECISIONS, Points, Problem, Vertex
 
@@ -33,6 +33,8 @@ _STATE_ENTRIES = 1 << 24
 _USUAL_STEPS = 128
 # Up to this many paths that need a wider working set are redone sooner one by one than as a batch.
 _FEW_PATHS = 4
+# On the first working set, a path may take one step for every so many points.
+_POINTS_PER_STEP = 3
 
 
 class _Attempt(NamedTuple):
@@ -199,12 +201,18 @@ class CutoffSolver:
         if attempt.method is Method.EXCHANGE:
             return working.verify(working.exchange(push, length), points)
 
-        outcome = working.trace(push, length, attempt.method, attempt.precision)
+        # A path that pivots on much of the first working set has nearly always crossed points outside it as well.
+        max_updates = MAX_UPDATES
+        if len(self.sizes) > 1 and len(working.index) == self.sizes[0]:
+            max_updates = min(max_updates, self.sizes[0] // _POINTS_PER_STEP)
+        outcome = working.trace(push, length, attempt.method, attempt.precision, max_updates)
         verdict = working.verify(Ends.of(outcome, working.n_linear), points)
         if np.count_nonzero(verdict.sound) < len(length):
             self._judge_rays(working.n_linear, points, outcome, verdict)
             if attempt.method is not Method.DIRECT:
                 _repair_drifted(working, points, outcome, verdict, attempt.precision)
+            if max_updates < MAX_UPDATES:
+                verdict.sound[outcome.status == Status.STOPPED.value] = True  # but not exact, so it gets a wider set
         return verdict
 
     def _judge_rays(self, d: int, points: CoupledPoints, outcome: Outcome, verdict: Verdict) -> None:

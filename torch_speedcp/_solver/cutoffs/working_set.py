@@ -139,12 +139,15 @@ class WorkingSet:
         plug_in = kernel_part + couplings[:, : self.n_linear] @ self.eta
         return plug_in, CoupledPoints(points.lifted, u, couplings, kernel_rows[:, size:])
 
-    def trace(self, push: Floats, length: Floats, method: Method, precision: Precision) -> Outcome:
-        """Subtract ``push`` (m, W) times the clock from the equations, until the clock reads ``length`` (m,)."""
+    def trace(self, push: Floats, length: Floats, method: Method, precision: Precision, max_updates: int) -> Outcome:
+        """Subtract ``push`` (m, W) times the clock from the equations, until the clock reads ``length`` (m,).
+
+        A path in product form is stopped after ``max_updates`` steps.
+        """
         n_paths = len(push)
         if method is Method.UPDATED:
             updates = Updates(self._columns, self.tableau.response(push))
-            return Paths(updates, self.room[None].repeat(n_paths, 0), length, self.n_linear).run(MAX_UPDATES)
+            return Paths(updates, self.room[None].repeat(n_paths, 0), length, self.n_linear).run(max_updates)
         if method is Method.ELIMINATED:
             none_flipped = np.empty((n_paths, 0), np.intp)
             slots = Slots(self._columns, self.tableau.response(push), none_flipped, precision)
