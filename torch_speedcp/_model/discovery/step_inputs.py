@@ -168,14 +168,20 @@ def _agrees(ours: StepInputs, theirs: StepInputs) -> bool | None:
     # A step that trains or draws random numbers may augment its inputs, so there only a change of units counts.
     may_augment = theirs.step == "training_step" or theirs.is_random
     matches = _same_units if may_augment else _same_rows
+    agrees = None
     # The outermost module that both call decides, since dropout may lie between it and the first layer.
     for name in ours.way_to_first_layer():
         our_inputs = ours.calls[name][0]
         their_calls = [inputs for inputs in theirs.calls.get(name, []) if len(inputs) >= len(our_inputs)]
         if our_inputs and their_calls:
             their_inputs = [sample for inputs in their_calls for sample in inputs]
-            return all(any(matches(sample, other) for other in their_inputs) for sample in our_inputs)
-    return None
+            agrees = all(any(matches(sample, other) for other in their_inputs) for sample in our_inputs)
+            # The module may itself bring a lone input into the step's shape, which the next one will show.
+            their_widths = {other.shape[1] for other in their_inputs}
+            is_reshaped = len(our_inputs) == 1 and our_inputs[0].shape[1] not in their_widths
+            if agrees or not is_reshaped:
+                break
+    return agrees
 
 
 def _our_record(trial: Trial, theirs: StepInputs) -> StepInputs | None:

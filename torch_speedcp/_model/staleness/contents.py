@@ -8,6 +8,7 @@ import functools
 import sys
 import types
 import weakref
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -30,17 +31,17 @@ SCALAR_TYPES = frozenset((bool, int, float, str, type(None)))
 #: A tensor or an array with up to this many values is known by all of them, and a larger one by a sketch.
 LARGEST_SMALL_TENSOR = 256
 DEEPEST = 3
+MOST_MEMBERS = 256
 
 _STANDARD_ATTRIBUTES = frozenset(vars(nn.Module())) | {"_compiled_call_impl", "predict_set"}
 _MOST_SCALARS = 4096
-_MOST_MEMBERS = 256
 _SAMPLED_VALUES = 64
 # Loggers, locks, optimisers, loaders and the like change all the time, and other threads may be using them.
 _MACHINERY = sys.stdlib_module_names.union(
     ["torch", "torch_speedcp", "lightning", "pytorch_lightning", "torchmetrics", "pandas"],
     ["tqdm", "rich", "loguru", "wandb", "mlflow", "tensorboard", "tensorboardX"],
 )
-_CODE_TYPES = (types.FunctionType, types.BuiltinFunctionType, types.MethodDescriptorType, np.ufunc, type, enum.Enum)
+CODE_TYPES = (types.FunctionType, types.BuiltinFunctionType, types.MethodDescriptorType, np.ufunc, type, enum.Enum)
 
 
 def attribute_names(module: nn.Module, bookkeeping: frozenset[str]) -> list[str]:
@@ -82,7 +83,7 @@ def holder_of_members(value: Any) -> dict[Any, Any] | list[Any] | tuple[Any, ...
         return value.keywords
     if isinstance(value, types.SimpleNamespace | argparse.Namespace):
         return vars(value)
-    if isinstance(value, (nn.Module, Tensor, *_CODE_TYPES)) or _is_machinery(type(value)):  # type: ignore[arg-type]
+    if isinstance(value, (nn.Module, Tensor, *CODE_TYPES)) or _is_machinery(type(value)):  # type: ignore[arg-type]
         return None
     attributes = getattr(value, "__dict__", None)
     return attributes if isinstance(attributes, dict) else None
@@ -90,11 +91,20 @@ def holder_of_members(value: Any) -> dict[Any, Any] | list[Any] | tuple[Any, ...
 
 def members_in(holder: dict[Any, Any] | list[Any] | tuple[Any, ...]) -> list[tuple[Any, Any]]:
     """Return the keys or positions in a container with their values. A large one is data, and is left closed."""
-    if len(holder) > _MOST_MEMBERS:
+    if len(holder) > MOST_MEMBERS:
         return []
     if isinstance(holder, dict):
         return list(dict.items(holder))
     return list(enumerate(holder))
+
+
+def slot_values(value: Any) -> list[Any]:
+    """Return what an object of the user's keeps in ``__slots__``."""
+    values = []
+    for slot in _slots_of(type(value)):  # type: ignore[arg-type]
+        with suppress(AttributeError):  # it has no value yet
+            values.append(slot.__get__(value))
+    return values
 
 
 def identity_of(value: Any) -> Any:
@@ -108,7 +118,7 @@ def identity_of(value: Any) -> Any:
         return identity_of(value.func)
     if isinstance(value, types.FunctionType):
         return weakref.ref(value)
-    return value if isinstance(value, _CODE_TYPES) else type(value)
+    return value if isinstance(value, CODE_TYPES) else type(value)
 
 
 def sample_of(tensor: Tensor) -> Tensor:
@@ -145,6 +155,13 @@ def can_be_sampled(tensor: Tensor) -> bool:
 def version_of(tensor: Tensor) -> tuple[int, int]:
     """Return a dense tensor's address and the count of writes to it. Writes through ``.data`` are not counted."""
     return tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version
+
+
+@functools.lru_cache(maxsize=1024)
+def _slots_of(kind: type) -> list[types.MemberDescriptorType]:
+    owners = [owner for owner in kind.__mro__ if "__slots__" in vars(owner) and not _is_machinery(owner)]
+    members = [member for owner in owners for member in vars(owner).values()]
+    return [member for member in members if isinstance(member, types.MemberDescriptorType)]
 
 
 @functools.lru_cache(maxsize=1024)

@@ -19,6 +19,7 @@ from torch_speedcp._model.framework import Framework
 from torch_speedcp._model.host_copies import is_dense
 from torch_speedcp._model.reading.embedding_hooks import HOOKS
 from torch_speedcp._model.staleness import contents
+from torch_speedcp._model.staleness.closed_objects import is_closed, unregistered_weights
 from torch_speedcp._model.staleness.contents import DATAMODULE, LARGEST_SMALL_TENSOR, SCALAR_TYPES, Key
 from torch_speedcp._model.staleness.tensor_marks import TensorMarks, WeightMarks
 
@@ -36,6 +37,7 @@ class _WatchedLayer:
 class _Reading:
     """What one walk over the model has collected. It is dropped at once, since it holds the model's tensors."""
 
+    layer_ids: frozenset[int]
     marks: list[Any] = field(default_factory=list)
     weights: list[Tensor] = field(default_factory=list)
     plain_tensors: list[Tensor] = field(default_factory=list)
@@ -79,16 +81,22 @@ class _Reading:
             self.marks.append(value.item() if hasattr(value, "item") else value)
         elif isinstance(value, Tensor):
             self.plain_tensors.append(value)
+            if not is_dense(value):
+                self.marks.append(id(value))
         elif contents.is_collection_of_scalars(value):
             self.marks.append(tuple(value))
         elif contents.is_numeric_array(value):
             self.marks += (value.shape, contents.sample_of_array(value))
         elif isinstance(value, nn.Module):
             self.marks.append(id(value))
+            if id(value) not in self.layer_ids:
+                self.plain_tensors += unregistered_weights(value, self.layer_ids)
         elif isinstance(value, torch.ScriptObject):  # a quantised layer's packed weights
             self.weights.append(value)  # type: ignore[arg-type]
         else:
             self.marks.append(contents.identity_of(value))
+            if is_closed(value, depth):
+                self.marks.append(id(value))
             self._add_members(name, value, skipped, depth)
 
     def _add_members(self, name: str, value: Any, skipped: set[str], depth: int) -> None:
@@ -121,6 +129,7 @@ class Stamp:
             names = contents.attribute_names(module, framework.bookkeeping)
             layer.names = [name for name in names if name not in layer.skipped]
         self._layers = list(watched.values())
+        self._layer_ids = frozenset(watched)
         self._model = layers[""]
         self._framework = framework
         reading = self._read()
@@ -142,7 +151,7 @@ class Stamp:
         self._marks = []
 
     def _read(self) -> _Reading:
-        reading = _Reading()
+        reading = _Reading(self._layer_ids)
         for layer in self._layers:
             reading.add_layer(layer)
         reading.marks.append(self._framework.progress(self._model))

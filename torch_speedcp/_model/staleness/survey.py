@@ -21,6 +21,7 @@ from torch_speedcp._model.framework import Framework
 from torch_speedcp._model.host_copies import on_host
 from torch_speedcp._model.reading.embedding_hooks import HOOKS
 from torch_speedcp._model.staleness import contents
+from torch_speedcp._model.staleness.closed_objects import ContentSample, is_closed, sample_content
 from torch_speedcp._model.staleness.contents import DATAMODULE, KIND, LARGEST_SMALL_TENSOR, TRAINER, Key
 from torch_speedcp._model.staleness.weights import HALF_DTYPES
 
@@ -41,10 +42,15 @@ _NAMES_OF_SETTINGS = frozenset(("config", "cfg", "args", "opt", "opts", "options
 
 @dataclass(frozen=True)
 class Opaque:
-    """Describes code, hooks, a class or another object. A file holds at most its ``summary``."""
+    """Describes code, hooks, a class or another object. A file holds at most its ``summary``.
+
+    Attributes:
+        checksum: for a closed object, that of a sample of its content.
+    """
 
     identity: Any
     summary: Any = field(default=None, compare=False)
+    checksum: int | None = None
 
 
 @dataclass(frozen=True)
@@ -97,6 +103,7 @@ class Survey:
         self._layer_names = {id(module): path for path, module in reversed(layers.items())}
         self._parameters = {id(parameter) for parameter in layers[""].parameters()}
         self._tensors: dict[Key, Tensor] = {}
+        self._closed: dict[Key, ContentSample] = {}
         for path, module in layers.items():
             if self._layer_names[id(module)] == path and not isinstance(module, torch.jit.ScriptModule):
                 self._add_layer(path, module, framework)
@@ -152,6 +159,8 @@ class Survey:
             self.values[key] = copy.copy(value)
         else:
             self.values[key] = self._described_object(value)
+            if isinstance(self.values[key], Opaque) and is_closed(value, depth):
+                self._closed[key] = sample_content(value, self._layer_names.keys())
             self._add_members(key, slot, depth)
 
     def _add_members(self, key: Key, slot: Slot, depth: int) -> None:
@@ -178,7 +187,11 @@ class Survey:
 
     def _describe_tensors(self) -> None:
         """Describe all tensors at once, so that a device is read only once."""
-        samples = on_host(contents.sample_of(tensor.detach()) for tensor in self._tensors.values())
+        rows = [row for content in self._closed.values() for row in content.rows]
+        samples = on_host([*rows, *(contents.sample_of(tensor.detach()) for tensor in self._tensors.values())])
+        for key, content in self._closed.items():
+            checksum = content.checksum([next(samples) for _ in content.rows])
+            self.values[key] = dataclasses.replace(self.values[key], checksum=checksum)
         for (key, tensor), sample in zip(self._tensors.items(), samples, strict=True):
             if tensor.numel() <= LARGEST_SMALL_TENSOR:
                 self.values[key] = (TENSOR, sample.reshape(tensor.shape).tolist())

@@ -151,7 +151,7 @@ def _referents(value: Any) -> list[Any]:
     if isinstance(value, list | tuple | deque):
         return list(value)[:_LONGEST_SEARCHED]
     holder = contents.holder_of_members(value)
-    return [] if holder is None else [holder]
+    return [holder, *contents.slot_values(value)]
 
 
 def _globals_named_by(function: types.FunctionType) -> dict[str, Any]:
