@@ -14,4 +14,4 @@ rank_zero_module.log = logging.getLogger(f"{_USERS_PACKAGE or 'lightning.pytorch
 
 
 class Callback(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
-    pass
+    """A callback of both packages, since each Trainer checks that a callback derives from its own class."""

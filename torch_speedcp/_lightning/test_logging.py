@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -23,114 +23,205 @@ from torch_speedcp._model.reading.nested_tensors import map_tensors
 from torch_speedcp._model.reading.reader import Origin
 from torch_speedcp._model.runner import Runner
 from torch_speedcp._model.staleness.weights import StaleCalibrationError
-from torch_speedcp._sets.results import distinct_class_names
+from torch_speedcp._sets.fitted import Calibration
+from torch_speedcp._sets.layer import ConformalLayer
+from torch_speedcp._sets.results import LabelSets, Result, distinct_class_names
 from torch_speedcp._sets.update_state import Updates
 
 
 class TestLog:
-    """Sums for each test loader. ``mask`` is the callback's, whose rows calibrated and so must not be tested.
+    """Counts covered targets and set sizes for each test loader.
 
     The precision plugin, the hooks and the step may each change a batch, so it is copied before the first of them.
+    For that the plugin's ``convert_input`` is wrapped until ``close`` is called.
+
+    Args:
+        predictor: the model's ``predict_set``.
+        trainer: the Trainer, which is about to test.
+        mask: the callback's option. The rows that it names have calibrated, and so must not be tested.
     """
 
     def __init__(self, predictor: SetPredictor, trainer: Any, mask: Any) -> None:
-        self._predictor, self._mask, self._plugin = predictor, mask, trainer.precision_plugin
-        self._sums: list[dict[Any, float]] = [defaultdict(float) for _ in trainer.num_test_batches]
+        self._predictor = predictor
+        self._mask = mask
+        self._totals = [_Totals() for _ in trainer.num_test_batches]
         test_loaders = members(trainer.test_dataloaders, Lightning())
-        self._padded = defaultdict(int, enumerate(map(_padded_length, test_loaders)))
-        self._untouched: list[Any] = []
-        self._before: dict[int, Updates] = {}
+        self._padded_batches = {number: _padded_batch(loader) for number, loader in enumerate(test_loaders)}
         self._is_stale = False
-        self._own_method, convert = vars(self._plugin).get("convert_input"), self._plugin.convert_input
 
-        def copy_and_convert(batch: Any) -> Any:
-            self._untouched = [map_tensors(batch, torch.clone)]
-            self._before = {id(each.layer): each.layer._fitted.updates for each in bindings_of(predictor).all}
-            return convert(batch)
+        # These two are recorded before each step.
+        self._untouched_batch: list[Any] = []  # at most one
+        self._updates_before_step: dict[int, Updates] = {}  # by the id of the layer
 
-        self._plugin.convert_input = copy_and_convert
+        self._plugin = trainer.precision_plugin
+        self._earlier_override = vars(self._plugin).get("convert_input")
+        convert_input = self._plugin.convert_input
+
+        def record_and_convert(batch: Any) -> Any:
+            self._record_before_step(batch)
+            return convert_input(batch)
+
+        self._plugin.convert_input = record_and_convert
 
     def close(self) -> None:
+        """Leave the precision plugin as it was."""
         del self._plugin.convert_input
-        if self._own_method is not None:
-            self._plugin.convert_input = self._own_method
+        if self._earlier_override is not None:
+            self._plugin.convert_input = self._earlier_override
 
-    def update(self, batch: Any, number: int, loader: int, watched: list[StepInputs]) -> None:
-        """``batch`` is used only where a step takes an iterator, and the Trainer therefore converts nothing."""
-        bindings, origin = bindings_of(self._predictor), Origin(loader, stage="test")
-        batch = self._untouched.pop() if self._untouched else batch
+    def update(self, batch: Any, batch_number: int, loader_number: int, watched: list[StepInputs]) -> None:
+        """Count the sets of the batch whose step has just run.
+
+        ``batch`` is used only where a step takes an iterator, since the Trainer then converts nothing and we have no
+        copy. ``watched`` records what the module's own steps gave to the network.
+        """
+        bindings = bindings_of(self._predictor)
+        origin = Origin(loader_number, stage="test")
+        if self._untouched_batch:
+            batch = self._untouched_batch.pop()
         try:
             layer, rows, feed = bindings.read(batch, origin)
         except StaleCalibrationError as error:  # the user's own test can still go on
             self._is_stale = True
             warn(f"no coverage is logged, since during this test {error}.")
             return
-        if number == loader == 0:
-            warn_of_other_inputs(Trial(Runner(bindings.model), bindings.likeliest().reader, batch, origin), watched)
-        target, task = feed.target, layer._fitted.task
+        if batch_number == 0 and loader_number == 0:
+            trial = Trial(Runner(bindings.model), bindings.likeliest().reader, batch, origin)
+            warn_of_other_inputs(trial, watched)
+        target = feed.target
         if target is None:
             return
+
         kept = test_rows(feed.batch, self._mask, len(rows))
-        if number + 1 == self._padded[loader]:
+        if batch_number == self._padded_batches.get(loader_number):
             kept = without_last_sample(feed.batch, kept, len(rows))
-        rows, target = (rows, target) if kept is None else (rows.take(kept), target[kept])
-        if len(rows) == 0:
-            return
-        fitted = layer._fitted
-        if (before := self._before.get(id(layer), fitted.updates)) is not fitted.updates:
-            fitted = replace(fitted, updates=before)  # the step has given these very targets to update
-        result = fitted.sets(rows, None, None)
-        outcomes, each = (judge(result, target, task.ignore_index, joint) for joint in (None, False))
-        size = each.size[each.counted]
-        sums: dict[Any, Any] = {
-            "covered": outcomes.covered.sum(),
-            "judged": outcomes.counted.sum(),
-            "sets": size.numel(),
-        }
-        sums |= {"size": size[size.isfinite()].sum(), "finite": size.isfinite().sum()}
-        for name, (hits, counted) in task.details(result, target, outcomes.covered, outcomes.counted).items():
-            sums |= {(name, "hits"): hits, (name, "of"): counted}
-        if fitted.plan.recall:
-            by_class = fitted.plan.groups == "label"
-            shares, counts = recalls(result, target, task.ignore_index, by_class)
-            class_names = distinct_class_names(result)
-            for column in counts.nonzero()[:, 0].tolist():
-                name = f"recall_class_{class_names[column]}" if by_class else "recall"
-                sums |= {(name, "hits"): shares[column], (name, "of"): counts[column]}
-        for key, value in sums.items():
-            self._sums[loader][key] += float(value)
+        if kept is not None:
+            rows = rows.take(kept)
+            target = target[kept]
+        if len(rows) > 0:
+            calibration = self._calibration_before_step(layer)
+            self._totals[loader_number].count(calibration, calibration.sets(rows, None, None), target)
 
     def compute(self, ranks: Ranks, device: torch.device) -> dict[str, Tensor]:
-        """The mean size is that of the finite sets; the share of infinite ones is logged if there are any."""
-        values: dict[str, float] = {}
+        """Return the values to log, over all ranks. There are none if the weights changed during the test."""
         if any(ranks.all(lambda: self._is_stale)):
             return {}
-        for loader, parts in enumerate(zip(*ranks.all(lambda: self._sums), strict=True)):
-            sums: dict[Any, float] = {key: sum(part[key] for part in parts) for key in set().union(*parts)}
-            own = {}
-            if sums.get("judged"):
-                own["coverage"] = sums["covered"] / sums["judged"]
-                own["set_size"] = sums["size"] / sums["finite"] if sums["finite"] else torch.inf
-                if sums["finite"] < sums["sets"]:
-                    own["infinite_fraction"] = 1 - sums["finite"] / sums["sets"]
-            details = sorted(key[0] for key in sums if key[1:] == ("of",) and sums[key])
-            own |= {name: sums[name, "hits"] / sums[name, "of"] for name in details}
-            if by_class := [value for name, value in own.items() if name.startswith("coverage_class_")]:
-                own["worst_class_coverage"] = min(by_class)
-            if by_class := [value for name, value in own.items() if name.startswith("recall_class_")]:
-                own |= {"recall": sum(by_class) / len(by_class), "worst_class_recall": min(by_class)}
-            suffix = f"/dataloader_idx_{loader}" if len(self._sums) > 1 else ""
-            values |= {f"test_{name}{suffix}": value for name, value in own.items()}
-        return {name: torch.tensor(value, dtype=torch.float32, device=device) for name, value in values.items()}
+        totals_by_rank = ranks.all(lambda: self._totals)
+        n_loaders = len(self._totals)
+        values = {}
+        for loader_number in range(n_loaders):
+            totals = _Totals()
+            for rank_totals in totals_by_rank:
+                totals.add(rank_totals[loader_number])
+            suffix = f"/dataloader_idx_{loader_number}" if n_loaders > 1 else ""
+            for name, value in totals.metrics().items():
+                values[f"test_{name}{suffix}"] = torch.tensor(value, dtype=torch.float32, device=device)
+        return values
+
+    def _record_before_step(self, batch: Any) -> None:
+        self._untouched_batch = [map_tensors(batch, torch.clone)]
+        layers = [binding.layer for binding in bindings_of(self._predictor).all]
+        self._updates_before_step = {id(layer): layer._fitted.updates for layer in layers}
+
+    def _calibration_before_step(self, layer: ConformalLayer) -> Calibration:
+        """Return the calibration without the latest step's ``update``, which has seen the targets to be tested."""
+        calibration = layer._fitted
+        updates = self._updates_before_step.get(id(layer), calibration.updates)
+        if updates is calibration.updates:
+            return calibration
+        return replace(calibration, updates=updates)
 
 
-def _padded_length(loader: Any) -> int:
-    """Its number of batches if this rank's last sample only repeats another, to make the shares equal. Otherwise 0."""
-    sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
+@dataclass
+class _Totals:
+    """The sums over one test loader.
+
+    ``hits`` and ``trials`` are the numerators and denominators of further rates, such as each class's coverage.
+    """
+
+    n_covered: float = 0.0
+    n_judged: float = 0.0
+    n_sets: float = 0.0
+    n_finite_sets: float = 0.0
+    finite_size: float = 0.0
+    hits: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+    trials: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+
+    def count(self, calibration: Calibration, result: Result, target: Tensor) -> None:
+        """Add one batch's sets."""
+        task = calibration.task
+        outcomes = judge(result, target, task.ignore_index, None)
+        self.n_covered += float(outcomes.covered.sum())
+        self.n_judged += float(outcomes.counted.sum())
+
+        # Sizes are those of single targets, even where a row's targets are covered jointly.
+        by_target = judge(result, target, task.ignore_index, False)
+        sizes = by_target.size[by_target.counted]
+        self.n_sets += sizes.numel()
+        self.n_finite_sets += float(sizes.isfinite().sum())
+        self.finite_size += float(sizes[sizes.isfinite()].sum())
+
+        for name, (hits, trials) in task.details(result, target, outcomes.covered, outcomes.counted).items():
+            self._add_rate(name, float(hits), float(trials))
+        if calibration.plan.recall:
+            assert isinstance(result, LabelSets)
+            self._count_recalls(result, target, task.ignore_index, by_class=calibration.plan.groups == "label")
+
+    def add(self, other: _Totals) -> None:
+        """Add the sums of another rank."""
+        self.n_covered += other.n_covered
+        self.n_judged += other.n_judged
+        self.n_sets += other.n_sets
+        self.n_finite_sets += other.n_finite_sets
+        self.finite_size += other.finite_size
+        for name, trials in other.trials.items():
+            self._add_rate(name, other.hits[name], trials)
+
+    def metrics(self) -> dict[str, float]:
+        """Return the metrics by name. The mean size is that of the finite sets, and the others' share is given too."""
+        metrics = {}
+        if self.n_judged:
+            metrics["coverage"] = self.n_covered / self.n_judged
+            metrics["set_size"] = self.finite_size / self.n_finite_sets if self.n_finite_sets else torch.inf
+            if self.n_finite_sets < self.n_sets:
+                metrics["infinite_fraction"] = 1 - self.n_finite_sets / self.n_sets
+        for name, trials in sorted(self.trials.items()):
+            if trials:
+                metrics[name] = self.hits[name] / trials
+
+        class_coverages = [value for name, value in metrics.items() if name.startswith("coverage_class_")]
+        if class_coverages:
+            metrics["worst_class_coverage"] = min(class_coverages)
+        class_recalls = [value for name, value in metrics.items() if name.startswith("recall_class_")]
+        if class_recalls:
+            metrics["recall"] = sum(class_recalls) / len(class_recalls)
+            metrics["worst_class_recall"] = min(class_recalls)
+        return metrics
+
+    def _count_recalls(self, sets: LabelSets, target: Tensor, ignore_index: float | None, by_class: bool) -> None:
+        shares, counts = recalls(sets, target, ignore_index, by_class)
+        class_names = distinct_class_names(sets)
+        for column in counts.nonzero()[:, 0].tolist():
+            name = f"recall_class_{class_names[column]}" if by_class else "recall"
+            self._add_rate(name, float(shares[column]), float(counts[column]))
+
+    def _add_rate(self, name: str, hits: float, trials: float) -> None:
+        self.hits[name] += hits
+        self.trials[name] += trials
+
+
+def _padded_batch(loader: Any) -> int | None:
+    """Return the number of the batch that ends in a repeated sample, or None if this rank has no such batch.
+
+    A ``DistributedSampler`` repeats samples to make the shares of all ranks equal. They must not be counted twice.
+    """
+    batch_sampler: Any = getattr(loader, "batch_sampler", None)
+    sampler = getattr(batch_sampler, "sampler", None)
     if not isinstance(sampler, DistributedSampler) or sampler.drop_last:
-        return 0
-    is_padded = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas)) < sampler.num_samples  # type: ignore[arg-type]
-    is_dropped = (
-        getattr(loader.batch_sampler, "drop_last", False) and sampler.num_samples % loader.batch_sampler.batch_size
-    )
-    return len(loader) if is_padded and not is_dropped else 0
+        return None
+    n_real_samples = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+    if n_real_samples >= sampler.num_samples:
+        return None
+    if getattr(batch_sampler, "drop_last", False) and sampler.num_samples % batch_sampler.batch_size:
+        return None  # the repeated sample is dropped with the last batch
+    return len(loader) - 1

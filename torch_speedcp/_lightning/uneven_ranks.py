@@ -6,6 +6,8 @@ import math
 from contextlib import ExitStack
 from typing import Any
 
+from torch import nn
+
 from torch_speedcp._model.binding import Bindings
 from torch_speedcp._model.distributed import Ranks
 from torch_speedcp._model.reading.embedding_hooks import Hooks
@@ -13,20 +15,30 @@ from torch_speedcp._model.reading.reader import Origin
 
 
 class UnevenRanks(ExitStack):
-    """Every forward pass needs all ranks, so one that has run out of batches repeats its last until all have."""
+    """Every forward pass needs all ranks, so a rank that has run out of batches repeats its last until all have.
 
-    def __init__(self, bindings: Bindings, sharded: Any, n_batches: float, ranks: Ranks) -> None:
+    A step may run the model several times, so the passes through the ``sharded`` module are counted. ``n_batches`` is
+    this rank's number, which is infinite for a loader without a length. Closing the object removes its hook.
+    """
+
+    def __init__(self, bindings: Bindings, sharded: nn.Module, n_batches: float, ranks: Ranks) -> None:
         super().__init__()
-        self._bindings, self._n_batches, self._n_steps, self._n_passes = bindings, n_batches, 0, 0
-        self._most = max(ranks.exchange(n_batches))
-        if n_batches < self._most < math.inf:
-            self.enter_context(Hooks({"": sharded}, [""], self._count))
+        self._bindings = bindings
+        self._n_batches = n_batches
+        self._most_batches = max(ranks.exchange(n_batches))
+        self._ends_early = n_batches < self._most_batches < math.inf
+        self._n_steps = 0
+        self._n_passes = 0
+        if self._ends_early:
+            self.enter_context(Hooks({"": sharded}, [""], self._count_pass))
 
     def after_step(self, batch: Any) -> None:
+        """After this rank's last step, run as many passes as the other ranks still have before them."""
         self._n_steps += 1
-        if self._n_steps == self._n_batches < self._most < math.inf:
-            for _ in range(round(self._n_passes * (self._most / self._n_steps - 1))):
+        if self._ends_early and self._n_steps == self._n_batches:
+            n_missing_passes = round(self._n_passes * (self._most_batches / self._n_steps - 1))
+            for _ in range(n_missing_passes):
                 self._bindings.read(batch, Origin(hooked=True))
 
-    def _count(self, *_: Any) -> None:
+    def _count_pass(self, *_: Any) -> None:
         self._n_passes += 1
