@@ -11,17 +11,19 @@ from torch_speedcp._sets.scores import score_state
 
 
 class Record:
-    """Stands for a class that is gone, of which a pickle needs only the attributes."""
+    """This stands for a class that is gone, of which a pickle needs only the attributes."""
 
 
 class RegressionRecord(Record):
-    pass
+    """This stands for the old regression task, which only its class told from classification."""
 
 
 def predictor_pickle(old: dict[str, Any]) -> dict[str, Any]:
-    """A ``SetPredictor``'s attributes, as the pickle that holds its state."""
-    reader, task = vars(old["_reader"]), old["_task"]
-    code, transfer = vars(reader["code"]), vars(reader["transfer"])
+    """Turn the old attributes of a ``SetPredictor`` into today's pickle, which holds its state."""
+    reader = vars(old["_reader"])
+    code = vars(reader["code"])
+    transfer = vars(reader["transfer"])
+    task = old["_task"]
     kind = "regression" if isinstance(task, RegressionRecord) else "classification"
     state = {
         "format_version": 1,
@@ -38,4 +40,5 @@ def predictor_pickle(old: dict[str, Any]) -> dict[str, Any]:
     }
     calibration = Calibration.around(old["calibrators"], state, task.score)
     layer = layer_around(settings_behind(calibration, None), calibration)
-    return {"format_version": 1, "model": old["_model"], "bindings": [(layer, state, code, transfer["_datamodule"])]}
+    binding = (layer, state, code, transfer["_datamodule"])
+    return {"format_version": 1, "model": old["_model"], "bindings": [binding]}
