@@ -23,35 +23,53 @@ _MIN_PROFILE_VARIANCE = 1e-12
 
 
 def fit_components(profiles: Tensor, n_components: int | None, generator: np.random.Generator) -> Tensor:
-    """Profiles (J, t) whose mixtures are close to ``profiles`` (n, t). J is chosen if it is not given."""
-    best = profiles.mean(0, keepdim=True)
-    total = error = float((profiles - best).square().mean())
-    if total < _MIN_PROFILE_VARIANCE:
-        return best
+    """Return the profiles (J, t) of components whose mixtures are close to the rows' ``profiles`` (n, t).
+
+    If ``n_components`` is None, components are added for as long as each explains enough of the variance.
+    """
+    components = profiles.mean(0, keepdim=True)
+    variance = float((profiles - components).square().mean())
+    if variance < _MIN_PROFILE_VARIANCE:
+        return components
     if n_components is not None:
         return _alternate(profiles, n_components, generator)
-    while error > _MIN_GAIN * total:
-        trial = _alternate(profiles, len(best) + 1, generator)
-        trial_error = float((profiles - memberships(profiles, trial) @ trial).square().mean())
-        if error - trial_error < _MIN_GAIN * total:
+
+    least_gain = _MIN_GAIN * variance
+    error = variance
+    while error > least_gain:
+        larger = _alternate(profiles, len(components) + 1, generator)
+        rebuilt = memberships(profiles, larger) @ larger
+        larger_error = float((profiles - rebuilt).square().mean())
+        if error - larger_error < least_gain:
             break
-        best, error = trial, trial_error
-    return best
+        components = larger
+        error = larger_error
+    return components
 
 
 def memberships(profiles: Tensor, components: Tensor) -> Tensor:
-    """Mixing proportions (m, J) that rebuild each profile, by accelerated projected gradient on the simplex."""
-    current = ahead = profiles.new_full((len(profiles), len(components)), 1 / len(components))
+    """Return the mixing proportions (m, J) that best rebuild each of the ``profiles`` (m, t).
+
+    This is least squares on the simplex, by projected gradient steps with Nesterov's momentum.
+    """
+    proportions = profiles.new_full((len(profiles), len(components)), 1 / len(components))
     if len(components) == 1:
-        return current
+        return proportions
+    # Proportions sum to 1, so centring leaves the problem as it is, and allows longer steps.
     centre = components.mean(0)
-    gram = (components - centre) @ (components - centre).T
-    pull = (profiles - centre) @ (components - centre).T
+    centred = components - centre
+    gram = centred @ centred.T
+    products = (profiles - centre) @ centred.T
     step_size = 1 / torch.linalg.eigvalsh(gram)[-1]
+
+    extrapolated = proportions
     for step in range(_MEMBERSHIP_STEPS):
-        previous, current = current, onto_simplex(ahead + step_size * (pull - ahead @ gram))
-        ahead = current + step / (step + 3) * (current - previous)
-    return current
+        previous = proportions
+        descent = products - extrapolated @ gram
+        proportions = onto_simplex(extrapolated + step_size * descent)
+        momentum = step / (step + 3)
+        extrapolated = proportions + momentum * (proportions - previous)
+    return proportions
 
 
 def _alternate(profiles: Tensor, n_components: int, generator: np.random.Generator) -> Tensor:

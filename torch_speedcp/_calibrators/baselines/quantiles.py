@@ -25,7 +25,7 @@ class RankedScores:
 
     @classmethod
     def rank(cls, scores: Tensor, labels: Tensor) -> tuple[RankedScores, Tensor]:
-        """The ranked scores, and the row that each came from."""
+        """Return the ranked scores, and the row that each came from."""
         order = scores.argsort(stable=True)
         order = order[labels[order].argsort(stable=True)]
         return cls(scores[order], labels[order]), order
@@ -37,26 +37,37 @@ class RankedScores:
         return self.pick(start + rank - 1, start, stop)
 
     def weighted_quantile(
-        self, log_weights: Tensor, own: Tensor, labels: Tensor, share: Tensor, alpha: float
+        self, log_weights: Tensor, test_log_weight: Tensor, labels: Tensor, share: Tensor, alpha: float
     ) -> Tensor:
-        """Cutoffs (m,), given the log-weights of the ranked scores (m, n) and each test point's ``own`` (m,)."""
+        """Return the cutoffs (m,) of test points that each weigh the calibration scores in their own way.
+
+        Args:
+            log_weights: the logarithms of the ranked scores' weights, (m, n).
+            test_log_weight: the logarithm of the weight that each test point gives to itself, (m,).
+            labels: the test points' groups, (m,). Scores of other groups get no weight.
+            share: as the module describes it, (m,).
+            alpha: the miscoverage.
+        """
         start, stop = self.spans(labels)
         log_weights = log_weights.masked_fill(labels[:, None] != self.labels, -torch.inf)
-        largest = log_weights.amax(1).maximum(own)
+        # Each row's largest weight is scaled to 1, so that they cannot all underflow.
+        largest = log_weights.amax(1).maximum(test_log_weight)
         cumulative = log_weights.sub_(largest[:, None]).exp_().cumsum_(1)
-        own = (own - largest).exp()
-        needed = _needed_weight(cumulative[:, -1] + own, own, share, alpha)
+        test_weight = (test_log_weight - largest).exp()
+        needed = _needed_weight(cumulative[:, -1] + test_weight, test_weight, share, alpha)
         position = torch.searchsorted(cumulative, needed[:, None])[:, 0]
         return self.pick(position.where(needed > 0, -1), start, stop)
 
     def spans(self, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """Return where the scores of each label's group start, and the position just past their end."""
         labels = labels.contiguous()
         return torch.searchsorted(self.labels, labels), torch.searchsorted(self.labels, labels, right=True)
 
     def pick(self, position: Tensor, start: Tensor, stop: Tensor) -> Tensor:
+        """Return the score at each position, or −∞ before the group's span and +∞ past it."""
         inside = self.scores[position.clamp(0, len(self.scores) - 1)]
         return inside.where(position < stop, torch.inf).where(position >= start, -torch.inf)
 
 
-def _needed_weight(total: Tensor, own: Tensor | float, share: Tensor, alpha: float | Tensor) -> Tensor:
-    return (1 - alpha - _ROUNDING) * total - (1 - share) * own
+def _needed_weight(total: Tensor, test_weight: Tensor | float, share: Tensor, alpha: float | Tensor) -> Tensor:
+    return (1 - alpha - _ROUNDING) * total - (1 - share) * test_weight
