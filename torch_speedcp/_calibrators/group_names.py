@@ -97,7 +97,7 @@ def remember(names: Iterable[str]) -> None:
 
 
 def reading_order(number: int) -> tuple[bool, int | str]:
-    """A key that sorts groups as a reader expects: the numbers first, and then the names."""
+    """Return a key that sorts groups as a reader expects: the numbers first, and then the names."""
     name = group_name(number)
     return isinstance(name, str), name
 

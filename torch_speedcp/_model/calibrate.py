@@ -75,7 +75,10 @@ class HeldOut:
 
 
 def calibrate(model: nn.Module, sources: Sources, options: Options, ranks: Ranks) -> Binding:
-    """Every rank embeds its share, rank 0 fits, and all get the same result. Nothing is attached yet."""
+    """Calibrate a model on held-out data, and return the result without attaching it to the model.
+
+    Every rank runs the model on its share of the batches. Rank 0 fits, and all ranks get the same result.
+    """
     require_data_parallel(model, ranks.size)
     runner = Runner(model)
     _share_buffers(model, ranks)
@@ -242,7 +245,10 @@ def _fit_on_rank_0(
 
 
 def _share_buffers(model: nn.Module, ranks: Ranks) -> None:
-    """Give all ranks rank 0's buffers. Batch-norm statistics differ between ranks, and those are in the checkpoint."""
+    """Give all ranks the persistent buffers of rank 0.
+
+    Batch-norm statistics differ between ranks, and only those of rank 0 are saved in a checkpoint.
+    """
     if ranks.size == 1:
         return
     buffers = [

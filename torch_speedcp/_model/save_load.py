@@ -118,5 +118,8 @@ def restore(
 
 
 def _unless_stored(option: int | str | Callable[[Any], Any] | None) -> Callable[[Any], Any] | None:
-    """A name or a position is stored with the calibration, so it may be passed again but is not needed."""
+    """Return an option if it is a function, and otherwise None.
+
+    A name or a position is stored with the calibration, so it may be passed again but is not needed.
+    """
     return None if isinstance(option, int | str) else option

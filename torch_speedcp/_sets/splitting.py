@@ -101,7 +101,10 @@ def _sparing_rare_targets(halves: Split, rows: Examples, alpha: float) -> tuple[
 
 
 def _sparing_for_recall(halves: Split, rows: Examples, alpha: float) -> tuple[Split, Examples]:
-    """A class is rare if too few of the calibration units have it, although enough of all units do."""
+    """Move the tuning rows of rare classes to the calibration rows, so that their recall can be controlled.
+
+    A class is rare if too few of the calibration units have it, although enough of all units do.
+    """
     if rows.target.ndim == 2:
         outcomes = _Outcomes(*(rows.target == 1).nonzero().T)
         n_columns = rows.target.shape[1]

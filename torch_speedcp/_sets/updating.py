@@ -82,6 +82,7 @@ def update(fitted: Calibration, rows: Examples, sets: Any, adapt: bool, settings
 
 
 def _updated(fitted: Calibration, rows: Examples, sets: Any, adapt: bool, settings: Settings) -> Updates:
+    """Return the state after one more batch: count its hits, test it for the alarm, and adapt to it if asked."""
     before = fitted.updates
     if fitted.original is None:
         fitted.original = Original.of(fitted.rule)
@@ -281,6 +282,7 @@ def _followed(
     cannot_shrink: Flags,
     delay: int,
 ) -> Tracker:
+    """Return one column's tracker after it has seen the batch's rows whose target is known in that column."""
     rows = batch.known(column)
     if len(rows) == 0:
         return tracker

@@ -228,7 +228,7 @@ class Basis:
         return stack
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """In a λ-path that was pickled in format version 1, the arrays are tensors and have private names."""
+        """Restore from a pickle. In one of format version 1, the arrays are tensors and have private names."""
         for name, value in state.items():
             attribute = name if name == "_labels" else name.lstrip("_")
             setattr(self, attribute, value.numpy() if isinstance(value, Tensor) else value)

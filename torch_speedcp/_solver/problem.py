@@ -29,7 +29,11 @@ PRECISIONS = (
 
 
 class Points(NamedTuple):
-    """m points of a problem: ``lifted`` (m, ·) for its kernel, and Φ as ``group`` (m,) and ``dense`` (m, ·)."""
+    """m points of a problem.
+
+    ``lifted`` (m, ·) holds them in the form from which kernel rows are computed fastest; see ``Gram.lift``. Their rows
+    of Φ are split into the number of each one's ``group`` (m,) and the other columns, ``dense`` (m, ·).
+    """
 
     lifted: Floats
     group: Indices

@@ -112,7 +112,10 @@ class _Reader(pickle.Unpickler):
         super().__init__(io.BytesIO(archive.read(f"{self._folder}/data.pkl")))
 
     def find_class(self, module: str, name: str) -> Any:
-        """Each answer is made anew, since a pickle can set attributes on what it is given."""
+        """Return a harmless stand-in for a name in the pickle, and import nothing.
+
+        Each stand-in is made anew, since a pickle can set attributes on what it is given.
+        """
         record = type("Unopened", (Unopened,), {"name": f"{module}.{name}"})
 
         def rebuild_tensor(storage: Any, offset: int, size: Any, stride: Any, *_: Any) -> Any:

@@ -63,6 +63,7 @@ class MovedRule:
         stream: int,
         candidates: Candidates,
     ) -> Cutoffs:
+        """Return a cutoff for each candidate label, moved by what the tracker has learned of that label's group."""
         (tracker,) = self.trackers
         shape = candidates.scores.shape
         labels = candidates_groups(self.calibrators[0], z, candidates).numpy().reshape(-1)

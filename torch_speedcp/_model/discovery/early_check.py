@@ -63,7 +63,9 @@ def try_options_on(batch: Any, model: nn.Module, options: Options) -> None:
 
 @contextmanager
 def _flagged_as_evaluating(model: nn.Module) -> Iterator[None]:
-    """A function of the user's may call the model, and must then not move its batch statistics.
+    """Set every module's ``training`` flag to False for the length of the block.
+
+    A function of the user's may call the model, and must then not move its batch statistics.
 
     Only the flags are set, since ``eval()`` may do more, such as merging an adapter's weights.
     """

@@ -128,7 +128,10 @@ def _count_labelled_links(store: Any) -> int | None:
 
 
 def has_seed_nodes(nodes: Any) -> bool:
-    """A neighbour loader puts the ``batch_size`` nodes that it was asked for first. The rest are only context."""
+    """Return whether the nodes come from a neighbour loader.
+
+    A neighbour loader puts the ``batch_size`` nodes that it was asked for first. The rest are only context.
+    """
     return nodes is not None and "input_id" in nodes
 
 

@@ -17,9 +17,11 @@ _ROWS_TO_JUDGE = 30
 
 
 def form_of(rows: Predictions, outputs: str | None, exclusive: bool) -> str:
-    """Return the form of the outputs: "logits", "probabilities", or "activated" if their logits are at hand.
+    """Return whether the outputs are "logits", "probabilities" or "activated".
 
-    The probabilities of ``exclusive`` labels sum to 1.
+    "activated" means that the model ends in a softmax or a sigmoid, whose input was captured as ``rows.logits``.
+    ``outputs`` is the user's option of that name. ``exclusive`` says that exactly one label is true, so that
+    probabilities must sum to 1.
     """
     if rows.logits is not None:
         if outputs == "logits":

@@ -63,7 +63,12 @@ class _Simplex:
         return leaving, np.sign(rate[paths, leaving])
 
     def exchange(self, phi: Floats, leaving: Indices, side: Floats) -> None:
-        """Turn the fit away from the ``leaving`` point, which goes to ``side``, until it meets one that enters."""
+        """Take each path's ``leaving`` point out of the elbow, and tilt the fit until another point enters.
+
+        The fit keeps passing through the other d − 1 elbow points. ``phi`` (w, d) is Φ on the working set. ``leaving``
+        (B,) is a place in the elbow, and ``side`` (B,) is +1 if that point ends above the fit and −1 if below. The
+        point that enters has the greatest *urgency*, which is the reciprocal of the step that would reach it.
+        """
         paths = np.arange(len(self.ids))
         d = phi.shape[1]
         turn = self.turns.reshape(-1, d).take(paths * d + leaving, 0)

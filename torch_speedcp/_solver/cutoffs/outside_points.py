@@ -83,7 +83,10 @@ class Surroundings:
         self.by_clearance = self.clearance.argsort()
 
     def infeasible(self, direction: Floats, load: Floats) -> Mask:
-        """Farkas' lemma: does a ray's ``direction`` (m, d) of η prove that no v in the box has Φᵀv = −``load``?"""
+        """Return whether each ray's ``direction`` (m, d) of η proves that no v in the box has Φᵀv = −``load``.
+
+        Such a proof is a Farkas certificate, and means that the cutoff is infinite.
+        """
         capacity = torch.zeros(len(direction), dtype=torch.float64, device="cpu")
         for block in self.problem.blocks(_BLOCK_ROWS):
             along = block.design.times(torch.from_numpy(direction))

@@ -196,6 +196,7 @@ class CutoffSolver:
         return _Failures(too_narrow, unsound)
 
     def _trace_and_verify(self, attempt: _Attempt, working: WorkingSet, points: CoupledPoints) -> Verdict:
+        """Follow the test points' paths on one working set, and check their ends against all calibration points."""
         push = points.push()
         length = np.abs(points.u)
         if attempt.method is Method.EXCHANGE:
@@ -239,7 +240,7 @@ def _n_near(problem: Problem, n_elbow: int) -> int:
 def _repair_drifted(
     working: WorkingSet, points: CoupledPoints, outcome: Outcome, verdict: Verdict, precision: Precision
 ) -> None:
-    """Carry on the paths that arrived but that rounding has led astray, and correct their ``verdict``."""
+    """Repair the paths that reached their end but fail the check because of rounding, and update ``verdict``."""
     drifted = np.flatnonzero(~verdict.sound & outcome.arrived)
     if len(drifted) == 0:
         return

@@ -129,6 +129,10 @@ class _Descent:
         self._cost_factors = np.ones((len(grams), len(lams)))
 
     def run(self, max_elbow: int) -> HeldOut:
+        """Trace all paths, and return their held-out results on the grid of λ. These are NaN where a path had stopped.
+
+        A bandwidth's paths stop once one has more than ``max_elbow`` elbow points beyond the d that Φ needs.
+        """
         folds = self._folds
         d = self._d
 

@@ -134,6 +134,10 @@ class LambdaPath:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take the arrays of a path from a pickle, or from ``__init__``, and derive the public attributes.
+
+        The arrays have one entry for each event, in order of rising λ. Events that share a λ make one knot.
+        """
         if "format_version" not in state:
             state = _from_versions_1_to_3(state)
         require_known_version(state)
@@ -176,7 +180,7 @@ def _state_of(regression: QuantileRegression, trace: _Trace) -> dict[str, Any]:
 
 
 def _from_versions_1_to_3(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Those versions pickled a path's attributes, which were the trace and the whole regression."""
+    """Convert a pickle of format versions 1 to 3, which held the trace and the whole regression as attributes."""
     trace = _Trace(
         lams=attributes["_lams"],
         positions=attributes["_positions"],

@@ -79,7 +79,10 @@ class Slots:
         return (self._index_in_slot != self._clock).sum(1)
 
     def rates(self, sign: Floats) -> Floats:
-        """The rates are scaled so that the sizes of their terms sum to 1, which gives ``zero_rate`` its unit."""
+        """Return how fast each path's free variables change in its next step, (B, W).
+
+        The rates are scaled so that the sizes of their terms sum to 1, which gives ``zero_rate`` its unit.
+        """
         size = self._systems.size
         column_sizes = self._column_sizes[:, :size]
         slot_rates = self._systems.directions(column_sizes) * (column_sizes > 0)
