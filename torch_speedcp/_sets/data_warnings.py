@@ -83,7 +83,11 @@ def warn_of_labels_as_numbers(rows: Examples, ignored: Tensor) -> None:
 
 
 def _why_like_labels(target: Tensor, output: Tensor, known: Tensor, has_positions: bool) -> str | None:
-    """``known`` holds the values of ``target`` (n, t) that are not ignored."""
+    """Return why regression targets (n, t) look like labels, or None. ``known`` holds those that are not ignored."""
+    return _why_like_hard_labels(known, has_positions) or _why_like_soft_labels(target, output, known)
+
+
+def _why_like_hard_labels(known: Tensor, has_positions: bool) -> str | None:
     values = known.unique()
     others = values[(values != 0) & (values != 1)].tolist()
     has_one_other_integer = len(others) == 1 and others[0].is_integer()
@@ -91,7 +95,10 @@ def _why_like_labels(target: Tensor, output: Tensor, known: Tensor, has_position
         return f"are only {values.tolist()}, like labels of ±1 or 0/1 labels with a mark for unknown ones"
     if len(values) == 2 or (has_one_other_integer and has_positions):
         return f"are only {[round(value, 6) for value in values.tolist()]}, like hard or soft labels"
+    return None
 
+
+def _why_like_soft_labels(target: Tensor, output: Tensor, known: Tensor) -> str | None:
     total = float(target[0].sum())
     could_be_votes = target.shape[1] > 1 and target.min() >= 0 and total > 0
     if could_be_votes and ((target.sum(1) / total - 1).abs() < 1e-2).all():

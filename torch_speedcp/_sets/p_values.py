@@ -15,7 +15,8 @@ from torch import Tensor
 from torch_speedcp._calibrators.base import Calibrator
 from torch_speedcp._calibrators.inputs import require_length
 from torch_speedcp._common.warning import muted
-from torch_speedcp._sets.results import Intervals, LabelSets, label_hits, true_labels
+from torch_speedcp._sets.label_hits import label_hits, true_labels
+from torch_speedcp._sets.results import Intervals, LabelSets
 from torch_speedcp._sets.rows import is_ignored
 from torch_speedcp._sets.task_types.base import Task
 
@@ -87,6 +88,7 @@ def _judge_intervals(results: list[Intervals], target: Tensor, task: Task) -> _V
 
 
 def _judge_labels(results: list[LabelSets], target: Tensor, task: Task) -> _Verdicts:
+    """Return whether the sets of each level hold the target, and which targets are known."""
     first = results[0]
     require_length(target, "target", len(first))
     is_known = label_hits(first, target, task.ignore_index).counted  # which also checks the labels

@@ -91,6 +91,7 @@ def _gains_from_centring(logits: Tensor, label: Tensor) -> bool:
 
 
 def _are_in_other_units(predicted: Floats, true: Floats) -> bool:
+    """Return whether the predictions seem to be in other units than the targets, and not merely poor."""
     spread = true.std()
     if spread == 0:
         return False

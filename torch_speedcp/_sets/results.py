@@ -1,7 +1,7 @@
 """What ``predict_set`` and ``ConformalLayer`` return: ``Intervals`` and ``LabelSets``.
 
 The classes have only the members that the reference documents. What the package itself needs of a result is in the
-functions below them.
+functions below them, in ``label_hits.py`` and in ``joining.py``.
 """
 
 from __future__ import annotations
@@ -9,9 +9,9 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
 
 import numpy as np
 import torch
@@ -19,25 +19,22 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import as_dense, in_order, squeezed
 from torch_speedcp._sets.class_names import ClassNames, numbered_target
+from torch_speedcp._sets.joining import joined, require_joinable, tensors_of
+from torch_speedcp._sets.label_hits import label_hits
+from torch_speedcp._sets.label_hits import true_labels as true_labels
 from torch_speedcp._sets.result_tools import (
     applied,
     as_array,
-    cat_padded,
     data_frame,
     mapped_bounds,
     row_index,
 )
-from torch_speedcp._sets.rows import by_row, is_ignored
-from torch_speedcp._sets.task_types.labels import is_binary, labels_of
 
 if TYPE_CHECKING:
     import pandas
 
 _ROWS_SHOWN = 4
 _LABELS_SHOWN = 6
-_NO_LABEL = -100
-#: What ``cat`` pads a field with, if not with 0. A padded position has an empty set.
-_PADDING = {"cutoff": -math.inf, "lower": math.inf, "upper": -math.inf, "scores": math.inf, "uniform": 0.5}
 _CPU = torch.device("cpu")
 
 
@@ -148,9 +145,9 @@ class _Sets:
                     f"{cls.__name__}.cat joins {cls.__name__}, but got a {type(result).__name__}; pass a flat list of "
                     "the results for one loader and one alpha"
                 )
-            _require_joinable(listed[0], result)
+            require_joinable(listed[0], result, _can_pad(listed[0]))
         device = listed[0].cutoff.device
-        return _joined([result.to(device) for result in listed])
+        return joined([result.to(device) for result in listed])
 
 
 # Neither class is frozen, since Lightning converts a dataclass by setting its fields.
@@ -444,19 +441,6 @@ torch.serialization.add_safe_globals(
 )
 
 
-class Hits(NamedTuple):
-    """Which sets hold their target, and which have a target at all. Both are on the CPU, and shaped like ``size``."""
-
-    covered: Tensor
-    counted: Tensor
-
-
-def tensors_of(result: _Sets) -> dict[str, Tensor]:
-    """Return the fields of a result that are tensors."""
-    values = {field.name: getattr(result, field.name) for field in fields(result)}
-    return {name: value for name, value in values.items() if isinstance(value, Tensor)}
-
-
 def row_shape(result: _Sets) -> torch.Size:
     """Return (m,), or (m, *positions) for the sets of pixels or tokens."""
     if isinstance(result, LabelSets):
@@ -496,50 +480,6 @@ def target_for(result: Result, target: Any) -> Tensor:
     return as_dense(target, "target")
 
 
-def label_hits(sets: LabelSets, target: Tensor, ignore_index: float | None) -> Hits:
-    """Compare label sets with a CPU tensor of targets. An ignored target is neither counted nor covered."""
-    mask = sets.mask.cpu()
-    if sets.multilabel:
-        return _multilabel_hits(mask, target, ignore_index)
-    labels = true_labels(sets, target, ignore_index)
-    counted = ~is_ignored(labels, ignore_index)
-    columns = (labels - sets.first_label).where(counted, 0)
-    is_bad = (columns < 0) | (columns >= mask.shape[-1]) | (columns != columns.round())
-    if is_bad.any():
-        last_label = sets.first_label + mask.shape[-1] - 1
-        raise ValueError(
-            f"target holds {float(labels[is_bad][0]):g} in row {int(is_bad.nonzero()[0, 0])}, which is not a label "
-            f"from {sets.first_label} to {last_label}; leave such rows out, or use metrics.Coverage(ignore_index=...)"
-        )
-    in_set = mask.gather(-1, columns.long()[..., None])[..., 0]
-    return Hits(in_set & counted, counted)
-
-
-def true_labels(sets: LabelSets, target: Tensor, ignore_index: float | None = None) -> Tensor:
-    """Return the label that each set is for, from a tensor of labels or of one-hot rows."""
-    shape = sets.mask.shape[:-1]
-    n_classes = sets.mask.shape[-1]
-    if squeezed(target.shape) == squeezed(shape):
-        missing = sets.ignore_index if ignore_index is None else ignore_index
-        return shifted(target.reshape(shape).double(), sets.shift, missing)
-    for class_axis in (1, -1):
-        if target.ndim == sets.mask.ndim and target.movedim(class_axis, -1).shape == sets.mask.shape:
-            one_hot = target.movedim(class_axis, -1).reshape(-1, n_classes)
-            if len(shape) == 1 or (one_hot.sum(1) == 1).all():
-                return labels_of(sets.mask.reshape(-1, n_classes), one_hot).reshape(shape) + sets.first_label
-    raise ValueError(
-        f"target has shape {tuple(target.shape)} but the result needs {tuple(shape)}; pass one for each set"
-    )
-
-
-def shifted(labels: Tensor, shift: int, missing: float | None) -> Tensor:
-    """Give each position the label that stands ``shift`` places later. The last positions get ``missing``."""
-    if not shift:
-        return labels
-    fill = _NO_LABEL if missing is None else missing
-    return torch.nn.functional.pad(labels[:, shift:].double(), (0, shift), value=fill)
-
-
 def widened(outer: Result, inner: Result) -> Result:
     """Return ``outer``, enlarged wherever that is needed to hold ``inner``."""
     cutoff = outer.cutoff.maximum(inner.cutoff)
@@ -564,7 +504,7 @@ def nested(results: list[Any], alphas: list[float]) -> list[Result]:
 
 def joined_on_cpu(results: list[Any]) -> Any:
     """Return the rows of several results as one result on the CPU, without asking whether their options agree."""
-    return _joined([result.to("cpu") for result in results])
+    return joined([result.to("cpu") for result in results])
 
 
 def on_device(result: Any, device: torch.device) -> Any:
@@ -578,60 +518,10 @@ def on_device(result: Any, device: torch.device) -> Any:
     return result.to(device)
 
 
-def _multilabel_hits(mask: Tensor, target: Tensor, ignore_index: float | None) -> Hits:
-    unknown = is_ignored(target, ignore_index)
-    if squeezed(target.shape) != squeezed(mask.shape) or not is_binary(target[~unknown]):
-        raise ValueError(f"target must be 0/1 flags of shape {tuple(mask.shape)}; set ignore_index for unknown labels")
-    counted = ~by_row(unknown).all(1)
-    not_needed = by_row(unknown | (target == 0))
-    return Hits((mask | not_needed).all(1) & counted, counted)
-
-
-def _require_joinable(first: _Sets, other: _Sets) -> None:
-    """Refuse two results whose rows would not mean the same."""
-    for field in fields(first):
-        value = getattr(first, field.name)
-        other_value = getattr(other, field.name, None)
-        if field.name in ("issued_at", "offset"):
-            continue
-        if isinstance(value, Tensor) and isinstance(other_value, Tensor):
-            # Positions may differ, and so may the number of choices where each row has one true label.
-            has_one_label = isinstance(first, LabelSets) and not first.multilabel
-            can_pad = len(row_shape(first)) > 1 or has_one_label
-            agree = value.ndim == other_value.ndim and (can_pad or value.shape[1:] == other_value.shape[1:])
-            if field.name == "latent":
-                agree = agree and value.shape[1:][-1:] == other_value.shape[1:][-1:]
-            difference = f"has the shapes {tuple(value.shape)} and {tuple(other_value.shape)}"
-        elif isinstance(value, Tensor) or isinstance(other_value, Tensor):
-            agree = False
-            difference = "is missing from one of them"
-        else:
-            both_are_nan = value != value and other_value != other_value
-            agree = value == other_value or both_are_nan
-            difference = f"is {value!r} in one and {other_value!r} in another"
-        if not agree:
-            raise ValueError(
-                f"these results cannot be joined, since {field.name} {difference}; join only those of one "
-                "calibration, at one alpha"
-            )
-
-
-def _joined(results: list[Any]) -> Any:
-    if any(getattr(result, "offset", None) is not None for result in results):
-        results = [_with_an_offset(result) for result in results]
-    first = results[0]
-    padding = _PADDING | {"prediction": math.nan if first.prediction.is_floating_point() else _NO_LABEL}
-    joined: dict[str, Any] = {}
-    for name in tensors_of(first):
-        joined[name] = cat_padded([getattr(result, name) for result in results], padding.get(name, 0))
-    times = [result.issued_at for result in results if result.issued_at is not None]
-    return replace(first, **joined, issued_at=min(times, default=None))
-
-
-def _with_an_offset(intervals: Intervals) -> Intervals:
-    if intervals.offset is not None:
-        return intervals
-    return replace(intervals, offset=torch.zeros_like(intervals.lower))
+def _can_pad(result: Result) -> bool:
+    """Return whether rows may differ in size: in their positions, or in the choices for a single true label."""
+    has_one_label = isinstance(result, LabelSets) and not result.multilabel
+    return len(row_shape(result)) > 1 or has_one_label
 
 
 def _without_float64(name: str, values: Tensor) -> Tensor:

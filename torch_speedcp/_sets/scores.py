@@ -174,6 +174,7 @@ class Scaled(RegressionScore):
         return -excess, excess
 
     def _std(self, output: Tensor) -> Tensor:
+        """Return the standard deviation that the model's second output stands for."""
         spread = output[..., 1]
         if self.spread == "log_variance":
             std = (spread / 2).exp()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import squeezed
-from torch_speedcp._sets.results import shifted
+from torch_speedcp._sets.label_hits import shifted
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
 from torch_speedcp._sets.settings import Settings
 from torch_speedcp._sets.task_types.labels import is_binary, is_one_hot
@@ -241,6 +241,7 @@ def _layout_of_numbers(output: Tensor, target: Tensor, settings: Settings) -> La
 
 
 def _layout_of_labels(output: Tensor, target: Tensor, settings: Settings, head_has_positions: bool) -> Layout | None:
+    """Return the layout if the target holds a label for each pixel or token, and otherwise None."""
     if settings.task not in (None, "classification") or math.prod(target.shape[1:]) == 1:
         return None
     known = target[~is_ignored(target, settings.label_to_skip)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_speedcp._sets.data_warnings import warn_of_labels_as_numbers
 from torch_speedcp._sets.learned.intervals.task import LearnedRegression
@@ -89,14 +90,20 @@ def _inferred_family(rows: Examples, settings: Settings) -> str:
             'the targets are several 0/1 flags per row; pass task="multilabel" for a set that holds all true labels, '
             'or task="regression" if they are numbers'
         )
-    if n_outputs == 1 and settings.classes is not None and are_whole:
-        return "classification"
-    if n_outputs == 1 and values.unique().tolist() in ([1, 2], [-1, 1]):
-        raise ValueError(
-            f"the targets {values.unique().tolist()} may be two classes or two numbers; pass "
-            'task="classification" (labels must be consecutive, so turn −1 into 0) or task="regression"'
-        )
+    if n_outputs == 1:
+        if settings.classes is not None and are_whole:
+            return "classification"
+        _refuse_two_ambiguous_values(values)
     if is_binary(values):
         return "classification"
     warn_of_labels_as_numbers(rows, is_ignored(rows.target, settings.ignore_index))
     return "regression"
+
+
+def _refuse_two_ambiguous_values(values: Tensor) -> None:
+    distinct = values.unique().tolist()
+    if distinct in ([1, 2], [-1, 1]):
+        raise ValueError(
+            f"the targets {distinct} may be two classes or two numbers; pass "
+            'task="classification" (labels must be consecutive, so turn −1 into 0) or task="regression"'
+        )

@@ -101,6 +101,7 @@ def reduced(rows: Examples, settings: Settings) -> Examples:
 
 
 def _summarise(logits: Tensor, true_column: Tensor, first_label: int) -> _Summary:
+    """Reduce each row of logits to the few numbers from which its true label's score follows, without sorting."""
     values, top = _below_the_top(logits)
     true_value = values.gather(1, true_column)
     is_before = values > true_value

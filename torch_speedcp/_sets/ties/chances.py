@@ -111,6 +111,7 @@ def learn_chances(rows: Covariates, segments: Tensor, n_segments: int, generator
 
 
 def _learn_terms(rows: Covariates, generator: np.random.Generator) -> Terms:
+    """Choose the regression's terms: knots of the prediction, bumps in the embedding, and the largest groups."""
     levels = torch.linspace(0.005, 0.995, _N_KNOTS, dtype=torch.float64, device="cpu")
     knots, knot_of_level, counts = rows.prediction.quantile(levels).unique(return_inverse=True, return_counts=True)
     normal_scores = knot_of_level.bincount(torch.special.ndtri(levels)) / counts
