@@ -75,6 +75,7 @@ def loaded(model: Any, checkpoint: Checkpoint, ranks: Ranks) -> Iterator[None]:
 
 
 def _obstacle_to_loading(model: Any, checkpoint: Checkpoint) -> str | None:
+    """Return why the checkpoint's weights cannot be put into the model, as the end of a sentence, or None."""
     weights = checkpoint.get("state_dict")
     if weights is None or holds_objects(weights):
         return "has no weights that can be read without building objects"

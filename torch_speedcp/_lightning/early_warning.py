@@ -32,6 +32,7 @@ class EarlyWarning:
     _is_settled: bool = False
 
     def check_calibration_batch(self) -> None:
+        """Try the options on the first calibration batch, if it can be read without using it up. Warn if they fail."""
         try:
             entry_point(self.model)
             if self.options.layer is not None:

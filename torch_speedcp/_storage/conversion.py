@@ -44,6 +44,7 @@ def as_builtins(value: Any) -> Any:
 
 
 def _as_builtin_leaf(value: Any) -> Any:
+    """Return an enum, a NumPy scalar or a subclass of a number or string as the plain Python value."""
     if isinstance(value, enum.Enum):
         return as_builtins(value.value)
     if isinstance(value, np.bool_):

@@ -111,6 +111,7 @@ class Collector:
         return buffer.value(compact=True)
 
     def _held_out_of_this_rank(self, share: Share, ranks: Ranks, name: str, offset: int) -> Examples | None:
+        """Run the model over this rank's share of a loader, and return the rows, or None if there are none."""
         settings = self.options.settings
         layout = self.reader.plan.layout
         buffer = Buffer(n_batches=0 if layout else _length(share.batches), pads=settings.classes_vary)

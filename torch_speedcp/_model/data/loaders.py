@@ -195,6 +195,16 @@ def _share(loader: Any, ranks: Ranks, framework: Framework, name: str) -> Share:
     batches = ranks.each(lambda: samplers.index_batches(loader, framework, ranks.size, name))
     if not all(ranks.all(lambda: all(map(samplers.are_numbers, batches)))):
         return Share(samplers.rebuilt(loader, batch_sampler=batches), dealt=False)
+    _warn_of_repeats(loader, batches, ranks, framework, name)
+    if _data_sets_differ(loader, ranks):
+        return Share(samplers.rebuilt(loader, batch_sampler=_without_repeats(batches)), dealt=False)
+    # A sampler of the user's may give each rank a part, or pad.
+    all_batches = _without_repeats([batch for of_rank in ranks.all(lambda: batches) for batch in of_rank])
+    return Share(samplers.rebuilt(loader, batch_sampler=all_batches[ranks.rank :: ranks.size]), dealt=True)
+
+
+def _warn_of_repeats(loader: Any, batches: list[list[int]], ranks: Ranks, framework: Framework, name: str) -> None:
+    """Warn if the loader's sampler favours some rows, since we count each row once."""
     indices = [index for batch in batches for index in batch]
     n_repeats = len(indices) - len(set(indices))
     if samplers.reweights(loader, framework) or n_repeats > ranks.size:  # a few repeats are padding
@@ -202,11 +212,6 @@ def _share(loader: Any, ranks: Ranks, framework: Framework, name: str) -> Share:
             f"{name} has a weighted or repeating sampler. It is ignored and each row counts once, so the guarantee is "
             "for test data that resembles the data set itself; use a plain loader to silence this."
         )
-    if _data_sets_differ(loader, ranks):
-        return Share(samplers.rebuilt(loader, batch_sampler=_without_repeats(batches)), dealt=False)
-    # A sampler of the user's may give each rank a part, or pad.
-    all_batches = _without_repeats([batch for of_rank in ranks.all(lambda: batches) for batch in of_rank])
-    return Share(samplers.rebuilt(loader, batch_sampler=all_batches[ranks.rank :: ranks.size]), dealt=True)
 
 
 def _data_sets_differ(loader: Any, ranks: Ranks) -> bool:

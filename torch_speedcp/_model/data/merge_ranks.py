@@ -40,6 +40,7 @@ class Buffer:
         return self._size
 
     def append(self, rows: Examples) -> None:
+        """Copy rows to the end of the buffer. If the number of classes may vary, the narrower outputs are padded."""
         if len(rows) == 0:
             return
         if self._first_row is None:  # it keeps the fields that are no tensors

@@ -67,6 +67,7 @@ def form_before_hooks(form: BatchForm, raw: Any, hooked: Any) -> BatchForm | Non
 
 
 def _with_each_style(form: BatchForm, inputs: Any, signature: Signature) -> list[BatchForm]:
+    """Return ``form``, followed by its variants for the other ways in which ``forward`` could take the inputs."""
     forms = [form]
     fields = fields_of(inputs)
     if fields is not None and not isinstance(inputs, Mapping) and form.target_key in fields:
@@ -109,6 +110,7 @@ def _form_of(batch: Any, signature: Signature) -> BatchForm:
 
 
 def _named_form(fields: dict[str, Any], is_mapping: bool, signature: Signature) -> BatchForm:
+    """Return the form of a batch with named fields, exactly one of which must have a target's name."""
     keys = _target_keys(fields, signature)
     if not keys and is_mapping and {_SPAN_START, _SPAN_END} <= fields.keys():
         return BatchForm(target_key=_SPAN_START, end_key=_SPAN_END)
@@ -125,6 +127,7 @@ def _named_form(fields: dict[str, Any], is_mapping: bool, signature: Signature) 
 
 
 def _tuple_form(batch: Any, signature: Signature) -> BatchForm:
+    """Return the form of a batch that is a tuple of inputs and then a target, if ``forward`` can take those inputs."""
     if not isinstance(batch, tuple | list) or len(batch) < 2:
         raise ValueError(
             f"a calibration batch needs inputs and a target, but this one is a lone {type(batch).__name__}; pass a "
@@ -220,11 +223,15 @@ def _item_read_by(function: Callable[[Any], Any] | None, batch: Any) -> int | st
     looked_up: set[int | str | None] = set()
 
     class WatchedDict(dict[Any, Any]):
+        """A dict that records which keys are looked up."""
+
         def __getitem__(self, key: Any) -> Any:
             looked_up.add(key if isinstance(key, str) else None)
             return super().__getitem__(key)
 
     class WatchedList(list[Any]):
+        """A list that records which positions are looked up."""
+
         def __getitem__(self, key: Any) -> Any:
             looked_up.add(key % len(self) if isinstance(key, int) else None)
             return super().__getitem__(key)

@@ -28,6 +28,8 @@ from torch_speedcp._model.reading.pooling import SHARES, WEIGHTS, token_rows, to
 
 
 class Rerun(Protocol):
+    """A function that runs the model once more, so that we can listen to other layers."""
+
     def __call__(self, names: list[str], listener: Listener) -> Tensor:
         """Return the prediction for the same batch again, with a listener on the named layers."""
 

@@ -199,6 +199,7 @@ def _run(trial: Trial, options: Options) -> FirstRun:
 
 
 def _with_a_row_for_each_target(trial: Trial, output: Tensor) -> Tensor:
+    """Return the output, with its axis of rows restored if the model squeezed it away. Refuse any other mismatch."""
     target = trial.target
     if output.shape[:1] == target.shape[:1]:
         return output

@@ -143,6 +143,7 @@ def _relative_error(output: Tensor, target: Tensor) -> float:
 
 
 def _likeness_to_lengths(values: Any, sequences: Any) -> _LikeLengths:
+    """Grade the evidence that ``values`` are the lengths of the padded ``sequences``, and so not labels."""
     if not (isinstance(values, Tensor) and isinstance(sequences, Tensor)) or sequences.ndim < 2 or sequences.is_sparse:
         return _LikeLengths.NOT
     values = values.flatten().cpu()

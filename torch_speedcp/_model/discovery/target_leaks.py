@@ -59,6 +59,7 @@ def warn_of_leaks(trial: Trial) -> None:
 
 
 def _functions_that_see_the_target(trial: Trial) -> dict[str, Callable[[Feed], Any]]:
+    """Return the code that gets a whole batch and so could read its target, by the name that a warning gives it."""
     code = trial.reader.code
 
     def embedding(feed: Feed) -> Tensor:

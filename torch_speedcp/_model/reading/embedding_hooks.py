@@ -77,6 +77,7 @@ class Tap:
         return self._as_rows(value.flatten(1, -2).mean(1), n_rows)
 
     def _as_rows(self, value: Tensor, n_rows: int) -> Tensor:
+        """Return a layer's tensor as one vector for each of ``n_rows`` predictions."""
         if self.pooled and value.ndim > 2:
             value = value.flatten(2).mean(2)
         if value.ndim == 2 and value.shape[0] == n_rows:
@@ -130,6 +131,8 @@ class Hooks:
             handle.remove()
 
     def _hook(self, name: str) -> Callable[..., Any]:
+        """Return a forward hook that shows a layer's first input and output to the listener, in our thread alone."""
+
         # Another thread may call a hook that is half added or removed, and then passes fewer arguments.
         def hook(_: nn.Module, *arguments: Any) -> Any:
             if threading.get_ident() != self._thread:

@@ -74,6 +74,7 @@ def signature_of(module: nn.Module) -> Signature:
 
 @lru_cache(maxsize=64)
 def _class_signature(module_class: Any) -> Signature:
+    """Read the parameters of a class's ``forward``. One that cannot be inspected is taken to accept anything."""
     try:
         parameters = list(inspect.signature(module_class.forward).parameters.values())[1:]
     except (TypeError, ValueError, AttributeError):
@@ -131,6 +132,7 @@ def _mismatch(cause: str) -> NoReturn:
 
 
 def _dict_call(inputs: Mapping[str, Any], signature: Signature, only_key: str | None) -> Call:
+    """Pass a dict to ``forward``: as keyword arguments if the names match, or else as one tensor or whole."""
     matching = {key: value for key, value in inputs.items() if key in signature.names}
     if set(signature.required) <= set(matching):
         if matching or signature.takes_kwargs:

@@ -89,7 +89,11 @@ def map_tensors(value: Any, function: Callable[[Tensor], Tensor], finish: Callab
         return PackedSequence(function(value.data), value.batch_sizes, *orders)
     if is_graph(value):
         return _map_graph(value, function, finish)
+    return _map_object(value, function, finish)
 
+
+def _map_object(value: Any, function: Callable[[Tensor], Tensor], finish: Callable[[Any], Any] | None) -> Any:
+    """Do the work of ``map_tensors`` for a container of the user's own class, or for any other object."""
     fields = fields_of(value)
     if fields is not None and (isinstance(value, Mapping | tuple) or dataclasses.is_dataclass(value)):
         return with_fields(value, map_tensors(fields, function, finish))

@@ -80,6 +80,7 @@ def _look_up(output: Any, key: int | str) -> Any:
 
 
 def _key_by_name(tensors: dict[Any, Tensor], target: Tensor, stacked: bool, node_type: str | None) -> OutputKey:
+    """Return the key or keys of the prediction, if the names of the outputs tell which they are, or else None."""
     if node_type in tensors:
         return node_type
     if target.shape[1:] == (2,) and set(_SPAN) <= set(tensors):
