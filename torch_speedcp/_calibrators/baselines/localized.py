@@ -58,6 +58,7 @@ class Localized(Baseline):
     def _quantile(
         self, z: Tensor, labels: Tensor, features: Tensor | None, share: Tensor | None, alpha: float
     ) -> Tensor:
+        """Return each test point's weighted quantile. The points go in blocks, to bound the memory of the weights."""
         if self._positions is None:
             return super()._quantile(z, labels, features, share, alpha)
         positions = self._place(self._latent_of(z), features)

@@ -61,6 +61,7 @@ class NormalizedSplitCP(Baseline, kind="normalized_split"):
         return True
 
     def _learn(self, tuning: Rows | None) -> None:
+        """Fit a smoother of the scores' size. If scores can be negative, fit one of their location first."""
         self._location = None
         self._scale = None
         self._floor = 1.0

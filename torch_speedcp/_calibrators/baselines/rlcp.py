@@ -88,6 +88,7 @@ class RLCP(Localized, kind="rlcp"):
         return self.bandwidth_ < math.inf
 
     def _tune(self, tuning: Rows) -> None:
+        """Find by bisection the least bandwidth that is not too local."""
         _, units = self._covariate_units(tuning)
         latent_unit = float(units[0])
         self._units = units / latent_unit

@@ -181,6 +181,7 @@ def holds_own_code(embedding: Embedding | None) -> bool:
 
 
 def _resolve(value: Any) -> Embedding:
+    """Return the embedding that a name, a function or an object with ``transform`` stands for."""
     if isinstance(value, Embedding):
         return value
     if isinstance(value, type):
@@ -220,6 +221,7 @@ def _chain_from_state(state: dict[str, Any], user_code: Any) -> Chain:
 
 
 def _user_embedding_from_state(state: dict[str, Any], user_code: Any) -> Embedding:
+    """Rebuild a user's embedding from the code that was passed again, which must be fitted if the stored one was."""
     if user_code is None:
         raise ValueError(
             f"this calibration used your own embedding, {state['name']}, and code is never stored; "

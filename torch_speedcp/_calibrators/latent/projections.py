@@ -71,6 +71,9 @@ class Embedding(ABC):
     def describe(self) -> str:
         """Return the words by which a summary names this embedding.
 
+        Returns:
+            A phrase that can follow "embeddings are compared by:".
+
         Example:
             >>> from torch_speedcp.embeddings import PCA
             >>> PCA(2).fit(torch.randn(50, 5)).describe()

@@ -107,6 +107,7 @@ class PerTarget:
         alphas: Sequence[Sequence[float]],
         randomize: bool,
     ) -> Cutoffs:
+        """Return the cutoffs of all columns. Calibrators that share a projection are solved together."""
         n_rows = z.shape[0]
         n_columns = len(self.calibrators)
         grouping = self._by_projection() if n_rows else _Grouping([], list(range(n_columns)))
