@@ -228,5 +228,5 @@ def test_lightning_cli(tmp_path, monkeypatch):
     (tmp_path / "run.yaml").write_text(CONFIG)
     cli = LightningCLI(Module, Data, args=["fit", "--config", "run.yaml"], seed_everything_default=False)
     summary = cli.model.predict_set.summary()
-    assert all(part in summary for part in ("alpha = 0.2", "Matern", "output of 'net.2'", "5 level(s)"))
+    assert all(part in summary for part in ("alpha = 0.2", "Matern", "output of 'net.2'", "which of 5 groups"))
     assert isinstance(cli.trainer, L.Trainer)

@@ -176,7 +176,7 @@ def test_one_that_reads_the_inputs_in_a_table_with_the_target_is_not():
         "split_batch": lambda batch: (batch[0][:, :4], batch[0][:, 4]),
         "groups": lambda batch: batch[0][:, 0] > 0,
     }
-    assert "2 level(s)" in calibrated(model, loader(torch.cat([x, y], 1)), **options).predict_set.summary()
+    assert "which of 2 groups" in calibrated(model, loader(torch.cat([x, y], 1)), **options).predict_set.summary()
 
 
 @pytest.mark.parametrize(

@@ -91,10 +91,10 @@ def test_coverage_by_a_function_of_the_batch():
 @pytest.mark.parametrize(
     ("options", "line"),
     [
-        ({"groups": "latent_cluster"}, "5 level(s)"),
+        ({"groups": "latent_cluster"}, "which of 5 groups"),
         ({"embedding": "identity"}, "Identity()"),
         ({"embedding": lambda z: z[:, :2]}, "<lambda>"),
-        ({"recipe": "paper"}, "0 slope(s)"),
+        ({"recipe": "paper"}, "cutoffs depend on: the errors at similar inputs\n"),
         ({"recipe": "paper"}, "first 8 principal components"),
     ],
 )

@@ -324,7 +324,7 @@ def test_alarms_name_the_group_and_the_row():
     assert list(report.alarms) == ["shop $41"]
     assert report.alarms["shop $41"] > 30 * 50
     assert report.alarms["shop $41"] % 50 == 42
-    assert "group shop $41 at row" in layer.summary()
+    assert "group 'shop $41' at row" in layer.summary()
     assert [text.get_text() for text in plots.plot_coverage_over_time(report).texts] == ["shop $41"]
 
     torch.save(layer.state_dict(), file := io.BytesIO())

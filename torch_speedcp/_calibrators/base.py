@@ -13,11 +13,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.cutoffs import Candidates, Cutoffs
-from torch_speedcp._calibrators.descriptions import method_and_rows
+from torch_speedcp._calibrators.descriptions import (
+    GroupSize,
+    group_lines,
+    method_and_rows,
+    named_group,
+    percent,
+    where_it_holds,
+)
 from torch_speedcp._calibrators.draws import Draws, some_of
 from torch_speedcp._calibrators.group_names import names_of, remember
 from torch_speedcp._calibrators.inputs import (
@@ -74,6 +82,8 @@ class Calibrator(ABC):
     _uses_features: ClassVar[bool] = True
     #: Whether the method is a quantile of transformed scores, which can be taken over all rows of each subject.
     _is_a_quantile: ClassVar[bool] = False
+    #: What a layer calls the groups that it made, such as classes, by their numbers. It is for words only.
+    _layers_group_names: dict[int, str] | None = None
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         if kind is not None:
@@ -191,7 +201,7 @@ class Calibrator(ABC):
         return self._latent_of(z)
 
     def summary(self) -> str:
-        """Say what was chosen, and which guarantee holds.
+        """Say what is guaranteed, how large the cutoffs are, which groups are short of rows, and what was chosen.
 
         Returns:
             A few lines of text.
@@ -203,10 +213,16 @@ class Calibrator(ABC):
             method: SplitCP...
         """
         self._require_fit()
-        guarantee = f"guarantee: {self._guarantee()}"
-        if self._tuned_on_calibration:
-            guarantee += "; approximate only, since the calibration rows also tuned"
-        return "\n".join([*self._description(), guarantee])
+        method, *details = self._description()
+        lines = [method, f"guarantee: {self._guarantee()}"]
+        lines += [f"caveat: {caveat}" for caveat in self._caveats()]
+        cutoffs = self._cutoffs_of_calibration_rows()
+        if cutoffs is not None:
+            low, high = np.quantile(cutoffs.numpy(), [0.1, 0.9], method="nearest")
+            span = f"{low:.3g}" if f"{low:.3g}" == f"{high:.3g}" else f"from {low:.3g} to {high:.3g}"
+            lines.append(f"cutoffs: {span} for most calibration rows")
+        lines += group_lines(self._group_sizes(), self._group_in_words, self._unit, "cutoffs there may be infinite")
+        return "\n".join(lines + details)
 
     def use_stream(self, stream: int) -> None:
         """Switch to the draws of another process, so that processes do not repeat one another's.
@@ -300,10 +316,6 @@ class Calibrator(ABC):
         self, z: Tensor, groups: Tensor | None, features: Tensor | None, u: Any, alpha: float, randomize: bool
     ) -> Tensor:
         """Return the cutoffs (m,) of one or more checked test points."""
-
-    @abstractmethod
-    def _guarantee(self) -> str:
-        """Say what holds, for the summary."""
 
     @abstractmethod
     def _settings(self) -> dict[str, Any]:
@@ -577,8 +589,67 @@ class Calibrator(ABC):
 
     # Words.
 
+    @property
+    def _unit(self) -> str:
+        """What a group needs enough of."""
+        return "rows"
+
+    def _guarantee(self) -> str:
+        """Say what holds."""
+        return (
+            f"at least {percent(1 - self.alpha)} of new scores are within their cutoff, {self._where_it_holds()}, "
+            f"on average over new {self._unit} drawn like those that calibrated"
+        )
+
+    def _where_it_holds(self) -> str:
+        has_groups = self._layout["groups"] is not None or self._latent_groups is not None
+        return where_it_holds(has_groups, self._group_alpha, self._group_before_clustering_in_words)
+
+    def _caveats(self) -> list[str]:
+        """Return what weakens the guarantee."""
+        if self._tuned_on_calibration:
+            return ["coverage is approximate only, since the calibration rows also tuned"]
+        return []
+
+    def _cutoffs_of_calibration_rows(self) -> Tensor | None:
+        """Return about what cutoffs (n,) the calibration rows would get, if the method knows that without draws."""
+        return None
+
+    def _rows_by_group(self) -> dict[int, int]:
+        """Return how many calibration rows each group has. Groups that overlap go by their columns."""
+        groups = self._group_labels()
+        if groups is None:
+            return {}
+        if groups.ndim == 2:
+            return dict(enumerate(groups.sum(0).long().tolist()))
+        labels, counts = groups.unique(return_counts=True)
+        return dict(zip(labels.tolist(), counts.tolist(), strict=True))
+
+    def _group_sizes(self) -> list[GroupSize]:
+        counts = self._rows_by_group()
+        if self._latent_groups is None and counts:
+            # A class that no calibration row has is a group too.
+            counts = dict.fromkeys(self._layers_group_names or (), 0) | counts
+        own_levels = self._group_alpha or {}
+        return [GroupSize(group, count, own_levels.get(group, self.alpha)) for group, count in counts.items()]
+
+    def _group_in_words(self, group: int) -> str:
+        """Name a group of the fit, which may be a latent cluster within one of the given groups."""
+        are_memberships = (self._layout["groups"] or 0) > 0
+        if self._latent_groups is None or are_memberships:
+            return self._group_before_clustering_in_words(group)
+        if self._layout["groups"] is None:
+            return f"latent group {group}"
+        if self._latent_groups.centres is None:
+            return "latent group within a group"
+        given_group, cluster = divmod(group, len(self._latent_groups.centres))
+        return f"latent group {cluster} of {self._group_before_clustering_in_words(given_group)}"
+
+    def _group_before_clustering_in_words(self, group: int) -> str:
+        return (self._layers_group_names or {}).get(group) or named_group(group)
+
     def _description(self) -> list[str]:
-        """Return the lines of the summary, but for the guarantee."""
+        """Return the lines of the summary that say what was chosen."""
         lines = self._method_and_rows()
         if self.embedding_ is not None:
             lines.append(f"embeddings are compared by: {self.embedding_.describe()}")

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.base import Calibrator, layout_of
 from torch_speedcp._calibrators.cutoffs import Candidates, Cutoffs
-from torch_speedcp._calibrators.descriptions import BUILT_FROM, pooled_method_and_rows
+from torch_speedcp._calibrators.descriptions import dependence_line, percent, pooled_method_and_rows
 from torch_speedcp._calibrators.draws import fitting_generator, some_of
 from torch_speedcp._calibrators.inputs import Rows
 from torch_speedcp._calibrators.latent.kmeans import kmeans
@@ -249,13 +249,33 @@ class Pooled(Calibrator, kind="pooled"):
         return pooled_method_and_rows(name, self.alpha, self._by_group, self.n_calibration_, self.n_tuning_)
 
     def _describe(self) -> list[str]:
-        return [f"{BUILT_FROM} its level alone"] if self._model is None else self._model._describe()
+        if self._model is None:
+            return [dependence_line(["the group"] if len(self._residuals) > 1 else [])]
+        lines = self._model._describe()
+        if len(self._residuals) > 1:
+            # The model was fitted without the groups, each of which has a quantile of its own on top of it.
+            lines = [line for line in lines if line != dependence_line([])]
+            lines.append("each group has a cutoff of its own")
+        return lines
+
+    @property
+    def _unit(self) -> str:
+        return "subjects"
 
     def _guarantee(self) -> str:
-        has_groups = self._layout["groups"] is not None or self._latent_groups is not None
-        where = "in each group" if has_groups else "overall"
         aim = "recall" if self._by_group else "coverage"
-        return f"{aim} at least {1 - self.alpha:g} {where}, for new subjects drawn like those that calibrated"
+        return (
+            f"{aim} of at least {percent(1 - self.alpha)}, {self._where_it_holds()}, on average over new subjects "
+            "drawn like those that calibrated"
+        )
+
+    def _rows_by_group(self) -> dict[int, int]:
+        """Return how many whole subjects' worth of rows each group has."""
+        if self._layout["groups"] is None and self._latent_groups is None:
+            return {}
+        return {
+            group: int(weighted.cumulative_weight[-1] * (1 + _ROUNDING)) for group, weighted in self._residuals.items()
+        }
 
     def _settings(self) -> dict[str, Any]:
         """Return the method's settings, with this calibrator's α, which is that of its own column."""

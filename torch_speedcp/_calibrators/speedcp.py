@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.base import Calibrator, layout_of
 from torch_speedcp._calibrators.cutoffs import Candidates, Cutoffs
-from torch_speedcp._calibrators.descriptions import parts_of_a_cutoff, where_it_holds, why_infinite
+from torch_speedcp._calibrators.descriptions import dependence_line, what_cutoffs_depend_on, why_infinite
 from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._calibrators.group_names import group_number, names_of
 from torch_speedcp._calibrators.inputs import Rows, as_matrix, as_vector, check_count, check_number, require_length
@@ -554,7 +554,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
             self.n_calibration_,
             self._all_groups(latent, row_groups),
             self._regression.sample.groups,
-            self._has_latent_groups,
+            self._group_in_words,
         )
         warn(
             f"{len(infinite)} of {len(cutoffs)} cutoffs are infinite, first in row {row}: {cause}. "
@@ -565,7 +565,8 @@ class SpeedCP(Calibrator, kind="speedcp"):
     # Words and stored state.
 
     def _describe(self) -> list[str]:
-        lines = [parts_of_a_cutoff(self._regression, self._difficulty is not None, self.gamma_ is not None)]
+        terms = what_cutoffs_depend_on(self._regression, self._difficulty is not None, self.gamma_ is not None)
+        lines = [dependence_line(terms)]
         if self.gamma_ is not None:
             kernel = f"kernel: {self.kernel!r}, gamma = {self.gamma_:.4g}, lam = {self.lam_:.4g}"
             if self._landmark_points is not None:
@@ -575,16 +576,15 @@ class SpeedCP(Calibrator, kind="speedcp"):
             lines.append("kernel: left out, since it did not help on the tuning rows")
         return lines
 
-    def _guarantee(self) -> str:
+    def _caveats(self) -> list[str]:
+        caveats = super()._caveats()
         groups = self._regression.sample.groups
         if not self.intercept and (groups is None or groups.ndim == 2):
-            return "coverage is approximate without an intercept"
-        coverage = f"{1 - self.alpha:g}" if self.randomize else f"at least {1 - self.alpha:g}"
-        where = where_it_holds(groups is not None, self.group_alpha)
-        guarantee = f"coverage {coverage} {where}, for new rows drawn like the calibration rows"
-        if self.gamma_ is not None:
-            guarantee += "; only approximate around any one input"
-        return guarantee
+            caveats.append("coverage is approximate without an intercept")
+        return caveats
+
+    def _cutoffs_of_calibration_rows(self) -> Tensor:
+        return self._fit_at(self.alpha).fitted_values
 
     def _settings(self) -> dict[str, Any]:
         return {"kernel": kernel_state(self.kernel), **{name: getattr(self, name) for name in _PLAIN_SETTINGS}}

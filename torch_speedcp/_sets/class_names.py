@@ -39,6 +39,13 @@ class ClassNames:
         return self.first_label + _look_up(name, _columns_by_name(self.names), "group_alpha")
 
 
+def class_in_words(label: int, classes: ClassNames | None) -> str:
+    """Return how a message calls the class with this ``label``: by its quoted name, or else by its number."""
+    if classes is None:
+        return str(label)
+    return repr(classes.names[label - classes.first_label])
+
+
 def not_a_classifier() -> ValueError:
     return ValueError(
         'classes= names a classifier\'s outputs, but this is regression; leave it out, or pass task="classification"'

@@ -15,6 +15,7 @@ from torch_speedcp._calibrators.levels import rows_needed
 from torch_speedcp._calibrators.multi_target.per_target import PerTarget
 from torch_speedcp._calibrators.pooled import subject_weights
 from torch_speedcp._common.warning import warn
+from torch_speedcp._sets.class_names import ClassNames
 from torch_speedcp._sets.plan import FitPlan
 
 #: Fewer rows than this show nothing clearly.
@@ -38,7 +39,8 @@ _HOW_TO_POOL = {
 class FinishedFit:
     """A fitted ``rule``, with the scores that calibrated it and that tuned it.
 
-    ``strata`` are the labels or groups of the held-out rows on the calibration side.
+    ``strata`` are the labels or groups of the held-out rows on the calibration side. ``classes`` are the names that
+    a warning uses.
     """
 
     plan: FitPlan
@@ -46,6 +48,7 @@ class FinishedFit:
     calibration: Rows
     tuning: Rows | None
     strata: Tensor | None
+    classes: ClassNames | None = None
 
     @cached_property
     def covered(self) -> Tensor | None:

@@ -10,15 +10,17 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_speedcp._calibrators.base import Calibrator
+from torch_speedcp._calibrators.descriptions import named_group
 from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import check_number
 from torch_speedcp._calibrators.multi_target.per_target import PerTarget
 from torch_speedcp._calibrators.online.starting import Original
 from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
 from torch_speedcp._common.warning import warn
-from torch_speedcp._sets.class_names import ClassNames
+from torch_speedcp._sets.class_names import ClassNames, class_in_words
 from torch_speedcp._sets.distribution import Distribution
 from torch_speedcp._sets.older_versions import upgraded
+from torch_speedcp._sets.outlook import Outlook
 from torch_speedcp._sets.p_values import p_values
 from torch_speedcp._sets.plan import FitPlan
 from torch_speedcp._sets.results import LabelSets, Result, nested
@@ -49,6 +51,7 @@ class Calibration:
         updates: what is kept of the rows that were labelled after the fit.
         distribution: the predictive distribution, if one was asked for.
         original: what updates test new rows against. The first one makes it, and it is not stored.
+        outlook: how large the sets of some held-out rows were. Format versions up to 3 did not store it.
     """
 
     task: Task
@@ -63,6 +66,32 @@ class Calibration:
     distribution: Distribution | None = None
     original: Original | None = None
     classes: ClassNames | None = None
+    outlook: Outlook | None = None
+
+    def __post_init__(self) -> None:
+        for calibrator in self.rule.calibrators:
+            calibrator._layers_group_names = self._names_of_class_groups(calibrator)
+
+    def _names_of_class_groups(self, calibrator: Calibrator) -> dict[int, str] | None:
+        """Return the words for each group, if the groups are the true or the predicted classes."""
+        if self.task.grouped_by is None:
+            return None
+        first_label: int = self.task.first_label  # type: ignore[attr-defined]
+        n_classes: int = getattr(self.task, "n_classes", self.n_outputs)
+        kind = "class" if self.task.grouped_by == "label" else "predicted class"
+        labels = range(first_label, first_label + n_classes)
+        names = {label: f"{kind} {class_in_words(label, self.classes)}" for label in labels}
+        groups = calibrator._rows_by_group() if self.plan.recall and not self.plan.latent_groups else {}
+        if all(group in names for group in groups):
+            return names
+
+        # Recall in the user's groups, or in overlapping masks, has a group for each class within each of those.
+        outer_groups = sorted({(group - first_label) // n_classes for group in groups})
+        return {
+            outer * n_classes + label: f"{name} in {named_group(outer)}"
+            for outer in outer_groups
+            for label, name in names.items()
+        }
 
     def sets(
         self, rows: Predictions, randomize: bool | None, alpha: Any, nests: bool = True, target: Tensor | None = None
@@ -180,6 +209,7 @@ class Calibration:
             "layout": None if self.layout is None else asdict(self.layout),
             "names": self.names,
             "classes": None if self.classes is None else asdict(self.classes),
+            "outlook": None if self.outlook is None else asdict(self.outlook),
             "distribution": None if self.distribution is None else self.distribution.state_dict(),
             "updates": self.updates.state_dict() if self.updates.n_rows else None,
         }
@@ -207,9 +237,9 @@ class Calibration:
             n_outputs=state["n_outputs"],
             layout=Layout(**state["layout"]) if state["layout"] else None,
             names=state.get("names", {}),
+            classes=ClassNames(**state["classes"]) if state.get("classes") else None,
+            outlook=Outlook(**state["outlook"]) if state.get("outlook") else None,
         )
-        if state.get("classes"):
-            calibration.classes = ClassNames(**state["classes"])
         if state.get("updates"):
             calibration.updates = Updates.from_state_dict(state["updates"])
         if state.get("distribution"):

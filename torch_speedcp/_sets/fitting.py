@@ -19,6 +19,7 @@ from torch_speedcp._sets.data_warnings import shares_rows, warn_of_constant_embe
 from torch_speedcp._sets.distribution import Distribution
 from torch_speedcp._sets.fit_warnings import FinishedFit, warn_of_drift, warn_of_few_rows, warn_of_unused_rows
 from torch_speedcp._sets.fitted import Calibration
+from torch_speedcp._sets.outlook import outlook_on, sample_for_outlook
 from torch_speedcp._sets.plan import FitPlan
 from torch_speedcp._sets.planning import calibrator_for_rows, count_units, make_plan, pooled_calibrator, reconsidered
 from torch_speedcp._sets.rows import Examples, by_row, checked_points
@@ -73,11 +74,18 @@ class _Scored:
     learned_in_sample: bool
 
 
-def fit(settings: Settings, parts: list[Examples], training: Examples | None, layout: Layout | None) -> Calibration:
+def fit(
+    settings: Settings,
+    parts: list[Examples],
+    training: Examples | None,
+    layout: Layout | None,
+    output_columns: list[str] | None = None,
+) -> Calibration:
     """Calibrate on ``parts``, which are the held-out rows and then any tuning rows.
 
     The list is emptied, to free the outputs of a wide model before the solver runs. ``training`` holds the model's own
     training rows, for a learned score. With a ``layout``, all rows are positions sampled from images or sentences.
+    ``output_columns`` are those of an output that was a frame, which name a classifier's classes.
     """
     _require_usable(settings, parts[0], layout)
     if layout is not None:
@@ -87,6 +95,8 @@ def fit(settings: Settings, parts: list[Examples], training: Examples | None, la
     task, parts[:] = task_for(settings, parts[0]).read(settings, parts)
     parts[:] = [checked_points(rows) for rows in parts]
     classes = None if settings.classes is None else named_classes(settings.classes, task, n_outputs)
+    if output_columns is not None and layout is None and not task.gives_intervals:
+        classes = named_classes(output_columns, task, n_outputs)
 
     plan = make_plan(settings, task, parts[0])
     for_rows = calibrator_for_rows(plan, settings, task, count_units(parts[0]))
@@ -94,18 +104,24 @@ def fit(settings: Settings, parts: list[Examples], training: Examples | None, la
     _review_inputs(settings, parts, task, template)
     training = _usable_training_rows(training, parts[0])
 
-    scored = _learn_and_score(settings, plan, task, template, _divide(settings, plan, task, template, parts), training)
+    division = _divide(settings, plan, task, template, parts)
+    scored = _learn_and_score(settings, plan, task, template, division, training)
     draws = _draws_of_the_score(scored.task, parts[0], template.seed)
     for_distribution = list(parts) if settings.distribution else None
+    # The fit passes through some calibration rows, so tuning rows are more like new ones.
+    for_outlook = sample_for_outlook(division.rows_to_learn_on() or parts[0], task, template.seed)
+    del division
     parts.clear()
 
     plan = replace(plan, learned_in_sample=scored.learned_in_sample)
     plan = reconsidered(plan, template, scored.tuning, count_units(scored.calibration))
     if plan.rule == "one row":
         template = for_rows
-    task, rule = _fit_rule(settings, plan, template, scored)
+    task, rule = _fit_rule(settings, plan, template, scored, classes)
 
     calibration = Calibration(task, rule, plan, template.alpha, draws, n_outputs, layout, classes=classes)
+    if for_outlook is not None:
+        calibration.outlook = outlook_on(for_outlook, task, rule, template.alpha)
     if for_distribution is not None:
         calibration.distribution = Distribution.fit(task, for_distribution, training, rule.calibrators[0])  # type: ignore[arg-type]
     return calibration
@@ -195,17 +211,19 @@ def _count_fitted_rows(plan: FitPlan, division: _Division, tuning_rows: Examples
     return min(len(tuning_rows), count_units(division.rows) // 2)
 
 
-def _fit_rule(settings: Settings, plan: FitPlan, template: Calibrator, scored: _Scored) -> tuple[Task, PerTarget]:
+def _fit_rule(
+    settings: Settings, plan: FitPlan, template: Calibrator, scored: _Scored, classes: ClassNames | None
+) -> tuple[Task, PerTarget]:
     """Fit a calibrator for each column of scores, and warn of what will disappoint."""
     table = scored.calibration
     if plan.rule == "one row":
         warn_of_unused_rows(plan, table, template)
         table = one_row_of_each_subject(table, template.seed)
-    task = scored.task.calibrated_on(table, template)
+    task = scored.task.calibrated_on(table, template, classes)
     alphas = task.levels(template.alpha, table.scores.shape[1])
     rule = PerTarget.fit(template, alphas, table, scored.tuning, settings.progress)
 
-    finished = FinishedFit(plan, rule, table, scored.tuning, scored.strata)
+    finished = FinishedFit(plan, rule, table, scored.tuning, scored.strata, classes)
     warn_of_few_rows(finished)
     task.review(finished)
     warn_of_drift(finished)

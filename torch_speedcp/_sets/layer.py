@@ -178,10 +178,8 @@ class ConformalLayer(nn.Module):
             if training_rows is not None:
                 training_rows = _sample_of_training_rows(training_rows, layout, settings)
             parts = [kept_of(examples, layout, settings, -number) for number, examples in enumerate(rows.values())]
-            calibration = fitting.fit(settings, parts, training_rows, layout)
+            calibration = fitting.fit(settings, parts, training_rows, layout, columns)
         calibration.names = names
-        if columns is not None and layout is None and not calibration.task.gives_intervals:
-            calibration.classes = fitting.named_classes(columns, calibration.task, calibration.n_outputs)
         self._calibration = calibration
         return self
 
@@ -329,7 +327,7 @@ class ConformalLayer(nn.Module):
         return update(self._fitted, rows, sets, bool(adapt), self._settings)
 
     def summary(self) -> str:
-        """Say what was inferred and chosen, and which guarantee holds.
+        """Say what is guaranteed, how large the sets are, which groups are short of rows, and what was chosen.
 
         Returns:
             A few lines of text.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
-from torch_speedcp._calibrators.descriptions import where_it_holds
+from torch_speedcp._calibrators.descriptions import GroupInWords
 from torch_speedcp._calibrators.group_names import group_name, names_of, remember
 from torch_speedcp._calibrators.online import version_3
 from torch_speedcp._calibrators.online.alarm import BETS
@@ -75,17 +75,21 @@ class Updates:
     def report(self, alpha: float) -> UpdateReport:
         return self.tally.report(self.n_rows, alpha, self.alarms)
 
-    def summary_lines(self, alpha: float, group_alpha: dict[int, float] | None) -> list[str]:
-        """Return the lines that end a calibration's summary. They hold the guarantee if ``moves_cutoffs``."""
+    def summary_lines(self, alpha: float, group_alpha: dict[int, float] | None, in_words: GroupInWords) -> list[str]:
+        """Return what a calibration's summary says of updates. That is the guarantee too, if ``moves_cutoffs``."""
         lines = []
         if self.moves_cutoffs:
-            lines.append(f"updates: {self.n_rows:,} rows so far; they move the cutoffs that are described above")
+            where = "overall and in each group"
+            if group_alpha:
+                by_name = {group_name(group): level for group, level in group_alpha.items()}
+                where = f"in each group, but at alpha = {by_name} in those groups"
             lines.append(
-                f"guarantee: long-run coverage {1 - alpha:g}, {where_it_holds(True, group_alpha)}, on any sequence "
-                "with bounded scores; no longer for each single row"
+                f"guarantee: long-run coverage {1 - alpha:g}, {where}, on any sequence with bounded scores; no longer "
+                "for each single row"
             )
+            lines.append(f"updates: {self.n_rows:,} rows so far have moved the cutoffs; all below is from before them")
         if self.alarms:
-            places = [_in_words(label, row) for label, row in self.alarms.items()]
+            places = [_alarm_in_words(label, row, in_words) for label, row in self.alarms.items()]
             shown = "; ".join(places[:_ALARMS_IN_A_SUMMARY])
             if len(places) > _ALARMS_IN_A_SUMMARY:
                 shown += f"; and {len(places) - _ALARMS_IN_A_SUMMARY} more"
@@ -124,8 +128,8 @@ class Updates:
         )
 
 
-def _in_words(label: int | None, row: int) -> str:
-    place = "all rows" if label is None else f"group {group_name(label)}"
+def _alarm_in_words(label: int | None, row: int, in_words: GroupInWords) -> str:
+    place = "all rows" if label is None else in_words(label)
     return f"{place} at row {row:,}"
 
 

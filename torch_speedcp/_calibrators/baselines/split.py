@@ -72,10 +72,6 @@ class Baseline(Calibrator):
         units[:n_latent] = units[:n_latent].max()
         return covariates, units.where(units > 0, 1.0)
 
-    def _guarantee(self) -> str:
-        scope = "marginally" if self._layout["groups"] is None else "marginally and in each group"
-        return f"coverage of at least {1 - self.alpha:g} {scope}, for exchangeable data"
-
     def _settings(self) -> dict[str, Any]:
         return {"alpha": self.alpha, "randomize": self.randomize, "seed": self.seed}
 
@@ -119,6 +115,10 @@ class SplitCP(Baseline, kind="split"):
 
     def _calibrate(self, rows: Rows) -> None:
         self._rank(rows.scores, rows.groups)
+
+    def _cutoffs_of_calibration_rows(self) -> Tensor:
+        without_draws = torch.ones_like(self._ranked.scores)
+        return self._ranked.quantile(self._ranked.labels, without_draws, self.alpha)
 
     def _in_latent_space(self, rows: Rows) -> Rows:
         """The points are not used, and a dense float64 copy of them could be large."""

@@ -17,6 +17,7 @@ from torch_speedcp._calibrators.inputs import Rows
 from torch_speedcp._calibrators.online.centre import Centre
 from torch_speedcp._calibrators.rule import Candidates, Cutoffs, Rule
 from torch_speedcp._calibrators.top_down import cutoffs_from_the_top
+from torch_speedcp._sets.class_names import ClassNames
 from torch_speedcp._sets.fit_warnings import FinishedFit
 from torch_speedcp._sets.results import Result
 from torch_speedcp._sets.rows import Examples, Predictions
@@ -150,7 +151,7 @@ class Task(ABC):
         """Return the rows that calibrate, if one example gives several."""
         return table
 
-    def calibrated_on(self, table: Rows, calibrator: Calibrator) -> Self:
+    def calibrated_on(self, table: Rows, calibrator: Calibrator, classes: ClassNames | None) -> Self:
         """Return the task once it is known that the rows of ``table`` calibrate. Pooled rows have subjects."""
         return self
 

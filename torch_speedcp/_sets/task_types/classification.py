@@ -19,6 +19,7 @@ from torch_speedcp._calibrators.rule import Candidates, Cutoffs
 from torch_speedcp._calibrators.top_down import true_label_cutoffs_from_the_top
 from torch_speedcp._common import small_batches
 from torch_speedcp._common.warning import warn
+from torch_speedcp._sets.class_names import ClassNames, class_in_words
 from torch_speedcp._sets.data_warnings import warn_of_a_skipped_class, warn_of_one_class
 from torch_speedcp._sets.fit_warnings import ROWS_TO_JUDGE, FinishedFit, warn_of_a_missed_minority
 from torch_speedcp._sets.rescaling import warn_of_unscaled_inputs
@@ -136,17 +137,18 @@ class Classification(Task):
         is_default = settings.calibrator is None and type(self.score) is LAC and self.score.log_odds
         return replace(self, confidence=confidence, scattered=confidence and is_default)
 
-    def calibrated_on(self, table: Rows, calibrator: Calibrator) -> Self:
+    def calibrated_on(self, table: Rows, calibrator: Calibrator, classes: ClassNames | None) -> Self:
         if self.grouped_by != "label" or table.groups is None:
             return self
         counts = self._weight_of_each_class(table, by_group=self.recall)
         is_scarce = calibrator._scarce_labels(self._labels(), counts, calibrator.alpha)
         if table.subjects is not None and not self.recall:
-            is_scarce &= ~self._warn_of_light_classes(table, calibrator.alpha)
+            is_scarce &= ~self._warn_of_light_classes(table, calibrator.alpha, classes)
         scarce = is_scarce.nonzero()[:, 0]
         if len(scarce):
+            first_name = class_in_words(int(scarce[0]) + self.first_label, classes)
             warn(
-                f"{len(scarce)} class(es), first {int(scarce[0]) + self.first_label} with {int(counts[scarce[0]])}, "
+                f"{len(scarce)} class(es), first {first_name} with {int(counts[scarce[0]])}, "
                 f"have too few calibration rows, so every set holds them; alpha = {calibrator.alpha:g} needs "
                 f"{rows_needed(calibrator.alpha)} of each class. Add such rows, or merge classes."
             )
@@ -159,7 +161,7 @@ class Classification(Task):
         weights = column.bincount(subject_weights(table, by_group), minlength=self.n_classes)
         return (weights + 1e-9).long()
 
-    def _warn_of_light_classes(self, table: Rows, alpha: float) -> Tensor:
+    def _warn_of_light_classes(self, table: Rows, alpha: float, classes: ClassNames | None) -> Tensor:
         """Warn of, and return, the classes that are so small a share of each subject that recall would do better."""
         weights = self._weight_of_each_class(table, by_group=False)
         n_subjects = self._weight_of_each_class(table, by_group=True)
@@ -169,10 +171,11 @@ class Classification(Task):
             return is_light
         lightest = int(weights.where(is_light, weights.max() + 1).argmin())
         is_scarce = weights[lightest] < rows_needed(alpha)
+        name = class_in_words(lightest + self.first_label, classes)
         effect = "every set holds that class" if is_scarce else "the sets hold that class far more often than they need"
         warn(
             f"{int(is_light.sum())} class(es) are only a small share of each subject's rows. Class "
-            f"{lightest + self.first_label} has {int(weights[lightest])} subjects' worth, so {effect}. Pass "
+            f"{name} has {int(weights[lightest])} subjects' worth, so {effect}. Pass "
             f'risk="recall" in place of groups="label", which counts each of the {int(n_subjects[lightest])} subjects '
             "that have it in full."
         )
@@ -188,7 +191,7 @@ class Classification(Task):
         weights = subject_weights(fit.calibration, by_group=False)
         recall = column.bincount(weights * fit.covered) / column.bincount(weights)
         worst = int(recall.where(column.bincount() >= ROWS_TO_JUDGE, 1.0).argmin())
-        name = f"the positions of the rare class {worst + self.first_label}"
+        name = f"the positions of the rare class {class_in_words(worst + self.first_label, fit.classes)}"
         warn_of_a_missed_minority(column == worst, fit.covered, name)
 
     def log_probabilities(self, rows: Predictions) -> Tensor:

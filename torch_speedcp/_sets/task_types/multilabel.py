@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.base import Calibrator
+from torch_speedcp._calibrators.descriptions import listed
 from torch_speedcp._calibrators.draws import Draws
 from torch_speedcp._calibrators.inputs import Rows, require_finite, squeezed
 from torch_speedcp._calibrators.levels import rows_needed
 from torch_speedcp._calibrators.pooled import subject_weights
 from torch_speedcp._calibrators.rule import Candidates
 from torch_speedcp._common.warning import warn
+from torch_speedcp._sets.class_names import ClassNames, class_in_words
 from torch_speedcp._sets.fit_warnings import FinishedFit, warn_of_a_missed_minority
 from torch_speedcp._sets.learned.samples import warn_of_too_few_rows
 from torch_speedcp._sets.results import LabelSets, Result
@@ -137,14 +139,17 @@ class Multilabel(Task):
             return replace(rows, groups=column + self.first_label)
         return replace(rows, weights=1 / is_true.sum(1).double()[row])
 
-    def calibrated_on(self, table: Rows, calibrator: Calibrator) -> Self:
+    def calibrated_on(self, table: Rows, calibrator: Calibrator, classes: ClassNames | None) -> Self:
         if self.grouped_by == "label" and table.groups is not None:
-            _, label = table.groups.unique(return_inverse=True)
-            n_units = label.bincount(subject_weights(table, by_group=True)).round()
+            labels, place = table.groups.unique(return_inverse=True)
+            n_units = place.bincount(subject_weights(table, by_group=True)).round()
             needed = rows_needed(calibrator.alpha)
-            n_scarce = int((n_units < needed).sum())
-            if n_scarce > 0:
-                warn(f"{n_scarce} label(s) are true in under {needed} rows, so every set holds them.")
+            scarce = [class_in_words(label, classes) for label in labels[n_units < needed].tolist()]
+            if scarce:
+                warn(
+                    f"{len(scarce)} label(s) are true in under {needed} rows, so every set holds them: "
+                    f"{listed(scarce)}."
+                )
         return self
 
     def review(self, fit: FinishedFit) -> None:
