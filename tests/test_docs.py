@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
 
 import torch_speedcp
 
@@ -53,9 +54,19 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("module", ["", ".baselines", ".embeddings", ".kernels", ".metrics", ".plots", ".scores"])
 def test_every_public_name_is_documented(module):
-    text = "".join(page.read_text() for page in PAGES)
+    text = (ROOT / "docs" / "reference.md").read_text()
     names = importlib.import_module(f"torch_speedcp{module}").__all__
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+@pytest.mark.parametrize(
+    "name", ["ConformalLayer", "SetPredictor", "Intervals", "LabelSets", "Comparison", "UpdateReport", "SpeedCP"]
+)
+def test_every_member_is_in_the_reference(name):
+    text = (ROOT / "docs" / "reference.md").read_text()
+    public_class = getattr(torch_speedcp, name)
+    members = {*dir(public_class), *getattr(public_class, "__dataclass_fields__", ())} - {*dir(torch.nn.Module)}
+    assert [member for member in members if member[0] != "_" and not re.search(rf"[`.]{member}\b", text)] == []
 
 
 @pytest.mark.parametrize("name", ["ConformalHead", "ConformalLayer", "SpeedCP", "load_calibration", "lambda_path"])
