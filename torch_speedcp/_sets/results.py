@@ -145,9 +145,10 @@ class _Sets:
                     f"{cls.__name__}.cat joins {cls.__name__}, but got a {type(result).__name__}; pass a flat list of "
                     "the results for one loader and one alpha"
                 )
-            require_joinable(listed[0], result, _can_pad(listed[0]))
-        device = listed[0].cutoff.device
-        return joined([result.to(device) for result in listed])
+        first = listed[0]
+        for result in listed:
+            require_joinable(first, result, _can_pad(first))
+        return joined([result.to(first.cutoff.device) for result in listed])
 
 
 # Neither class is frozen, since Lightning converts a dataclass by setting its fields.
