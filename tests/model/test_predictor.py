@@ -47,7 +47,9 @@ def test_the_head_has_the_predictor_of_a_fit_but_keeps_no_other_model_alive(tmp_
     assert reference() is None
 
 
-@pytest.mark.parametrize("second", [torch.ones(1), torch.tensor(True), 0.5, 2, "no", [True], np.ones(1)])
+@pytest.mark.parametrize(
+    "second", [torch.ones(1), torch.tensor([True]), torch.tensor(1.0), 0.5, 2, "no", [True], np.ones(1)]
+)
 def test_only_a_truth_value_stands_as_randomize(second):
     model, x, y = regression()
     calibrated(model, loader(x, y))

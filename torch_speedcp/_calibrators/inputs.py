@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_speedcp._calibrators.group_names import is_missing, numbered_groups
+from torch_speedcp._calibrators.group_names import is_missing, names_of, numbered_groups
 from torch_speedcp._calibrators.row_order import in_one_order
 
 # An array of up to this many entries is checked by NumPy.
@@ -230,6 +230,11 @@ def as_groups(value: Any, name: str) -> Tensor:
     require_finite(groups, name)
     converted = groups.long() if groups.ndim == 1 else groups.bool()
     bad = (converted != groups).nonzero()
+    if len(bad) and names_of(groups):
+        raise ValueError(
+            f"{name} has several names in a row, but a row can have only one; join them into one string, or pass 0/1 "
+            "memberships for groups that overlap"
+        )
     if len(bad):
         wanted = "whole-number labels" if groups.ndim == 1 else "memberships of 0 or 1"
         raise ValueError(

@@ -9,14 +9,14 @@ import numpy as np
 from torch_speedcp._common.warning import warn
 
 # These arguments fix the order of the rows. Any array that has no index is taken to follow them.
-_LEADING = ("z", "output")
+_LEADING = ("z", "output", "inputs")
 
 
 def in_one_order(**arguments: Any) -> dict[str, Any]:
-    """Return the arguments, with every frame's rows in the order of ``z`` or ``output``.
+    """Return the arguments, with every frame's rows in the order of ``z``, ``output`` or a model's ``inputs``.
 
     Only an index with the same labels in another order is followed. Indexes with other labels say nothing about one
-    another, so their rows are matched by position.
+    another, so their rows are matched by position. Frames that disagree are refused if none of those three is a frame.
     """
     indexed = [name for name, value in arguments.items() if hasattr(value, "iloc")]
     if len(indexed) < 2:

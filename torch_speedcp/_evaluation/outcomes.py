@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.group_names import numbered_groups
 from torch_speedcp._calibrators.inputs import as_dense, as_groups, as_matrix, as_tensor, require_finite, squeezed
+from torch_speedcp._calibrators.row_order import in_one_order
 from torch_speedcp._sets.distribution import checked_levels
 from torch_speedcp._sets.results import (
     Intervals,
@@ -134,6 +135,11 @@ def interval_scores(result: Intervals, target: Tensor, alpha: float) -> Tensor:
     distance = (lower - target).relu() + (target - upper).relu()
     scores = upper - lower + 2 / alpha * distance
     return scores.where(lower.isfinite() & upper.isfinite(), torch.inf)
+
+
+def require_one_order(**arguments: Any) -> None:
+    """Refuse frames whose index has the same labels in different orders. A result has no index to settle that."""
+    in_one_order(**arguments)
 
 
 def by_position(result: Result, target: Any, per_row: Any) -> FlatRows:

@@ -111,7 +111,11 @@ class SetPredictor:
             batch, given = self._batch_and_options(batch, inputs)
         if isinstance(batch, DataLoader):
             return self._sets_of_loader(batch, given, randomize, alpha)
-        layer, rows, feed = self._read(batch, **given)
+        try:
+            layer, rows, feed = self._read(batch, **given)
+        except (TypeError, ValueError, AttributeError) as error:
+            request.note_if_several_batches(error, batch)
+            raise
         return on_device(layer._fitted.sets(rows, randomize, alpha), feed.device)
 
     @eagerly
@@ -225,11 +229,6 @@ class SetPredictor:
                 'update is not for score="graph", since new nodes and edges change the scores of the old ones; '
                 "calibrate again on the graph as it is now"
             )
-        if rows.votes is not None:
-            raise ValueError(
-                'update is not for score="graph", since new nodes and edges change the scores of the old ones; '
-                "calibrate again on the graph as it is now"
-            )
         if is_graph(feed.batch) and getattr(feed.batch, "num_graphs", 1) != len(rows):
             raise ValueError(
                 "update takes every row of a batch, and some of a graph's nodes have trained or calibrated; pass the "
@@ -331,7 +330,8 @@ class SetPredictor:
         """Return the sets of all batches as one result. They stay on the CPU until the last batch is done."""
         binding = self._bindings.likeliest()
         request.require_calibrated_with(given, binding.reader)
-        values = request.values_for_all_rows(loader, given)
+        values = request.values_for_all_rows(loader, given, binding.reader)
+        request.warn_of_other_rows(loader)
         results = []
         n_rows = 0
         device, _ = device_and_dtype(self._bindings.model)

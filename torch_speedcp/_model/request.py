@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sized
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, IterableDataset, SequentialSampler, sampler
+from torch.utils.data import BatchSampler, DataLoader, Dataset, IterableDataset, SequentialSampler, sampler
 
 from torch_speedcp._common.warning import warn
 from torch_speedcp._model.module_utils import entry_point
@@ -20,6 +22,8 @@ _RANDOM_SAMPLERS = (sampler.RandomSampler, sampler.SubsetRandomSampler, sampler.
 def require_truth_value(randomize: Any) -> None:
     """Refuse anything but a truth value or None. A second input or a level would otherwise pass for True."""
     if randomize is None or isinstance(randomize, bool | np.bool_) or (type(randomize) is int and randomize in (0, 1)):
+        return
+    if isinstance(randomize, Tensor) and randomize.dtype == torch.bool and randomize.ndim == 0:
         return
     shown = repr(randomize) if isinstance(randomize, int | float | str) else f"a {type(randomize).__name__}"
     raise ValueError(
@@ -64,17 +68,54 @@ def require_calibrated_with(given: dict[str, Any], reader: Reader) -> None:
             )
 
 
-def values_for_all_rows(loader: DataLoader[Any], given: dict[str, Any]) -> dict[str, Tensor]:
+def values_for_all_rows(loader: DataLoader[Any], given: dict[str, Any], reader: Reader) -> dict[str, Tensor]:
     """Return the ``given`` groups and features as tensors, after checking that they can be matched with the rows."""
-    is_in_order = isinstance(loader.sampler, SequentialSampler) or isinstance(loader.dataset, IterableDataset)
-    if given and not is_in_order:
+    if given and not _keeps_order(loader):
         raise ValueError(
             f"{' and '.join(given)}= can be matched only with the rows of a loader that keeps their order; pass one "
-            "with shuffle=False and no sampler"
+            "with shuffle=False and no sampler, and for a stream with at most one worker"
         )
-    if isinstance(loader.sampler, _RANDOM_SAMPLERS):
+    tensors = {}
+    for name, values in reader.matched_by_name(given).items():
+        if isinstance(values, str) or not hasattr(values, "__len__"):
+            raise ValueError(f"{name}= must have a value for each of the loader's rows, but it is {values!r}")
+        tensors[name] = rows_of(values, len(values), name)
+    return tensors
+
+
+def warn_of_other_rows(loader: DataLoader[Any]) -> None:
+    """Warn if the sets will not line up with the rows of the loader's data set."""
+    if isinstance(_row_sampler(loader), _RANDOM_SAMPLERS):
         warn("the loader shuffles its rows, so the sets are not in the order of its data set; pass shuffle=False.")
-    return {name: rows_of(values, len(values), name) for name, values in given.items()}
+    batcher = loader.batch_sampler
+    if type(batcher) is BatchSampler and batcher.drop_last and isinstance(batcher.sampler, Sized):
+        n_dropped = len(batcher.sampler) % batcher.batch_size
+        if n_dropped:
+            warn(f"the loader drops its last {n_dropped} rows, so they get no sets; pass drop_last=False.")
+
+
+def note_if_several_batches(error: Exception, batch: Any) -> None:
+    """Add advice to the ``error`` of a request whose ``batch`` looks like a data set or a collection of batches."""
+    is_list_of_batches = isinstance(batch, list) and all(isinstance(item, tuple | list | dict) for item in batch)
+    if is_list_of_batches or isinstance(batch, Dataset | Iterator):
+        error.add_note(
+            f"predict_set read this {type(batch).__name__} as one batch. If it holds several, or is a data set, pass "
+            "a DataLoader: DataLoader(list(batches), batch_size=None), or DataLoader(dataset, batch_size=64)."
+        )
+
+
+def _row_sampler(loader: DataLoader[Any]) -> Any:
+    """Return what sets the order of the rows. A loader with a ``batch_sampler`` has an unused ``sampler`` too."""
+    chooser = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+    return chooser.sampler if type(chooser) is BatchSampler else chooser
+
+
+def _keeps_order(loader: DataLoader[Any]) -> bool:
+    if loader.num_workers > 1 and not getattr(loader, "in_order", True):
+        return False
+    if isinstance(loader.dataset, IterableDataset):
+        return loader.num_workers <= 1  # several workers take turns
+    return isinstance(_row_sampler(loader), SequentialSampler)
 
 
 def _succeeds(function: Any, batch: dict[str, Any]) -> bool:

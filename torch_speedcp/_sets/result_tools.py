@@ -118,6 +118,7 @@ def _mapped_bound(function: Callable[[Tensor], Any], bound: Tensor, finite_image
 def _require_rising(probes: Tensor, lower: Tensor, upper: Tensor) -> None:
     rounding = 8 * torch.finfo(torch.float32).eps * probes[:-1].abs().nan_to_num(0, 0, 0)
     falls = (probes[1:] < probes[:-1] - rounding).any(0)
+    falls |= probes[-1] < probes[0]  # however slightly, since the new interval would be empty
     is_bad = (falls | probes.isnan().any(0)) & (lower <= upper)
     if is_bad.any():
         row = int(is_bad.nonzero()[0, 0])

@@ -119,9 +119,8 @@ class Comparison:
         worst = []
         for method in range(len(estimates.methods)):
             if (group := estimates.worst_group(method)) is not None:
-                worst.append(
-                    f"{group.coverage.values[method]:.3f} ± {group.coverage.errors[method]:.3f} ({group.name})"
-                )
+                name = " ".join(str(group.name).splitlines())
+                worst.append(f"{group.coverage.values[method]:.3f} ± {group.coverage.errors[method]:.3f} ({name})")
         if worst:
             columns[f"worst {estimates.group_kind}"] = worst
         return columns
@@ -129,6 +128,11 @@ class Comparison:
     def _footnotes(self) -> list[str]:
         estimates = self._estimates
         notes = list(self._notes)
+        if not estimates.large_groups():
+            notes.append(
+                f"No {estimates.group_kind} has {LEAST_UNITS} test {estimates.unit_kind}, so none is named the worst."
+            )
+            return notes
         if estimates.group_kind == "region":
             notes.append(
                 f"The regions are {len(estimates.groups)} clusters of the embedding, the same for all methods."

@@ -22,6 +22,7 @@ from torch_speedcp._evaluation.outcomes import (
     judge,
     read_groups,
     read_latent,
+    require_one_order,
 )
 from torch_speedcp._evaluation.partitions import Tally, quantile_bins, tally, voronoi_cells
 from torch_speedcp._sets.results import LabelSets, Result
@@ -145,6 +146,7 @@ class GroupCoverage(_PartCoverage):
         ``groups`` holds a whole number, a string, a category or a date for each row, or 0/1 memberships (m, g) of
         groups that may overlap.
         """
+        require_one_order(target=target, groups=groups)
         result, target, groups = by_position(result, target, groups)
         outcomes = self._judge(result, target)
         counts = tally(read_groups(result, groups), outcomes.covered.sum(1), outcomes.counted.sum(1))
@@ -260,6 +262,7 @@ class CellCoverage(_PartCoverage):
 
         ``latent`` (m, k) defaults to the result's own. To compare methods on the same cells, give all the same one.
         """
+        require_one_order(target=target, latent=latent)
         result, target, latent = by_position(result, target, latent)
         self._append(latent_table(self._judge(result, target), read_latent(result, latent)))
 

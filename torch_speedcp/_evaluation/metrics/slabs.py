@@ -12,7 +12,7 @@ from torch_speedcp._calibrators.draws import fitting_generator
 from torch_speedcp._calibrators.inputs import check_count, check_number
 from torch_speedcp._evaluation.metrics.conditional import latent_table
 from torch_speedcp._evaluation.metrics.states import TableMetric
-from torch_speedcp._evaluation.outcomes import by_position, judge, read_latent
+from torch_speedcp._evaluation.outcomes import by_position, judge, read_latent, require_one_order
 from torch_speedcp._evaluation.partitions import sort_rows
 from torch_speedcp._sets.results import Result
 
@@ -80,6 +80,7 @@ class WorstSlabCoverage(TableMetric):
 
     def update(self, result: Result, target: Any, latent: Any = None) -> None:
         """Add the sets of a batch, and their true targets. ``latent`` (m, k) defaults to the result's own."""
+        require_one_order(target=target, latent=latent)
         result, target, latent = by_position(result, target, latent)
         outcomes = judge(result, target, self.ignore_index, self.joint)
         self._append(latent_table(outcomes, read_latent(result, latent)))

@@ -9,7 +9,15 @@ import numpy as np
 
 from torch_speedcp._calibrators.group_names import group_name
 from torch_speedcp._calibrators.inputs import check_count, check_number
-from torch_speedcp._evaluation.outcomes import alpha_of, by_position, judge, quantile_errors, read_groups, read_latent
+from torch_speedcp._evaluation.outcomes import (
+    alpha_of,
+    by_position,
+    judge,
+    quantile_errors,
+    read_groups,
+    read_latent,
+    require_one_order,
+)
 from torch_speedcp._evaluation.partitions import Tally, tally, voronoi_cells
 from torch_speedcp._evaluation.plots.drawing import (
     AS_TEXT,
@@ -76,6 +84,7 @@ def plot_cell_coverage(
         raise ValueError("groups replace the cells found in latent; pass only one of the two")
     if alpha is not None:
         alpha = check_number(alpha, "alpha", 0, 1)
+    require_one_order(target=target, groups=groups, latent=latent)
     flat = [by_position(result, target, latent if groups is None else groups) for result in results.values()]
     judged = [judge(rows.result, rows.target, ignore_index, joint) for rows in flat]
     has_target = judged[0].counted.any(1)

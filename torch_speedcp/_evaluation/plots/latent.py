@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import as_matrix, as_tensor
 from torch_speedcp._calibrators.latent.projections import PCA
+from torch_speedcp._evaluation.outcomes import require_one_order
 from torch_speedcp._evaluation.plots.drawing import AS_TEXT, MISSED, add_legend, axes_or_new, padded_range
 
 if TYPE_CHECKING:
@@ -47,6 +48,7 @@ def plot_latent_map(
         >>> sets = ConformalLayer().fit(None, output[::2], target[::2])(None, output[1::2])
         >>> ax = plot_latent_map(sets.latent, sets.size, label="width")
     """
+    require_one_order(latent=latent, values=values)
     points = as_matrix(latent, "latent").to_dense().double()
     colours = as_tensor(values, "values").double().numpy()
     if colours.shape not in [(len(points),), (len(points), 1)] or len(points) == 0:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_speedcp._calibrators.inputs import as_matrix, check_count
-from torch_speedcp._evaluation.outcomes import judge, read_target
+from torch_speedcp._evaluation.outcomes import judge, read_target, require_one_order
 from torch_speedcp._evaluation.plots.drawing import COVERED, MISSED, UNBOUNDED, add_legend, axes_or_new, padded_range
 from torch_speedcp._sets.results import Intervals, LabelSets
 from torch_speedcp._sets.rows import by_row
@@ -46,6 +46,7 @@ def plot_intervals(
     """
     if not isinstance(result, Intervals):
         raise ValueError(f"result must be the Intervals of a regression, not a {type(result).__name__}")
+    require_one_order(target=target, x=x)
     outcomes = judge(result, target, None, joint=False)
     chosen = _target_number(result, column, n_targets=outcomes.covered.shape[1])
 

@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from torch_speedcp._calibrators.inputs import as_tensor, squeezed
+from torch_speedcp._calibrators.inputs import as_tensor, column_names, squeezed
 from torch_speedcp._model.discovery import sequences
 from torch_speedcp._model.discovery.first_run import FirstRun, first_run
 from torch_speedcp._model.discovery.item_order import require_target_last
@@ -26,7 +26,7 @@ from torch_speedcp._model.framework import Framework
 from torch_speedcp._model.reading.edges import Voting, graph_in
 from torch_speedcp._model.reading.embedding_hooks import REMEDY, Tap
 from torch_speedcp._model.reading.forward_arguments import Call
-from torch_speedcp._model.reading.nested_tensors import tensors_in
+from torch_speedcp._model.reading.nested_tensors import fields_of, storage_address, tensors_in
 from torch_speedcp._model.reading.options import Options
 from torch_speedcp._model.reading.reader import Feed, Origin, Plan, weightless_targets
 from torch_speedcp._model.runner import Runner
@@ -35,6 +35,10 @@ from torch_speedcp._sets.scores import RegressionScore
 from torch_speedcp._sets.settings import GRAPH, Settings
 from torch_speedcp._sets.task_types.logits import form_of
 from torch_speedcp._sets.task_types.pixels_and_tokens import Layout
+
+_SAMPLE_WEIGHT_KEYS = ("sample_weight", "sample_weights")
+# These may also name an input, such as the weight of a patient or of an edge.
+_AMBIGUOUS_WEIGHT_KEYS = ("weight", "weights")
 
 
 @dataclass(frozen=True)
@@ -102,6 +106,8 @@ def _findings(run: FirstRun, feeds: Iterator[Feed], options: Options, watched: l
     warn_of_leaks(trial)
     if not warn_of_other_inputs(trial, watched):
         warn_of_no_forward(trial)
+    trial.amend_plan(option_columns=_option_columns(trial))
+    trial.amend_plan(form=replace(trial.reader.plan.form, weight_key=_weight_key(trial)))
     trial.amend_plan(missing_mark=_missing_mark(trial, settings, has_quantiles))
     if settings.score == GRAPH:
         trial.amend_plan(voting=_voting(trial, settings))
@@ -164,6 +170,28 @@ def _gives_quantiles(modules: list[nn.Module], plan: Plan, settings: Settings) -
         return False
     listed: list[Any] = [getattr(module, "quantiles", None) for module in modules]
     return any(hasattr(quantiles, "__len__") and len(quantiles) == shape[-1] for quantiles in listed)
+
+
+def _option_columns(trial: Trial) -> dict[str, list[str]]:
+    """Return the columns of the frames that the user's functions "groups" and "features" give."""
+    functions = trial.reader.code.per_row_functions()
+    return column_names(**{name: trial.feed.apply(function) for name, function in functions.items()})
+
+
+def _weight_key(trial: Trial) -> str | None:
+    """Return the field of a batch with named fields that holds a weight for each row or target, if there is one."""
+    if trial.reader.plan.form.target_key is None:
+        return None
+    fields = fields_of(trial.feed.batch) or {}
+    input_addresses = {storage_address(tensor) for tensor in tensors_in(trial.feed.call)}
+    for key in (*_SAMPLE_WEIGHT_KEYS, *_AMBIGUOUS_WEIGHT_KEYS):
+        weight = fields.get(key)
+        if not isinstance(weight, Tensor) or weightless_targets(trial.target, weight) is None:
+            continue
+        is_an_input = key in _AMBIGUOUS_WEIGHT_KEYS and storage_address(weight) in input_addresses
+        if not is_an_input and bool((weight >= 0).all()):
+            return key
+    return None
 
 
 def _missing_mark(trial: Trial, settings: Settings, has_quantiles: bool) -> float | None:

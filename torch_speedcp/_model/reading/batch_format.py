@@ -36,6 +36,7 @@ class BatchForm:
         target_key: the field that holds the target.
         input_key: the field that holds the input, if there is just one.
         weighted: whether the tuple's last item is (target, weight).
+        weight_key: the field that holds the targets' weights.
         node_type: the type of node that holds the targets of a heterogeneous graph.
         batches_graphs: whether the model was given batches of graphs, and not single ones.
         style: how ``forward`` gets the inputs.
@@ -53,6 +54,7 @@ class BatchForm:
     target_key: str | None = None
     input_key: str | None = None
     weighted: bool = False
+    weight_key: str | None = None
     node_type: str | None = None
     batches_graphs: bool = False
     style: str = USUAL
@@ -92,7 +94,8 @@ class BatchForm:
             return as_batch_of_graphs(batch)
         may_be_bare = self.input_key and self.target_key and not isinstance(batch, Mapping)
         if may_be_bare and self.input_key not in (fields_of(batch) or ()):
-            return {self.input_key: batch}
+            is_wrapped = isinstance(batch, list | tuple) and len(batch) == 1 and isinstance(batch[0], Tensor)
+            return {self.input_key: batch[0] if is_wrapped else batch}  # a TensorDataset wraps its one tensor
         return batch
 
     def target_of(self, batch: Any) -> Any:
@@ -105,6 +108,8 @@ class BatchForm:
             if self.end_key and fields.get(self.end_key) is not None:
                 return torch.stack([fields[self.target_key].flatten(), fields[self.end_key].flatten()], 1)
             return fields.get(self.target_key)
+        if (self.node_type or self.edge_type) and not is_graph(batch):  # its inputs were passed by name
+            return None
         if self.predicts_links:
             edges = batch if self.edge_type is None else batch[tuple(self.edge_type)]
             return getattr(edges, "edge_label", None)
@@ -113,6 +118,8 @@ class BatchForm:
 
     def weight_of(self, batch: Any) -> Any:
         """Return the weights of the batch's targets, or None if it has none."""
+        if self.weight_key:
+            return self._fields(batch).get(self.weight_key)
         last = self._last_item(batch) if self.weighted else None
         return last[1] if isinstance(last, tuple | list) else None
 

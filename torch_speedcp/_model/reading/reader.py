@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torch_speedcp._calibrators.group_names import numbered_groups
 from torch_speedcp._calibrators.inputs import as_dense, as_tensor, in_order, squeezed
+from torch_speedcp._calibrators.row_order import in_one_order
 from torch_speedcp._common.warning import warn
 from torch_speedcp._model.framework import Framework, installed
 from torch_speedcp._model.module_utils import plain_name
@@ -46,6 +47,11 @@ class Code:
             if not callable(getattr(self, name)):
                 raise ValueError(f"{name} must be a function, not {getattr(self, name)!r}")
 
+    def per_row_functions(self) -> dict[str, Callable[[Any], Any]]:
+        """Return those of the functions "groups" and "features" that were given."""
+        functions = {"groups": self.groups, "features": self.features}
+        return {name: function for name, function in functions.items() if function is not None}
+
     def names(self) -> list[str]:
         """Return the names of the functions that were given."""
         return [name for name, function in vars(self).items() if function is not None]
@@ -71,6 +77,7 @@ class Plan:
         classes_vary: whether the classes are an input's positions, as for the start of an answer.
         padding: the input that rules some of those positions out.
         columns: the names of the input's columns, if it is a data frame.
+        option_columns: those of the frames that the functions "groups" and "features" gave, by these names.
         autocast: the name of a dtype, if the model runs only under autocast.
         cpu_inputs: the inputs that a model on a GPU wants on the CPU. With None, inputs stay where they arrive.
         missing_mark: what takes the place of a target whose weight is 0.
@@ -93,6 +100,7 @@ class Plan:
     classes_vary: bool = False
     padding: str | None = None
     columns: list[str] | None = None
+    option_columns: dict[str, list[str]] = field(default_factory=dict)
     autocast: str | None = None
     cpu_inputs: list[str] | None = None
     missing_mark: float | None = None
@@ -206,10 +214,10 @@ class Reader:
             rows = Predictions(as_tensor(embedding, "the embedding"), as_tensor(output, "the output"))
             if plan.logits:
                 rows.logits = as_tensor(plan.logits.read(calls, output), "the logits")
-            if self.code.groups:
-                rows.groups = _values_of("groups", self.code.groups, feed, origin, len(rows))
-            if self.code.features:
-                rows.features = _values_of("features", self.code.features, feed, origin, len(rows))
+            if self.code.groups or self.code.features:
+                values = self._groups_and_features(feed, origin, len(rows))
+                rows.groups = values.get("groups")
+                rows.features = values.get("features")
             if plan.voting:
                 rows.votes = plan.voting.votes(rows, graph_in(feed.unmoved, feed.call, runner.signature, len(rows)))
         feed.device = output.device
@@ -242,6 +250,8 @@ class Reader:
             call = Call(tuple(in_order(value, plan.columns, "the input") for value in call.args), call.kwargs)
 
         if target is not None:
+            if hasattr(target, "iloc"):
+                target = in_one_order(inputs=_frame_among(call), target=target)["target"]
             target = as_target(target, plan.classes)
             if plan.missing_mark is not None:
                 target = _with_missing_marked(target, plan.form.weight_of(unmoved), plan.missing_mark)
@@ -346,6 +356,19 @@ class Reader:
         unused: dict[str, Any] = {name: None for name in code.names() if name not in state["code"]}
         return Reader(Plan.from_state(state["plan"]), replace(code, **unused), framework)
 
+    def matched_by_name(self, values: dict[str, Any], inputs: Any = None) -> dict[str, Any]:
+        """Return groups and features with any frame's columns as they calibrated, and its rows as in ``inputs``."""
+        aligned = in_one_order(inputs=inputs, **values)
+        return {name: in_order(aligned[name], self.plan.option_columns.get(name), name) for name in values}
+
+    def _groups_and_features(self, feed: Feed, origin: Origin, n_rows: int) -> dict[str, Tensor]:
+        values = {
+            name: _values_of(name, function, feed, origin, n_rows)
+            for name, function in self.code.per_row_functions().items()
+        }
+        values = self.matched_by_name(values, _frame_among(feed.call))
+        return {name: rows_of(value, n_rows, name) for name, value in values.items()}
+
     def _forward(
         self, runner: Runner, call: Call, names: Sequence[str], listener: Any, cpu_inputs: list[str] | None
     ) -> Any:
@@ -359,7 +382,10 @@ class Reader:
     def _require_all_inputs(self, call: Call, has_target: bool) -> None:
         plan = self.plan
         if missing := [name for name in plan.named_inputs if call.kwargs.get(name) is None]:
-            raise ValueError(f"the calibration batches gave the model {missing}, so this batch must have that too")
+            raise ValueError(
+                f"the calibration batches gave the model {missing}, so this batch must have that too; pass a batch as "
+                "the loader gives it, or the inputs by these names"
+            )
         if plan.form.teacher_forced and not has_target:
             n_encoder_inputs = max(len(plan.named_inputs), len(call.args))
             if len(tensors_in(call)) <= n_encoder_inputs:
@@ -435,7 +461,7 @@ def rows_of(value: Any, n_rows: int, option: str) -> Tensor:
     """Return the result of the user's function ``option`` as a CPU tensor, which must have ``n_rows`` rows."""
     if option == "groups":
         value = numbered_groups(value)
-    tensor = as_tensor(value, f"the result of {option}=")
+    tensor = torch.atleast_1d(as_tensor(value, f"the result of {option}="))
     if tensor.shape[:1] != (n_rows,):
         raise ValueError(
             f"the result of {option}= has shape {tuple(tensor.shape)}, but must have a row for each of {n_rows} "
@@ -456,16 +482,28 @@ def weightless_targets(target: Tensor, weight: Any) -> Tensor | None:
     return None
 
 
-def _values_of(option: str, function: Callable[[Any], Any], feed: Feed, origin: Origin, n_rows: int) -> Tensor:
+def _values_of(option: str, function: Callable[[Any], Any], feed: Feed, origin: Origin, n_rows: int) -> Any:
     """Return the batch's groups or features: those that the caller gave, or else the result of the ``function``."""
     if option not in origin.given:
-        return rows_of(feed.apply(function), n_rows, option)
+        try:
+            return feed.apply(function)
+        except LookupError as error:
+            error.add_note(
+                f"The function {option}= got this batch. Pass all parts that it reads, or give predict_set each row's "
+                f"values as {option}=."
+            )
+            raise
     values = origin.given[option]
     if origin.first_row is not None:
         if len(values) < origin.first_row + n_rows:
             raise ValueError(f"{option}= has {len(values)} rows, but the loader has more; pass one for each")
         values = values[origin.first_row : origin.first_row + n_rows]
-    return rows_of(values, n_rows, option)
+    return values
+
+
+def _frame_among(call: Call) -> Any:
+    """Return the first of the model's inputs that is a pandas frame, or None."""
+    return next((value for value in (*call.args, *call.kwargs.values()) if hasattr(value, "iloc")), None)
 
 
 def _with_missing_marked(target: Tensor, weight: Any, mark: float) -> Tensor:
