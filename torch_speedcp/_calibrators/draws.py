@@ -130,7 +130,7 @@ class Draws:
 
 
 def some_of(rows: Tensor) -> Tensor:
-    """Return evenly spaced rows, as many as the knots need."""
+    """Return an evenly spaced sample of ``rows``, large enough to estimate the quantiles in ``Draws.knots``."""
     if len(rows) <= _KNOT_ROWS:
         return rows
     step = math.ceil(len(rows) / _KNOT_ROWS)

@@ -58,7 +58,7 @@ class EarlyWarning:
             self._is_settled = True
 
     def check_training_batch(self, batch: Any) -> None:
-        """Try the user's functions on ``batch``, unless a calibration batch has already told."""
+        """Try the user's functions on a training batch, unless they have been checked on a calibration batch."""
         if self._is_settled or not self._has_functions():
             return
         if batch is None:  # the step takes an iterator, and reads its batches itself

@@ -162,7 +162,10 @@ def _of_all_ranks(batches: Iterator[tuple[Any, Origin]], ranks: Ranks) -> Iterat
 
 
 def _with_the_loss_in_mind(settings: Settings, model: nn.Module) -> Settings:
-    """Skip the labels that the model's loss module skips. Torch's own losses are asked before any others."""
+    """Return the settings with the ``ignore_index`` of the model's loss module, if it has one.
+
+    PyTorch's own losses take precedence over any others.
+    """
     losses = [module for module in model.modules() if "Loss" in type(module).__name__]
     usual_losses = [loss for loss in losses if isinstance(loss, nn.CrossEntropyLoss | nn.NLLLoss)]
     for candidates in (usual_losses, losses):

@@ -79,7 +79,7 @@ def positions_for(n_images: int, rows: Examples, layout: Layout | None = None) -
 
 
 def thinned(rows: Examples, settings: Settings) -> Examples:
-    """Return the positions, with no more of each image than so many images allow."""
+    """Return the positions, without those that exceed an image's allowance for this number of images."""
     assert rows.images is not None
     limit = positions_for(len(rows.images.unique()), rows)
     return rows.without(torch.from_numpy(rank_within(_sample_of_each_row(rows, settings).numpy()) >= limit))

@@ -108,7 +108,7 @@ class Settings:
 
     @cached_property
     def template(self) -> Calibrator:
-        """The calibrator before a task has had its say. Its α, seed and randomisation are final."""
+        """The unfitted calibrator, before a task has adapted it. Its α, seed and randomisation are final."""
         return self.applied_to(default_calibrator(self.recipe, 0))
 
     @property

@@ -84,7 +84,7 @@ def _units(rows: Examples) -> Tensor:
 
 
 def _sparing_small_classes(halves: Split, labels: Tensor, alpha: float) -> Split:
-    """Move to each class as many of its tuning rows as it lacks."""
+    """Move tuning rows back to the calibration rows, for each class that has too few to calibrate on."""
     classes, class_of_row = labels.unique(return_inverse=True)
     lacking = rows_needed(alpha) - class_of_row[halves.calibration].bincount(minlength=len(classes))
     tuning_classes = class_of_row[halves.tuning]

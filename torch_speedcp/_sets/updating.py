@@ -212,7 +212,7 @@ def _tested(updates: Updates, watches: list[Watch], batch: _Batch) -> Updates:
 def _read(
     alarm: Alarm, bets: GroupTable, members: Members, misses: Misses, known: set[Any]
 ) -> tuple[GroupTable, dict[int, int]]:
-    """Return the new bets, and the row at which each group fires, but for those that are ``known`` to have."""
+    """Return the alarm's new bets, and the row at which each group fires. Groups that fired earlier are left out."""
     new_bets, fired = alarm.read(bets, members, misses)
     slots = [slot for slot in np.flatnonzero(fired).tolist() if int(members.keys[slot]) not in known]
     return new_bets, {int(members.keys[slot]): alarm.first_row(bets, members, misses, slot) for slot in slots}
@@ -242,7 +242,7 @@ def _ready_to_adapt(updates: Updates, fitted: Calibration, n_earlier: int) -> Up
 
 
 def _adapted(updates: Updates, fitted: Calibration, batch: _Batch, delay: int, allow_empty: bool) -> Updates:
-    """Return ``updates`` once they have learned from a batch, which ``delay`` other rows have overtaken."""
+    """Return ``updates`` after learning from a batch. ``delay`` other rows came in since its sets were issued."""
     scores = batch.table.scores.numpy()
     cannot_shrink = np.full(len(scores), not allow_empty)
     if fitted.task.gives_intervals:

@@ -147,7 +147,7 @@ class SharedCutoffs:
             cutoffs[number] = self.calibrators[number]._cutoffs_at(alpha, latent, groups, target_features, u[number])
 
     def _level(self, alphas: tuple[float, ...]) -> _Level:
-        """Return the level with one of ``alphas`` for each calibrator. The most recent levels are kept."""
+        """Return what a request needs when each calibrator has its entry of ``alphas``. Recent ones are cached."""
         level = self._levels.get(alphas)
         if level is not None:
             return level

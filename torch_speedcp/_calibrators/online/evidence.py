@@ -28,7 +28,10 @@ def with_losses(evidence: Floats, losses: Floats, n_rows: Floats | float) -> Flo
 
 
 def weights_of(evidence: Floats) -> Floats:
-    """Return the weights (..., k). The forecasts are listed from the most cautious on, and each starts 1 behind."""
+    """Return the softmax weights (..., k) of k forecasts.
+
+    They are listed with the most cautious first, and the prior weight of each is 1/e times that of the one before.
+    """
     weights = np.exp(evidence - np.arange(evidence.shape[-1]))
     return weights / weights.sum(-1, keepdims=True)
 

@@ -32,7 +32,7 @@ class Inputs:
 
     @staticmethod
     def around(latent: Floats) -> Inputs:
-        """``latent`` (n, k) holds the calibration's points."""
+        """Return the standardisation that is fitted to the calibration's ``latent`` points (n, k)."""
         points = latent[:, :_MOST_COORDINATES]
         spread = np.sqrt(points.var(0).sum(keepdims=True))
         return Inputs(points.mean(0), np.where(spread > 0, spread, np.inf))
@@ -122,5 +122,5 @@ class Ridge:
 
 
 def bounded(inputs: Floats) -> Floats:
-    """Keep a far input from getting a far prediction."""
+    """Clip the regression's inputs, so that an outlying one cannot get an extreme prediction."""
     return inputs.clip(-_LARGEST_INPUT, _LARGEST_INPUT)

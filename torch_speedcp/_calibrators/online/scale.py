@@ -55,7 +55,10 @@ class Scale:
 
     @staticmethod
     def of_log_odds(scores: Floats, cutoffs: Floats) -> Scale:
-        """Return the scale of scores that drift shifts. ``cutoffs`` are the calibration's own for these rows."""
+        """Return the scale for scores such as log-odds, which drift shifts and does not multiply.
+
+        ``cutoffs`` are those that the calibration gives the same rows.
+        """
         spread = float(scores.std()) or 1.0
         excess = scores - cutoffs
         excess = excess[excess > 1e-6 * spread]

@@ -29,7 +29,10 @@ _TIE = 1e-9
 
 @dataclass(frozen=True)
 class Watch:
-    """The alarms of one column: for all its rows, and for each of its groups. Within ``tie`` a score ties."""
+    """The alarms of one column: one for all its rows, and one for each of its groups.
+
+    A score that is within ``tie`` of its cutoff counts as equal to it.
+    """
 
     overall: Alarm
     by_group: Alarm

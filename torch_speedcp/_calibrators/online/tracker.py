@@ -86,11 +86,11 @@ class _Placement(NamedTuple):
 
 @dataclass(frozen=True)
 class Tracker:
-    """It is never changed in place.
+    """The corrections that ``update`` has learned for one column of scores. It is never changed in place.
 
-    ``accounts`` has a record for each group, and ``overall`` the count and debt of all rows. ``shape`` is None
-    where the groups are the true labels. Its last input is a row's start less ``usual_start``. ``largest`` is the
-    position of the largest score so far.
+    ``accounts`` has a record for each group, and ``overall`` the count and debt of all rows. ``shape`` is None where
+    the groups are the true labels. Its last input is a row's *start*, which is the position of the calibration's own
+    cutoff, minus ``usual_start``. ``largest`` is the position of the largest score so far.
     """
 
     alpha: float
@@ -243,7 +243,7 @@ def members_of(groups: np.ndarray | None, n_rows: int) -> Members:
 
 
 def _shape_at(shape: Ridge, inputs: Floats) -> Floats:
-    """Return the shape's prediction less its recent mean, since the mean is the level's business."""
+    """Return the shape's prediction minus its recent mean, since the level already follows the mean."""
     return (inputs @ shape.coefficients - shape.mean_prediction).clip(-_LARGEST_SHAPE, _LARGEST_SHAPE)
 
 

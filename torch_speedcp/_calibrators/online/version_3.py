@@ -70,7 +70,10 @@ class OldTracker:
         return np.where(thetas < -_EXTREME, self._floor - 1e-6 * self._unit, cutoffs)
 
     def handed_to(self, tracker: Tracker, calibrator: Calibrator, n_updated: int) -> Tracker:
-        """Return a new ``tracker`` once it has seen the window's rows that ``update`` was given, with the old debts."""
+        """Carry this old tracker's state over to a new ``tracker``, and return that.
+
+        The last ``n_updated`` stored rows came from ``update``. They are replayed, and then the old debts are copied.
+        """
         calibrator = cast(SpeedCP, calibrator)
         fit = calibrator._fit_at(calibrator.alpha)
         for numbers in torch.arange(len(self.rows), device="cpu")[-n_updated:].split(_REPLAY_BATCH):
@@ -105,6 +108,7 @@ class OldTracker:
     def _quantiles_and_thetas(
         self, groups: np.ndarray | None, group_alpha: dict[int, float], alpha: float
     ) -> tuple[Floats, Floats]:
+        """Return the quantile and the feedback θ that version 3 would apply to rows of these ``groups``."""
         quantile = _upper_quantile(self._standardised[-self._stretch :], alpha)
         theta = self._theta(None)
         if groups is None:
@@ -149,7 +153,7 @@ class OldTracker:
 
     @cached_property
     def _ratios(self) -> Floats:
-        """Each score beyond its shape, in the terms of θ."""
+        """Return how far each stored score lies above its fitted value: a log-ratio for sizes, or else a difference."""
         scores = self.rows.scores.numpy()
         fitted = restored(self._state["fitted"])
         if not self._is_size:

@@ -191,5 +191,5 @@ class _Inputs:
         self.candidates = SmootherCandidates(covariates, units.where(units > 0, 1.0), bump_rows)
 
     def are(self, latent: Tensor, features: Tensor, bump_rows: list[int]) -> bool:
-        """Say whether these were made from equal arguments."""
+        """Return whether these inputs were built from the same arguments, and so can be used again."""
         return bump_rows == self._bump_rows and latent.equal(self._latent) and features.equal(self._features)

@@ -153,7 +153,10 @@ def shares_of(loader: Any, ranks: Ranks, framework: Framework, name: str) -> lis
 
 
 def training_share(loader: Any, framework: Framework, n_ranks: int, n_rows: int, seed: int) -> Share:
-    """Return about ``n_rows`` of a loader that may never end. They are the same however many ranks there are."""
+    """Return a random sample of about ``n_rows`` training rows, which is the same for any number of ranks.
+
+    The loader may never end. If its rows cannot be chosen by index, it is returned whole, and the caller must stop.
+    """
     if _is_one_batch(loader):
         return Share([loader], dealt=False)
     if not samplers.is_indexed(loader):

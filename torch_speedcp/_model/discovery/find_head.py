@@ -154,7 +154,8 @@ class HeadFinder:
         return value.ndim > 2 and len(value) == len(self._output)
 
     def _lined_up(self, tap: Tap, channels_first: bool, has_positions: bool, by_gradient: bool) -> Tap | None:
-        """Return ``tap`` with a way from its tensor to a vector for each prediction, or None if there is none."""
+        """Return ``tap``, set to pool or reorder its tensor into one vector for each prediction, or None if it cannot.
+        """
         sides = self._sides(tap.layer)
         value = sides.get(tap.side)
         if value is None or value.is_nested:
@@ -190,7 +191,7 @@ class HeadFinder:
         return None
 
     def _is_the_output(self, logits: Tensor) -> bool:
-        """Compare (rows, positions, classes), before or after an activation, and with the classes last or first."""
+        """Return whether ``logits`` (rows, positions, classes) are the output, up to an activation and a transpose."""
         for values in (logits, logits.softmax(-1), logits.log_softmax(-1), logits.sigmoid()):
             if same_values(values, self._output, 1e-3) or same_values(values.transpose(1, 2), self._output, 1e-3):
                 return True

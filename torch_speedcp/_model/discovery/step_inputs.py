@@ -36,7 +36,7 @@ _ADVICE = "do the same in split_batch=, a function from a batch to (inputs, targ
 
 
 class _NetworkReached(BaseException):
-    """Ends a step that was only entered. No handler of the user's should take it for an error."""
+    """Stops a step just before its network runs. It is no ``Exception``, so that the user's code does not catch it."""
 
 
 @dataclass
@@ -68,7 +68,10 @@ class StepInputs:
 
 @contextmanager
 def recording(model: nn.Module, record: StepInputs, stops: bool = False) -> Iterator[None]:
-    """Fill ``record`` with what this thread passes to the model's layers. ``stops`` lets none with weights run."""
+    """Within the block, fill ``record`` with what this thread passes to the model's layers.
+
+    With ``stops``, the first layer that has weights raises ``_NetworkReached`` in place of running.
+    """
     names = {id(module): name for name, module in reversed(layers_by_name(model).items())}
     thread = threading.get_ident()
     device, _ = device_and_dtype(model)
@@ -248,7 +251,10 @@ def _stopping_at_forward(trial: Trial, record: StepInputs) -> Iterator[None]:
 
 @contextmanager
 def _before_compiling(action: Callable[[], None]) -> Iterator[None]:
-    """Run ``action`` if ``torch.compile`` starts work. What it compiles beside a hook, it compiles again without."""
+    """Within the block, run ``action`` whenever ``torch.compile`` is about to compile something.
+
+    This lets us remove our hook first. Code that is compiled with a hook in place would be compiled again later.
+    """
     handler = getattr(sys.modules.get("torch._dynamo"), "callback_handler", None)
     if handler is None:
         yield

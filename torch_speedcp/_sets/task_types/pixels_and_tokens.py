@@ -221,7 +221,7 @@ class _Picker:
 
 
 def _layout_of_numbers(output: Tensor, target: Tensor, settings: Settings) -> Layout | None:
-    """Return the layout of a map, which has more values than can each be a target of their own."""
+    """Return the layout of a regression for each position, whose values are too many to be separate targets."""
     is_map = math.prod(target.shape[1:]) > MAX_SEPARATE_TARGETS and output.ndim > 2
     if not is_map or settings.task not in (None, "regression") or settings.multi_target == "joint":
         return None
@@ -308,7 +308,7 @@ def _require_the_same_resolution(output: torch.Size, target: torch.Size) -> None
 
 
 def _likelier_axis(axes: list[int], output: Tensor, target: Tensor) -> int:
-    """Return the class axis. If there are as many classes as positions, the model's hits decide, or else custom."""
+    """Return the class axis. Where two axes could be it, the model's accuracy decides, or else the convention."""
     if len(axes) == 1:
         return axes[0]
     usual = -1 if output.ndim == 3 else 1

@@ -173,7 +173,10 @@ class Regression(Task):
         return replace(self, scales=scales.where(scales > 0, 1.0))
 
     def for_calibration_on(self, n_rows: int, tuning: Examples | None, settings: Settings) -> Self:
-        """Take logarithms of scores that span orders of magnitude, which would get negative cutoffs at the low end."""
+        """Switch to the logarithms of the scores if they span orders of magnitude.
+
+        A fit to the scores themselves would give negative cutoffs at the low end.
+        """
         is_default = settings.calibrator is None and settings.recipe == "default"
         if tuning is None or not is_default or self.tails or not self._score_is_a_distance:
             return self
@@ -303,7 +306,7 @@ class Regression(Task):
 
     @property
     def has_movable_centre(self) -> bool:
-        """That takes a built-in score, and a cutoff for each target that moves both of its ends."""
+        """Whether ``update`` may shift the intervals. That needs a built-in score, and one cutoff for each target."""
         return has_sides(self.score) and self.tails is None and self.scales is None
 
     def bounds_before_moving(self, rows: Predictions, result: Result) -> tuple[Tensor, Tensor]:

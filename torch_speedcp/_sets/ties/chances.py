@@ -84,7 +84,10 @@ class Terms:
 
 @dataclass(frozen=True)
 class Chances:
-    """``coefficients`` (d, S) give the log-odds of the hazards of S segments, from all of the ``terms``."""
+    """A fitted model of the chance that a target lies in each of S segments.
+
+    ``coefficients`` (d, S) give the log-odds of the segments' hazards, from all of the ``terms``.
+    """
 
     terms: Terms
     coefficients: Tensor

@@ -78,7 +78,11 @@ class Ends(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """How m paths have moved the fit: their ``change`` (m, W − 1) in (η, v), ``reach`` (m,) and ``tolerance`` (m,)."""
+    """How m paths have moved the fit.
+
+    ``change`` (m, W − 1) is that of (η, v). ``reach`` (m,) measures its size, as ``movement_bounds.py`` defines it.
+    ``tolerance`` (m,) is the allowance for rounding.
+    """
 
     change: Floats
     reach: Floats

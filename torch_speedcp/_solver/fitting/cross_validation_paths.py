@@ -112,7 +112,10 @@ class FoldPaths:
 
 
 class _Descent:
-    """One run of the B = G·F paths, one for each kernel and fold, from the largest λ of a grid down to the least."""
+    """One run of the B = G·F paths, one for each of G kernels and F folds, down a grid of λ.
+
+    Its arguments are those of ``FoldPaths.residuals``, which explains them.
+    """
 
     def __init__(self, folds: FoldPaths, grams: Tensor, lams: Floats, price: float) -> None:
         n_folds, n, self._d = folds.phi.shape
@@ -192,7 +195,7 @@ class _Descent:
             self._n_recorded[ids] += 1
 
     def _has_turned_up(self) -> Mask:
-        """Say for each kernel whether its cost has clearly risen from its least value."""
+        """Return for each kernel whether its cost has clearly risen from its least value."""
         loss = pinball(torch.from_numpy(self._held_out), self._folds.alpha).mean(2).numpy()
         cost = loss * self._cost_factors
         return (cost > _TURNED_UP * np.fmin.accumulate(cost, axis=1)).sum(1) >= 2

@@ -130,7 +130,7 @@ def learn_band(tuning: Errors, training: Errors | None, tails: list[float], subj
 
 
 def _squashed(values: Tensor) -> Tensor:
-    """Return a second view of ``values``, which resolves the middle of a range whose ends are far out."""
+    """Return a scaled tanh of ``values``. As a further input, it resolves their middle range despite outliers."""
     return 1.7 * values.tanh()
 
 

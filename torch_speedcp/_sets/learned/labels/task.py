@@ -40,7 +40,10 @@ _LEAST_LOG = -300.0
 
 @dataclass(frozen=True, repr=False)
 class ThriftyAPS(ClassificationScore):
-    """The log-odds of APS (Romano et al., 2020), plus ``thrift`` times −log p."""
+    """APS (Romano et al., 2020) as log-odds, with a penalty on improbable labels that makes sets smaller.
+
+    The penalty is ``thrift`` times −log p, for the label's probability p.
+    """
 
     thrift: float = _THRIFT
 

@@ -68,7 +68,10 @@ class NodeFeatures:
 
 @dataclass(frozen=True)
 class NodeCorrection:
-    """``terms`` holds the weights of "sharpness", and of the other terms that were kept."""
+    """A learned correction of a node's probabilities from its neighbours' votes.
+
+    ``terms`` holds the weights of "sharpness", and of the other terms that were kept.
+    """
 
     features: NodeFeatures
     terms: dict[str, Tensor]

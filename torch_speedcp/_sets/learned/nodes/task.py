@@ -32,7 +32,10 @@ _IN_WORDS = {
 
 @dataclass(frozen=True)
 class NodeClassification(Classification):
-    """Without a ``correction`` this is the default classification. ``source`` says in words what was learned."""
+    """The task behind ``score="graph"``: label sets for nodes, from probabilities that their neighbours correct.
+
+    Without a ``correction`` it is the default classification. ``source`` says in words what was learned.
+    """
 
     kind: ClassVar[str] = "node classification"
 
