@@ -369,7 +369,10 @@ class Calibrator(ABC):
         return self._learns() or not (self.embedding is None or self.embedding.fitted)
 
     def _may_draw(self, alpha: float) -> bool:
-        """With fewer rows than this allows, a draw would give some inputs a finite bound that no data supports."""
+        """Return whether enough rows calibrate for a randomised cutoff at ``alpha``.
+
+        With fewer, a draw would give some inputs a finite bound that no data supports.
+        """
         return self.n_calibration_ >= rows_needed(alpha)
 
     def _calibration_rows(self) -> Rows | None:
@@ -693,7 +696,7 @@ class Calibrator(ABC):
         self._prepare()
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the versioned state, and beside it the user's own objects, which a state leaves out."""
+        """Return the versioned state, and beside it the user's own objects, which a state leaves out."""
         state = self.state_dict() if self.n_calibration_ else self._unfitted_state()
         user_objects = {}
         for name in ("embedding", "embedding_"):
@@ -730,7 +733,7 @@ class Calibrator(ABC):
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """A fit is never written to, so a copy shares it and need not verify it again."""
+        """Return a copy that shares the fit, which is never written to and so need not be verified again."""
         twin = copy.copy(self)
         for name in ("_draws", "embedding", "embedding_"):
             setattr(twin, name, copy.deepcopy(getattr(self, name), memo))

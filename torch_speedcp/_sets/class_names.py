@@ -195,6 +195,7 @@ def _columns_by_name(classes: Sequence[Any]) -> dict[str, int | None]:
 
 
 def _look_up(name: Any, column_of: dict[str, int | None], source: str = "the target") -> int:
+    """Return the output column of one class name, or raise if the name is unknown or ambiguous."""
     if isinstance(name, bytes):
         name = name.decode()
     if not isinstance(name, str):

@@ -397,7 +397,7 @@ class ConformalLayer(nn.Module):
         return f"{task}, alpha={self._calibration.alpha:g}"
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the versioned state, and beside it the user's own objects, which a state leaves out."""
+        """Return the versioned state, and beside it the user's own objects, which a state leaves out."""
         calibration = self._calibration
         return {
             "format_version": FORMAT_VERSION,

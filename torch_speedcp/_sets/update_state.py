@@ -134,7 +134,10 @@ def _alarm_in_words(label: int | None, row: int, in_words: GroupInWords) -> str:
 
 
 def _from_version_3(state: dict[str, Any]) -> Updates:
-    """That version did not record where its alarm fired, so it stands under None, at the last row."""
+    """Convert the updates that format version 3 stored.
+
+    That version did not record where its alarm fired, so the alarm is entered for all rows, at the last row.
+    """
     n_columns = 1 + max((column for column, _, _ in state["bets"]), default=-1)
     by_column: list[dict[Any, tuple[float, list[float]]]] = [{} for _ in range(n_columns)]
     for column, label, (n_rows, *wealth) in state["bets"]:

@@ -121,7 +121,7 @@ class SplitCP(Baseline, kind="split"):
         return self._ranked.quantile(self._ranked.labels, without_draws, self.alpha)
 
     def _in_latent_space(self, rows: Rows) -> Rows:
-        """The points are not used, and a dense float64 copy of them could be large."""
+        """Return the rows unprojected. This method never uses the points, and a float64 copy could be large."""
         return rows
 
 

@@ -186,7 +186,11 @@ class Collector:
 
 
 def _warn_of_time_first(target_shapes: list[torch.Size]) -> None:
-    """Sentences vary in length, and a loader's batches, but for the last, do not."""
+    """Warn if the targets look like (time, batch) and not (batch, time).
+
+    The sign is a first axis that varies between batches: sentences vary in length, while all batches but the last have
+    the same size.
+    """
     shapes = [shape for shape in target_shapes[:-1] if len(shape) == 2]
     if len({shape[0] for shape in shapes}) > 2 and len({shape[1] for shape in shapes}) == 1:
         warn(

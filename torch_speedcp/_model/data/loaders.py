@@ -111,10 +111,11 @@ def members(loader: Any, framework: Framework) -> list[Any]:
 
 
 def pooled_lists(loader: Any) -> Any:
-    """Return several lists of batches as one list. Anything else stays as it is.
+    """Join several lists of batches into one, such as ``[batches_a, batches_b]``. Return anything else unchanged.
 
-    A list of lists could also be a list of batches. But no batch is a list of three or more items that are all alike
-    and all hold several tensors.
+    A list of lists is ambiguous, since a single batch can be a list too, as ``[x, y]`` is. So the lists are joined only
+    if one has three or more items, and all items hold several tensors of the same dtypes and numbers of axes. No single
+    batch looks like that.
     """
     lists = list(loader.values()) if type(loader) is dict else loader
     if type(lists) not in (list, tuple) or not all(type(item) is list for item in lists):
@@ -184,7 +185,10 @@ def _is_loader(item: Any) -> bool:
 
 
 def _share(loader: Any, ranks: Ranks, framework: Framework, name: str) -> Share:
-    """Deal whole batches out where that can be, so that the ranks see the very batches that one process would."""
+    """Return this rank's batches of one loader.
+
+    Where possible, whole batches are dealt out in turn, so that the ranks see the same batches as one process would.
+    """
     if _is_one_batch(loader):
         return Share([loader], dealt=False)
     if isinstance(loader, data.Dataset) and not isinstance(loader, data.IterableDataset):

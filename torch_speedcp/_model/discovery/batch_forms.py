@@ -144,7 +144,10 @@ def _tuple_form(batch: Any, signature: Signature) -> BatchForm:
 
 
 def _graph_forms(graph: Any, signature: Signature) -> list[BatchForm]:
-    """A graph may have both ``y`` and ``edge_label``, as one that was split for link prediction keeps its ``y``."""
+    """Return the forms that a graph may have, the likeliest first.
+
+    A graph may have both ``y`` and ``edge_label``, as one that was split for link prediction keeps its ``y``.
+    """
     plain = BatchForm(batches_graphs=is_batch_of_graphs(graph))
     if is_heterogeneous(graph):
         edge_types = [list(name) for name in graph.edge_types if "edge_label" in graph[name]]

@@ -131,7 +131,10 @@ class HeadFinder:
         return None
 
     def _input_varies(self, name: str) -> bool:
-        """A layer that gets the same for every row is a side branch, even if it feeds the output."""
+        """Return whether the input of a layer differs between rows.
+
+        A layer that gets the same for every row is a side branch, even if it feeds the output.
+        """
         value = self._sides(name).get("input")
         if value is None or value.is_nested:
             return False

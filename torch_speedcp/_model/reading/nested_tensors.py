@@ -192,7 +192,10 @@ def _mapping_with(mapping: MutableMapping[Any, Any], fields: dict[Any, Any]) -> 
 
 
 def _map_graph(graph: Any, function: Callable[[Tensor], Tensor], finish: Callable[[Any], Any] | None) -> Any:
-    """A graph's arrays stay arrays, as they do in its own ``to``."""
+    """Return a shallow copy of a graph with ``function`` applied to its tensors.
+
+    NumPy arrays are not turned into tensors, since the graph's own ``to`` leaves them alone too.
+    """
 
     def map_attribute(attribute: Any) -> Any:
         if isinstance(attribute, Tensor):

@@ -90,7 +90,10 @@ class Task(ABC):
     @classmethod
     @abstractmethod
     def read(cls, settings: Settings, parts: list[Examples]) -> tuple[Self, list[Examples]]:
-        """Return the task for these held-out rows and any tuning rows, and each of those as ``checked`` gives it."""
+        """Return the task for these data, and each of ``parts`` as ``checked`` gives it.
+
+        ``parts`` holds the held-out rows, followed by the tuning rows if the user gave separate ones.
+        """
 
     @abstractmethod
     def checked(self, rows: Examples) -> Examples:
@@ -195,7 +198,12 @@ class Task(ABC):
         return ~result.covers(target.nan_to_num())[:, None]
 
     def floor_levels(self, alphas: list[float]) -> list[float | None]:
-        """For each column, the quantile above which a score is a size that scales with the noise; None for log-odds."""
+        """Return, for each column, where ``update`` should place the zero of its scores.
+
+        When the noise grows, ``update`` multiplies a cutoff's distance from that zero. An entry is the quantile level
+        of the calibration scores at which the zero lies, or 0 for scores that are sizes already. None is for scores
+        such as log-odds, whose cutoffs are shifted and not multiplied.
+        """
         return [None] * len(alphas)
 
     @property
