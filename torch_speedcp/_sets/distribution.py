@@ -1,8 +1,8 @@
 """A regressor's whole predictive distribution, from which its quantiles and its CDF are read.
 
-The distribution is a conformal predictive system (Vovk et al., 2019). Half of the held-out rows teach a band around
-the prediction, with a centre and a reach to each side. The other half calibrate. A target's position in its band rises
-with the target, so the ranks of the calibration rows' positions give every quantile and the CDF at once.
+The distribution is a conformal predictive system (Vovk et al., 2019). A band around the prediction, with a centre and
+a width to each side, is learned from half of the held-out rows. The other half calibrate. A target's position in its
+band rises with the target, so the ranks of the calibration rows' positions give every quantile and the CDF at once.
 
 Targets whose values repeat, such as counts, get their positions from the model in ``ties``, which allows for jumps.
 """
@@ -154,7 +154,7 @@ class Distribution:
     def learned_on(
         self, task: Regression, rows: Examples, training: Examples | None, is_count: list[bool], calibrator: Calibrator
     ) -> Distribution:
-        """Return a copy with the bands and the models of tied targets that ``rows`` and ``training`` teach."""
+        """Return a copy with the bands and the models of tied targets learned from ``rows`` and ``training``."""
         seed = calibrator.seed
         targets = _targets(task, rows)
         supports = [

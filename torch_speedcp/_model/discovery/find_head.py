@@ -157,8 +157,7 @@ class HeadFinder:
         return value.ndim > 2 and len(value) == len(self._output)
 
     def _lined_up(self, tap: Tap, channels_first: bool, has_positions: bool, by_gradient: bool) -> Tap | None:
-        """Return ``tap``, set to pool or reorder its tensor into one vector for each prediction, or None if it cannot.
-        """
+        """Return ``tap``, set to pool or reorder its tensor into one vector for each prediction, or else None."""
         sides = self._sides(tap.layer)
         value = sides.get(tap.side)
         if value is None or value.is_nested:
