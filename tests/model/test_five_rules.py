@@ -167,6 +167,47 @@ def test_a_counter_is_soon_trusted_and_a_value_that_is_read_needs_many_rows():
     assert Model.n_passes == 4 + 3
 
 
+def test_a_value_that_forward_reads_is_never_taken_for_a_counter():
+    model = calibrated_model([])
+    for threshold in range(10, 20):
+        model.threshold = threshold
+        model.predict_set(X)
+    model.threshold = 0.5
+    with pytest.raises(StaleCalibrationError, match="threshold"):
+        model.predict_set(X)
+
+
+def test_a_list_that_has_grown_is_warned_of_only_if_forward_reads_it():
+    class Shifted(nn.Linear):
+        def forward(self, x):
+            if len(x) == 3:
+                self.sizes.append(len(x))
+            return super().forward(x) + sum(self.shifts)
+
+    model = Shifted(4, 1)
+    model.sizes = []
+    model.shifts = [0.5]
+    calibrated(model, loader(X[:100], X[100:200, :1]))
+    model(X[:3])
+    model.predict_set(X[:5])
+    model.shifts.append(1.0)
+    with pytest.warns(CalibrationWarning, match="shifts has changed.*forward reads it"):
+        model.predict_set(X[:5])
+    model.predict_set(X[:5])
+
+
+def test_a_write_to_a_large_integer_is_noticed_beside_a_tensor_in_half_precision():
+    model = built([]).bfloat16()
+    model.register_buffer("scales", torch.ones(8).to(torch.float8_e4m3fn))
+    model.offset = torch.full((1,), 1 << 20)
+    model.rounded = torch.ones(1, dtype=torch.bfloat16)
+    model.head.register_forward_hook(lambda _, __, output: output + model.offset % 2)
+    calibrated(model, loader(X[:100].bfloat16(), X[100:200, :1])).predict_set(X[:5].bfloat16())
+    model.offset += 1
+    with pytest.raises(StaleCalibrationError, match="offset"):
+        model.predict_set(X[:5].bfloat16())
+
+
 def test_a_threshold_that_matters_for_few_rows_is_noticed_on_those():
     model = calibrated_model([])
     model.threshold = 10.0

@@ -10,7 +10,8 @@ from torch import nn
 from torch_speedcp._common.versions import FORMAT_VERSION, require_known_version
 from torch_speedcp._common.warning import warn
 from torch_speedcp._model.reading.reader import Code, Feed, Origin, Reader
-from torch_speedcp._model.staleness.monitor import OTHER_WEIGHTS, Inspection, Monitor
+from torch_speedcp._model.staleness.messages import OTHER_WEIGHTS
+from torch_speedcp._model.staleness.monitor import Inspection, Monitor
 from torch_speedcp._model.staleness.weights import StaleCalibrationError
 from torch_speedcp._sets.layer import ConformalLayer
 from torch_speedcp._sets.rows import Predictions

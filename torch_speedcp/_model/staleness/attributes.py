@@ -73,6 +73,7 @@ class Record:
     is_exclusive: bool
     storable: set[Key] | None = None
     originals: dict[Key, Any] = field(default_factory=dict)
+    _latest_sketches: dict[Key, tuple[Large, Sketched]] = field(default_factory=dict)
 
     @staticmethod
     def of(survey: Survey, state: set[Key], caches: set[Key], used_tensors: Collection[int]) -> Record:
@@ -89,7 +90,7 @@ class Record:
             is_used = id(survey.slots[key].value) in used_tensors
             if np.prod(values.pop(key).shape) <= _LARGEST_UNUSED_TENSOR or is_used:
                 values[key] = None
-        values |= sketches_in(survey, [key for key in large if key in values])
+        values |= _sketches_in(survey, [key for key in large if key in values])
         layer_names = {name for path in survey.layers for name in path.split(".")}
         storable = {key for key, value in values.items() if _is_storable(key, value, survey, layer_names)}
         return Record(values, state, caches, bool(state), storable, _originals(survey, values))
@@ -133,8 +134,9 @@ class Record:
         values |= dict.fromkeys(_keys(stored.get("private", ())), _PRIVATE)
         return Record(values, state, _keys(stored.get("caches", ())), stored.get("is_exclusive", bool(state)))
 
-    def changed_keys(self, survey: Survey, sketched: dict[Key, Sketched], skipped: Collection[Key]) -> list[Key]:
-        """Return the keys at which the surveyed model differs. ``sketched`` has its large tensors."""
+    def changed_keys(self, survey: Survey, skipped: Collection[Key]) -> list[Key]:
+        """Return the keys at which the surveyed model differs."""
+        sketched = self._present_sketches(survey)
         changed = []
         for key in sorted(self.values.keys() | survey.values.keys()):
             if is_within(key, skipped):
@@ -150,7 +152,10 @@ class Record:
         return changed
 
     def grown_lists(self, survey: Survey) -> set[Key]:
-        """Return the lists that have become longer, as logs do. One of functions or of layers' names is no log."""
+        """Return the lists that have become longer, as logs and registries of callbacks do.
+
+        A list that has gained only layers' names is none of those, and neither is a pipeline with a further function.
+        """
         layer_names = {name for path in survey.layers for name in path.split(".")}
         grown = set()
         for key, old in self.values.items():
@@ -163,9 +168,23 @@ class Record:
                 added = now[len(old) :]
             else:
                 continue
-            if not all(callable(item) or (type(item) is str and item in layer_names) for item in added):
+            has_more_layers = all(type(item) is str and item in layer_names for item in added)
+            is_longer_pipeline = len(added) < len(now) and all(map(callable, added))
+            if not (has_more_layers or is_longer_pipeline):
                 grown.add(key)
         return grown
+
+    def _present_sketches(self, survey: Survey) -> dict[Key, Sketched]:
+        """Return sketches of the recorded large tensors as they are now. Each is computed once for each change."""
+        large = {
+            key: value
+            for key, value in survey.values.items()
+            if isinstance(value, Large) and isinstance(self.values.get(key), Sketched)
+        }
+        sketches = {key: sketched for key, (was, sketched) in self._latest_sketches.items() if large.get(key) == was}
+        sketches |= _sketches_in(survey, [key for key in large if key not in sketches])
+        self._latest_sketches = {key: (large[key], sketches[key]) for key in large}
+        return sketches
 
     def _is_new_setting(self, key: Key, survey: Survey) -> bool:
         """Return whether a key that was not recorded can matter. Code written before it existed must allow for it."""
@@ -215,23 +234,13 @@ class _Private:
 _PRIVATE = _Private()
 
 
-def sketches_in(survey: Survey, keys: list[Key]) -> dict[Key, Sketched]:
+def _sketches_in(survey: Survey, keys: list[Key]) -> dict[Key, Sketched]:
     """Sketch the large tensors and arrays at ``keys``."""
     values = [survey.slots[key].value for key in keys]
     tensors = (value if isinstance(value, Tensor) else torch.from_numpy(value.astype(np.float64)) for value in values)
     return {
         key: Sketched(tuple(tensor.shape), sketch(tensor)) for key, tensor in zip(keys, on_host(tensors), strict=True)
     }
-
-
-def in_words(value: Any) -> str:
-    """Describe a recorded or surveyed value for a message."""
-    if isinstance(value, Opaque):
-        value = value.summary or "an object"
-    if isinstance(value, Sketched | Large):
-        return f"a tensor of shape {value.shape}"
-    text = repr(value[-1] if tag_of(value) else value)
-    return text if len(text) <= 80 else f"{text[:77]}..."
 
 
 def _differs(old: Any, now: Any) -> bool:

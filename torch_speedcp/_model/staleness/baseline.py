@@ -16,7 +16,7 @@ from torch_speedcp._model.runner import Runner
 from torch_speedcp._model.saved_state import SavedState
 from torch_speedcp._model.staleness import contents
 from torch_speedcp._model.staleness.attributes import Record
-from torch_speedcp._model.staleness.monitor import Monitor
+from torch_speedcp._model.staleness.monitor import Monitor, has_own_train
 from torch_speedcp._model.staleness.survey import Survey
 from torch_speedcp._model.staleness.undo import LARGEST_COPIED
 from torch_speedcp._model.staleness.weights import Fingerprint, UsedTensors, limits_rows, sketches, weights_by_name
@@ -49,7 +49,7 @@ class Baseline:
         self._framework = framework
         self._start = _Moment.of(runner, framework)
         modules = [] if runner.sharded else runner.modules
-        in_full = [module for module in modules if limits_rows(module) or _has_own_train(module)]
+        in_full = [module for module in modules if limits_rows(module) or has_own_train(module)]
         self._saved = [SavedState(modules, LARGEST_COPIED), SavedState(in_full)]
 
     def __enter__(self) -> Baseline:
@@ -100,11 +100,6 @@ class Baseline:
     def _restore_weights(self) -> None:
         while self._saved:
             self._saved.pop().restore()
-
-
-def _has_own_train(module: nn.Module) -> bool:
-    """Return whether a module may write to its weights when its mode is switched."""
-    return type(module).train is not nn.Module.train
 
 
 def _weight_marks(runner: Runner) -> dict[str, Any]:

@@ -22,10 +22,6 @@ from torch_speedcp._model.staleness.undo import Snapshot
 from torch_speedcp._model.staleness.weights import UsedTensors
 from torch_speedcp._sets.rows import Predictions
 
-# A model whose noise we cannot repeat has changed if the difference is this many times its noise, on enough values.
-_TIMES_THE_NOISE = 5
-_VALUES_TO_JUDGE_NOISE = 16
-
 
 class Verdict(enum.Enum):
     """What the passes have shown."""
@@ -94,42 +90,55 @@ class Comparison:
             # The model may have returned memory of its own, which is about to be restored.
             return replace(rows, z=rows.z.clone(), output=rows.output.clone())
 
+    def written_so_far(self) -> set[Key]:
+        """Return the attributes that have been written to since the request began."""
+        return Survey(self.runner.layers, self.reader.framework, self.survey.skipped).written_since(self.survey)
+
+    def judge(self, written: set[Key]) -> Verdict:
+        """Look closely at changes that seem to matter. Attributes found to be the model's state join ``written``."""
+        keys = _outside(self.changed, written)
+        while keys:
+            old = self.run(keys, written)
+            still_changed = _outside(keys, written)
+            if still_changed == keys:
+                return self._verdict_after_failure(keys) if old is None else self._verdict_on(old)
+            keys = still_changed
+        return Verdict.SAME
+
+    def _verdict_on(self, old: Predictions) -> Verdict:
+        """Compare with the present values. A difference is a proof only if the model can repeat its own output."""
+        now = self.run([])
+        if now is None:
+            return Verdict.UNKNOWN
+        if same_predictions(old, now):
+            return Verdict.SAME
+        again = self.run([])
+        if again is not None and same_predictions(now, again):
+            return Verdict.DIFFERENT
+        return Verdict.UNKNOWN
+
+    def _verdict_after_failure(self, keys: list[Key]) -> Verdict:
+        """Judge changes whose recorded values make the model fail. That proves nothing, unless they are tensors.
+
+        If the model needs a tensor's new values, it uses them. That is so of a Gaussian process's new data.
+        """
+        tensors = [key for key in keys if self._is_another_tensor(key)]
+        now = self.run([]) if tensors else None
+        if now is None:
+            return Verdict.UNKNOWN
+        old = self.run(tensors)
+        if old is not None and same_predictions(old, now):
+            return Verdict.UNKNOWN
+        return Verdict.DIFFERENT
+
     def _has_changed_tensors(self) -> bool:
         """Return whether a tensor is among the changes. A cache that was computed from it would hide its effect."""
         return any(_is_tensor(self.record.values.get(key)) for key in self.changed)
 
     def _is_another_tensor(self, key: Key) -> bool:
+        """Return whether a tensor has other values than it had, and is not just a table that has been extended."""
         old = self.record.values.get(key)
         return _is_tensor(old) and key in self.survey.slots and not is_extended(old, self.survey.slots[key].value)
-
-    def judge(self, written: set[Key]) -> Verdict:
-        """Look closely at changes that seem to matter. Attributes found to be the model's state join ``written``."""
-        keys = self.changed
-        while keys := [key for key in keys if not is_within(key, written)]:
-            old = self.run(keys, written)
-            if not any(is_within(key, written) for key in keys):
-                break
-        else:
-            return Verdict.SAME
-
-        if old is None:
-            # If the model fails without a tensor's new values, it uses them. A table that was extended proves nothing.
-            tensors = [key for key in keys if self._is_another_tensor(key)]
-            old = self.run(tensors) if tensors else None
-            now = self.run([]) if tensors else None
-            if now is None or (old is not None and same_predictions(old, now)):
-                return Verdict.UNKNOWN
-            return Verdict.DIFFERENT
-
-        now = self.run([])
-        if now is not None and same_predictions(old, now):
-            return Verdict.SAME
-        again = self.run([])
-        if now is None or again is None:
-            return Verdict.UNKNOWN
-        if same_predictions(now, again) or _is_beyond_noise(old.output, now.output, again.output):
-            return Verdict.DIFFERENT
-        return Verdict.UNKNOWN
 
 
 def same_predictions(first: Predictions, second: Predictions) -> bool:
@@ -143,9 +152,5 @@ def _is_tensor(recorded: Any) -> bool:
     return isinstance(recorded, Sketched) or tag_of(recorded) == TENSOR
 
 
-def _is_beyond_noise(old: Tensor, now: Tensor, again: Tensor) -> bool:
-    if not old.shape == now.shape == again.shape or now.numel() < _VALUES_TO_JUDGE_NOISE:
-        return False
-    change = (old.double() - now.double()).nan_to_num(0, 0, 0).abs().mean()
-    noise = (again.double() - now.double()).nan_to_num(0, 0, 0).abs().mean()
-    return bool(change > _TIMES_THE_NOISE * noise)
+def _outside(keys: list[Key], written: set[Key]) -> list[Key]:
+    return [key for key in keys if not is_within(key, written)]

@@ -7,6 +7,7 @@ import functools
 import inspect
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 from types import CodeType
 
 from torch import nn
@@ -19,6 +20,8 @@ _NOT_PART_OF_A_PASS = re.compile(
     r"__init__|setup|teardown|prepare_data|configure_.*|.*_dataloader|(training|validation|test|predict)_step"
     r"|on_(?!before_batch_transfer|after_batch_transfer).*"
 )
+_STARTS_OF_A_PASS = ("forward", "__call__", "on_before_batch_transfer", "on_after_batch_transfer")
+_LOADS = ("LOAD_ATTR", "LOAD_METHOD", "LOAD_CONST")
 
 
 @dataclass(frozen=True)
@@ -29,11 +32,13 @@ class Mentions:
         names: the attributes and global names.
         texts: the literal strings, as in ``getattr(self, "scale", 1)``.
         assigned: the attributes that ``forward``, or a method that it leads to, may assign.
+        read: the attributes and literal strings that those use for anything but appending.
     """
 
     names: frozenset[str]
     texts: frozenset[str]
     assigned: frozenset[str]
+    read: frozenset[str]
 
 
 @functools.lru_cache(maxsize=512)
@@ -44,15 +49,20 @@ def mentions_in(kind: type) -> Mentions:
     names = {name for code in codes for name in code.co_names}
     texts = {text for code in codes for text in _texts_in(code)}
     assigned = set()
-    pending = methods.pop("forward", []) + methods.pop("__call__", [])
+    read = set()
+    pending = [code for name in _STARTS_OF_A_PASS for code in methods.pop(name, [])]
     while pending:
         code = pending.pop()
-        assigned |= {step.argval for step in dis.get_instructions(code) if step.opname == "STORE_ATTR"}
+        for step, next_step in pairwise(dis.get_instructions(code)):
+            if step.opname == "STORE_ATTR":
+                assigned.add(step.argval)
+            elif step.opname in _LOADS and type(step.argval) is str and next_step.argval not in ("append", "extend"):
+                read.add(step.argval)
         if "register_buffer" in code.co_names:
             assigned |= _texts_in(code)
         for name in code.co_names:
             pending += methods.pop(name, [])
-    return Mentions(frozenset(names), frozenset(texts), frozenset(assigned))
+    return Mentions(frozenset(names), frozenset(texts), frozenset(assigned), frozenset(read))
 
 
 def may_be_read(key: Key, survey: Survey) -> bool:
@@ -70,6 +80,22 @@ def may_be_read(key: Key, survey: Survey) -> bool:
     elif name in (TRAINER, *HOOKS) or hasattr(type(survey.layers.get(path)), name):
         return True
     return any(name in mentions.names or name in mentions.texts for mentions in map(mentions_in, kinds))
+
+
+def is_read_by_forward(key: Key, survey: Survey) -> bool:
+    """Return whether the ``forward`` of this attribute's layer, or of a layer around it, plainly reads it.
+
+    Unlike ``may_be_read``, this errs towards False. For "config.width", both names must be read. Hooks and layers
+    always are.
+    """
+    path, dotted_name = key
+    if dotted_name in (KIND, *HOOKS):
+        return True
+    owners: list[object] = [layer for outer, layer in survey.layers.items() if f"{path}.".startswith(f"{outer}.")]
+    owners += [survey.layers[""], survey.datamodule]
+    name = dotted_name.removeprefix(f"{DATAMODULE}.").removeprefix(f"{TRAINER}.")
+    read = {word for owner in owners for word in mentions_in(type(owner)).read}  # type: ignore[arg-type]
+    return all(word in read or word.isdigit() for word in name.split("."))
 
 
 def assigned_by_forward(layers: dict[str, nn.Module]) -> set[Key]:

@@ -4,59 +4,53 @@
 2. If a weight has changed, the ``Fingerprint`` decides.
 3. If an attribute differs from the ``Record``, the output decides, since most attributes change nothing. A
    ``Comparison`` runs the request's own batch with the recorded values first, and undoes whatever that writes.
+   ``Trials`` says when enough rows have shown no difference.
 
 What the model writes to itself as it runs is its state, and not a change. A check that cannot tell warns once.
 """
 
 from __future__ import annotations
 
-from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
 
-from torch_speedcp._common.warning import warn
 from torch_speedcp._model.reading.embedding_hooks import HOOKS
 from torch_speedcp._model.reading.reader import Feed, Origin, Reader
 from torch_speedcp._model.runner import NOTHING, Runner, alone_with
 from torch_speedcp._model.sharding import reshard, sharded_modules
-from torch_speedcp._model.staleness.attributes import Record, Sketched, in_words, sketches_in
+from torch_speedcp._model.staleness.attributes import Record
 from torch_speedcp._model.staleness.comparison import Comparison, Verdict, same_predictions
 from torch_speedcp._model.staleness.contents import KIND, Key
-from torch_speedcp._model.staleness.mentions import assigned_by_forward, may_be_read
-from torch_speedcp._model.staleness.put_back import can_put_back, is_cut_short
+from torch_speedcp._model.staleness.mentions import assigned_by_forward, is_read_by_forward, may_be_read
+from torch_speedcp._model.staleness.messages import OTHER_WEIGHTS, Doubts, another_function
+from torch_speedcp._model.staleness.put_back import can_put_back, has_parts, is_cut_short
 from torch_speedcp._model.staleness.stamp import Stamp
-from torch_speedcp._model.staleness.survey import Large, Opaque, Survey, is_within, same_value
+from torch_speedcp._model.staleness.survey import Opaque, Survey, is_within
 from torch_speedcp._model.staleness.tensor_marks import TensorMarks
+from torch_speedcp._model.staleness.trials import Trials
 from torch_speedcp._model.staleness.weights import Fingerprint, StaleCalibrationError, UsedTensors, WeightChanges
 from torch_speedcp._sets.rows import Predictions
-
-OTHER_WEIGHTS = (
-    "the model's weights are not those that this calibration was made for, so its guarantee would not hold; load "
-    "those weights, or calibrate again with head.calibrate(model)"
-)
-# A changed attribute may matter for some inputs only, so it is tried on this many different rows.
-_ROWS_TO_TRUST = 256
-# An attribute that has changed so often to no effect is a counter.
-_CHANGES_TO_TRUST = 8
-_ABSENT = Opaque("absent")
 
 
 @dataclass
 class Inspection:
-    """What is known about a model while its ``stamp`` is current.
+    """What is known about a model for as long as it does not change.
 
     Attributes:
-        weights: None if the model has other weights than the calibrated ones.
+        rewritten_marks: the marks of any weights that the model rewrites, as its latest pass left them.
         assignable: recorded attributes that the model's code may assign, although no pass was seen to.
+        weights: None if the model has other weights than the calibrated ones.
         is_settled: whether its attributes need no further check.
     """
 
     runner: Runner
     stamp: Stamp
-    weights: WeightChanges | None
+    rewritten_marks: TensorMarks | None
     assignable: set[Key]
+    weights: WeightChanges | None = None
     is_settled: bool = False
 
 
@@ -65,20 +59,13 @@ class Monitor:
 
     def __init__(self, reader: Reader, fingerprint: Fingerprint, record: Record | None) -> None:
         self.fingerprint = fingerprint
-        self.record = record
         self._reader = reader
         self._latest: Inspection | None = None
-        self._rewritten_marks: TensorMarks | None = None
-        self._is_exclusive = bool(fingerprint.rewritten or fingerprint.carried or (record and record.is_exclusive))
-        # The model's own state, logs and counters.
-        self._skipped: set[Key] = set() if record is None else set(record.state)
-        # The changed values that need no further pass, and the evidence on those that do.
-        self._accepted: dict[Key, Any] = {}
-        self._under_trial: dict[Key, Any] = {}
-        self._rows_tried: set[float] = set()
-        self._n_changes: Counter[Key] = Counter()
-        self._sketches: dict[Key, tuple[Large, Sketched]] = {}
-        self._warned_of: set[str] = set()
+        self._trials = Trials()
+        self._doubts = Doubts()
+        # Requests run one at a time on a model that writes to itself.
+        self._is_exclusive = bool(fingerprint.written or (record and record.is_exclusive))
+        self.use_record(record)
 
     def state_dict(self) -> dict[str, Any]:
         """Return the keys that identify the model in a stored calibration."""
@@ -92,15 +79,17 @@ class Monitor:
         return Monitor(reader, Fingerprint.from_state_dict(state), record)
 
     def use_record(self, record: Record | None) -> None:
-        """Replace the record that a state gave with the fuller one of the process that calibrated."""
+        """Compare with this record. That of the process that calibrated is fuller than the one that a state gives."""
         self.record = record
-        self._skipped = set() if record is None else set(record.state)
+        # The model's own state, and later also its logs and counters.
+        self._skipped: set[Key] = set() if record is None else set(record.state)
 
     def accept(self, model: nn.Module) -> None:
         """Take note that the fingerprint and the record have just been made of ``model``."""
-        runner = self._runner_for(model)
-        self._latest = Inspection(runner, self._stamp_of(runner), WeightChanges(), self._assignable(runner), True)
-        self._rewritten_marks = self._marks_of_rewritten(runner)
+        inspection = self._new_inspection(model)
+        inspection.weights = WeightChanges()
+        inspection.is_settled = True
+        self._latest = inspection
 
     def has_same_weights(self, model: nn.Module) -> bool:
         """Return whether the model has the calibrated weights. This leaves what is known for requests as it is."""
@@ -110,7 +99,7 @@ class Monitor:
         """Look at the model without running it. Return None if it has other weights."""
         latest = self._latest
         reshard(sharded_modules(model.modules()) if latest is None else latest.runner.sharded)
-        if latest is None or self.fingerprint.rewritten or not latest.stamp.is_current():
+        if latest is None or not latest.stamp.is_current() or not self._has_rewritten_weights_of(latest):
             # Another thread may have the recorded values in place for a moment.
             with alone_with(model):
                 latest = self._latest = self._inspect_anew(model)
@@ -128,39 +117,39 @@ class Monitor:
                 comparison = self._comparison_for(inspection, batch, origin)
                 if comparison is not None:
                     return self._compared_pass(inspection, comparison)
+                inspection.is_settled = True
         with alone_with(model) if self._is_exclusive else NOTHING:
             result = self._users_pass(inspection, batch, origin)
         if inspection.assignable and not inspection.stamp.is_current():
             with alone_with(model):
-                self._take_note_of_caches(inspection)
+                self._skip_what_the_pass_assigned(inspection)
         return result
 
-    def _take_note_of_caches(self, inspection: Inspection) -> None:
-        """Treat as the model's state what the pass has just assigned. Any other change may be another thread's."""
-        assert self.record is not None
-        survey = Survey(inspection.runner.layers, self._reader.framework, frozenset(self._skipped))
-        changed = self.record.changed_keys(survey, self._sketches_in(survey, self.record), self._skipped)
-        assigned = [key for key in changed if is_within(key, inspection.assignable)]
-        self._skip({key for key in assigned if not self._is_accepted(key, survey)}, inspection)
+    def _new_inspection(self, model: nn.Module) -> Inspection:
+        runner = Runner(model)
+        layers = runner.layers
+        owners = {_key_of_weight(name)[0] for name in self.fingerprint.rewritten}
+        runner.merging_layers = [path for path, layer in layers.items() if path in owners and has_own_train(layer)]
+        stamp = Stamp(layers, self._reader.framework, [*self._skipped, *map(_key_of_weight, self.fingerprint.written)])
+        assignable = set()
+        if self.record is not None:
+            assignable = (assigned_by_forward(layers) & self.record.values.keys()) - self._skipped
+        return Inspection(runner, stamp, self._marks_of_rewritten(runner), assignable)
 
     def _inspect_anew(self, model: nn.Module) -> Inspection:
+        """Inspect a model that has changed. Its weights are hashed only if they are among the changes."""
         latest = self._latest
-        if latest is not None and self.fingerprint.rewritten:
-            if self._marks_of_rewritten(latest.runner) != self._rewritten_marks:
-                latest = None
-            elif latest.stamp.is_current():
-                return latest
-        runner = self._runner_for(model)
-        stamp = self._stamp_of(runner)
-        if latest is not None and stamp.weight_marks == latest.stamp.weight_marks:
+        now = self._new_inspection(model)
+        if latest is not None and _have_same_weights(now, latest):
+            now.weights = latest.weights
             # With no record, it is not known who has changed an attribute. It may be the model, in every pass.
             self._is_exclusive = self._is_exclusive or self.record is None
-            return Inspection(runner, stamp, latest.weights, self._assignable(runner))
-        weights = self.fingerprint.differing(model)
-        self._rewritten_marks = self._marks_of_rewritten(runner)
-        for name in weights.doubtful if weights else ():
-            self._warn_once(name, "the model also writes to it as it runs")
-        return Inspection(runner, stamp, weights, self._assignable(runner))
+            return now
+        now.weights = self.fingerprint.differing(model)
+        if now.weights is not None:
+            for name in now.weights.doubtful:
+                self._doubts.warn_once(_key_of_weight(name), "the model also writes to it as it runs")
+        return now
 
     def _users_pass(self, inspection: Inspection, batch: Any, origin: Origin) -> tuple[Predictions, Feed]:
         """Make the one plain pass that the user asked for."""
@@ -172,41 +161,45 @@ class Monitor:
                 raise StaleCalibrationError(OTHER_WEIGHTS)
         else:
             result = self._reader.read(inspection.runner, batch, origin)
-        if self.fingerprint.rewritten:
-            self._rewritten_marks = self._marks_of_rewritten(inspection.runner)
+        inspection.rewritten_marks = self._marks_of_rewritten(inspection.runner)
         return result
 
     def _comparison_for(self, inspection: Inspection, batch: Any, origin: Origin) -> Comparison | None:
-        """Find out what has changed. Return None, and settle the inspection, if no further pass is called for."""
+        """Find out what has changed. Return None if no further pass is called for."""
         record = self.record
         runner = inspection.runner
         if record is None or inspection.is_settled:
-            inspection.is_settled = True
             return None
-        survey = Survey(runner.layers, self._reader.framework, frozenset(self._skipped))
-        self._skip(record.grown_lists(survey), inspection)
-        changed = record.changed_keys(survey, self._sketches_in(survey, record), self._skipped)
-        testable = [key for key in changed if not runner.sharded and can_put_back(key, record, survey)]
-        for key in changed:
-            if key not in testable:
-                self._warn_of_untested(key, record, survey, bool(runner.sharded))
-        if all(self._is_accepted(key, survey) for key in testable):
-            inspection.is_settled = True
+        survey = self._survey(runner)
+        grown_lists = record.grown_lists(survey)
+        self._skip(grown_lists, inspection)
+        for key in sorted(grown_lists):
+            if is_read_by_forward(key, survey):
+                self._doubts.warn_once(key, "it is a list that has grown, as a log does, but forward reads it")
+
+        testable = []
+        for key in record.changed_keys(survey, self._skipped):
+            if runner.sharded:
+                self._doubt_a_sharded_change(key, record, survey)
+            elif can_put_back(key, record, survey):
+                testable.append(key)
+            elif self._may_matter(key, record, survey):
+                self._doubts.warn_once(key, "what it was before was not kept")
+        if all(self._trials.is_over(key, survey) for key in testable):
             return None
-        written_weights = _weights_named([*self.fingerprint.rewritten, *self.fingerprint.carried], runner)
+        written_weights = _weights_named(self.fingerprint.written, runner)
         has_foreign = bool(inspection.weights and inspection.weights.foreign)
         return Comparison(self._reader, runner, record, survey, testable, batch, origin, written_weights, has_foreign)
 
     def _compared_pass(self, inspection: Inspection, comparison: Comparison) -> tuple[Predictions, Feed]:
         """Run the batch with the recorded values, and then as the user asked."""
-        survey = comparison.survey
         start = comparison.snapshot()
         old = comparison.run(comparison.changed)
         rows, feed = self._users_pass(inspection, comparison.batch, comparison.origin)
-        written = Survey(inspection.runner.layers, self._reader.framework, survey.skipped).written_since(survey)
+        written = comparison.written_so_far()
+        is_plainly_the_same = old is not None and same_predictions(old, rows)
         verdict = Verdict.SAME
-        needs_a_closer_look = old is None or not same_predictions(old, rows)
-        if needs_a_closer_look:
+        if not is_plainly_the_same:
             start.restore()
             verdict = comparison.judge(written)
 
@@ -215,112 +208,76 @@ class Monitor:
         self._is_exclusive = self._is_exclusive or bool(written)
         keys = [key for key in comparison.changed if not is_within(key, written)]
         if verdict is Verdict.DIFFERENT:
-            raise StaleCalibrationError(_another_function(keys, comparison.record, survey))
-        if needs_a_closer_look:
+            raise StaleCalibrationError(another_function(keys, comparison.record, comparison.survey))
+        if not is_plainly_the_same:
             rows, feed = self._users_pass(inspection, comparison.batch, comparison.origin)
-
-        keys = [key for key in keys if not self._is_accepted(key, survey)]
-        for key in keys:
-            if key in survey.slots and is_cut_short(comparison.record.values.get(key), survey.slots[key].value):
-                self._warn_once(_name_of(key), "it is smaller than it was, which is harmless for a cache")
-        if verdict is Verdict.UNKNOWN and keys:
-            self._warn_once(_name_of(keys[0]), "no pass with its old value could be compared with the present one")
-        if self._is_enough_evidence(keys, survey, rows) or verdict is Verdict.UNKNOWN:
-            self._accept(keys, survey, inspection)
+        self._weigh(keys, verdict, rows, comparison, inspection)
         return rows, feed
 
-    def _accept(self, keys: list[Key], survey: Survey, inspection: Inspection) -> None:
-        """Trust the present values at ``keys``, and any value of one that has shown itself to be a counter."""
-        self._accepted |= {key: survey.values.get(key, _ABSENT) for key in keys}
-        self._under_trial = {}
-        inspection.is_settled = True
-        frequent = {key for key in keys if self._n_changes[key] >= _CHANGES_TO_TRUST}
-        self._skip({key for key in frequent if key[1] not in (KIND, *HOOKS)}, inspection)
+    def _weigh(
+        self, keys: list[Key], verdict: Verdict, rows: Predictions, comparison: Comparison, inspection: Inspection
+    ) -> None:
+        """Add a batch that did not show another function to the trials of the changes at ``keys``."""
+        survey = comparison.survey
+        keys = [key for key in keys if not self._trials.is_over(key, survey)]
+        for key in keys:
+            if key in survey.slots and is_cut_short(comparison.record.values.get(key), survey.slots[key].value):
+                self._doubts.warn_once(key, "it is smaller than it was, which is harmless for a cache")
+            if verdict is Verdict.SAME:
+                self._trials.count_rows(key, survey, rows.output)
+            else:
+                self._trials.give_up(key, survey)
+        if verdict is Verdict.UNKNOWN and keys:
+            self._doubts.warn_once(keys[0], "no pass with its old value could be compared with the present one")
+        self._skip({key for key in keys if self._trials.is_counter(key, survey)}, inspection)
+        inspection.is_settled = all(self._trials.is_over(key, survey) for key in keys)
+
+    def _skip_what_the_pass_assigned(self, inspection: Inspection) -> None:
+        """Treat as the model's state what the pass has just assigned. Any other change may be another thread's."""
+        assert self.record is not None
+        survey = self._survey(inspection.runner)
+        changed = self.record.changed_keys(survey, self._skipped)
+        assigned = [key for key in changed if is_within(key, inspection.assignable)]
+        self._skip({key for key in assigned if not self._trials.is_over(key, survey)}, inspection)
+
+    def _doubt_a_sharded_change(self, key: Key, record: Record, survey: Survey) -> None:
+        # Sharding itself changes classes and hooks, and adds attributes.
+        if key in record.values and key in survey.values and key[1] not in (KIND, *HOOKS):
+            self._doubts.warn_once(key, "a further pass of a sharded model would need all ranks")
+
+    def _may_matter(self, key: Key, record: Record, survey: Survey) -> bool:
+        """Return whether a change that cannot be put back is worth a warning."""
+        path, name = key
+        if name == KIND:
+            is_composite = path in survey.layers and has_parts(survey.layers[path])
+            is_from_a_file = not isinstance(record.values.get(key), Opaque)
+            if is_composite and is_from_a_file:
+                return False  # a file knows only torch's classes, for which a subclass may stand in
+            if not is_composite and any(weight.startswith(f"{path}.") for weight in self.fingerprint.digests):
+                return False  # its weights are gone and were not missed, so it was unused
+        is_emptied_cache = survey.values.get(key) is None and key in assigned_by_forward(survey.layers)
+        return may_be_read(key, survey) and not is_emptied_cache
 
     def _skip(self, keys: set[Key], inspection: Inspection) -> None:
+        """Stop watching the attributes at ``keys``."""
         if keys:
             self._skipped |= keys
             inspection.stamp.expire()  # the next one leaves these out
 
-    def _is_enough_evidence(self, keys: list[Key], survey: Survey, rows: Predictions) -> bool:
-        """Count a batch on which the changes at ``keys`` had no effect, and return whether that settles them.
-
-        One batch is not enough for an attribute that the model reads. A warm-up with zeros would hide a changed factor.
-        """
-        if not self._under_trial.keys() >= set(keys):
-            self._rows_tried = set()
-        values = {key: survey.values.get(key, _ABSENT) for key in keys}
-        self._n_changes.update(key for key in keys if not same_value(self._under_trial.get(key, _ABSENT), values[key]))
-        self._under_trial = values
-        if len(rows) > 0:
-            row_sums = rows.output[:_ROWS_TO_TRUST].double().nan_to_num().reshape(-1, rows.output[0].numel()).sum(1)
-            self._rows_tried.update(row_sums.tolist())
-        needs_many_rows = any(may_be_read(key, survey) for key in keys)
-        return not keys or len(self._rows_tried) >= (_ROWS_TO_TRUST if needs_many_rows else 1)
-
-    def _warn_of_untested(self, key: Key, record: Record, survey: Survey, is_sharded: bool) -> None:
-        path, name = key
-        if is_sharded:
-            # Sharding itself changes classes and hooks.
-            if key in record.values and key in survey.values and name not in (KIND, *HOOKS):
-                self._warn_once(_name_of(key), "a further pass of a sharded model would need all ranks")
-            return
-        if name == KIND:
-            # A layer's weights speak for it. A file knows only torch's classes, for which a subclass may stand in.
-            had_weights = any(weight.startswith(f"{path}.") for weight in self.fingerprint.digests)
-            is_from_a_file = not isinstance(record.values.get(key), Opaque)
-            has_parts = path in survey.layers and _has_parts(survey.layers[path])
-            if (is_from_a_file and has_parts) or (had_weights and not has_parts):
-                return
-        is_emptied_cache = survey.values.get(key) is None and key in assigned_by_forward(survey.layers)
-        if may_be_read(key, survey) and not is_emptied_cache:
-            self._warn_once(_name_of(key), "what it was before was not kept")
-
-    def _warn_once(self, name: str, reason: str) -> None:
-        if name not in self._warned_of:
-            self._warned_of.add(name)
-            warn(
-                f"the model's {name} has changed since it was calibrated, and it cannot be told whether that matters: "
-                f"{reason}. If it changes the model's output, the guarantee is lost; calibrate again with "
-                "head.calibrate(model)."
-            )
-
-    def _is_accepted(self, key: Key, survey: Survey) -> bool:
-        return key in self._accepted and same_value(self._accepted[key], survey.values.get(key, _ABSENT))
-
-    def _sketches_in(self, survey: Survey, record: Record) -> dict[Key, Sketched]:
-        """Return sketches of the recorded large tensors as they are now. Each is computed once for each change."""
-        large = {
-            key: value
-            for key, value in survey.values.items()
-            if isinstance(value, Large) and isinstance(record.values.get(key), Sketched)
-        }
-        outdated = [key for key, value in large.items() if key not in self._sketches or self._sketches[key][0] != value]
-        for key, sketched in sketches_in(survey, outdated).items():
-            self._sketches[key] = (large[key], sketched)
-        return {key: self._sketches[key][1] for key in large}
-
-    def _runner_for(self, model: nn.Module) -> Runner:
-        runner = Runner(model)
-        owners = {name.rpartition(".")[0] for name in self.fingerprint.rewritten}
-        runner.merging_layers = [
-            path for path, layer in runner.layers.items() if path in owners and type(layer).train is not nn.Module.train
-        ]
-        return runner
-
-    def _assignable(self, runner: Runner) -> set[Key]:
-        if self.record is None:
-            return set()
-        return (assigned_by_forward(runner.layers) & self.record.values.keys()) - self._skipped
-
-    def _stamp_of(self, runner: Runner) -> Stamp:
-        written_weights = map(_key_of_weight, [*self.fingerprint.rewritten, *self.fingerprint.carried])
-        return Stamp(runner.layers, self._reader.framework, [*self._skipped, *written_weights])
+    def _survey(self, runner: Runner) -> Survey:
+        return Survey(runner.layers, self._reader.framework, frozenset(self._skipped))
 
     def _marks_of_rewritten(self, runner: Runner) -> TensorMarks | None:
         if not self.fingerprint.rewritten:
             return None
-        return TensorMarks(_weights_named(list(self.fingerprint.rewritten), runner))
+        return TensorMarks(_weights_named(self.fingerprint.rewritten, runner))
+
+    def _has_rewritten_weights_of(self, inspection: Inspection) -> bool:
+        """Return whether nothing but the model's passes has written to the weights that those rewrite."""
+        if inspection.rewritten_marks is None:
+            return True
+        with alone_with(inspection.runner.model):  # another thread's pass may be rewriting them
+            return inspection.rewritten_marks == self._marks_of_rewritten(inspection.runner)
 
 
 def fingerprint_in(state: dict[str, Any]) -> Fingerprint:
@@ -328,39 +285,21 @@ def fingerprint_in(state: dict[str, Any]) -> Fingerprint:
     return Fingerprint.from_state_dict(state)
 
 
+def has_own_train(module: nn.Module) -> bool:
+    """Return whether a module may write to its weights when its mode is switched."""
+    return type(module).train is not nn.Module.train
+
+
+def _have_same_weights(first: Inspection, second: Inspection) -> bool:
+    return first.stamp.weight_marks == second.stamp.weight_marks and first.rewritten_marks == second.rewritten_marks
+
+
 def _key_of_weight(name: str) -> Key:
     path, _, attribute = name.rpartition(".")
     return path, attribute
 
 
-def _weights_named(names: list[str], runner: Runner) -> list[Tensor]:
+def _weights_named(names: Iterable[str], runner: Runner) -> list[Tensor]:
     layers = runner.layers
     weights = [getattr(layers.get(path), attribute, None) for path, attribute in map(_key_of_weight, names)]
     return [weight for weight in weights if isinstance(weight, Tensor)]
-
-
-def _has_parts(layer: nn.Module) -> bool:
-    return bool(layer._parameters or layer._modules)
-
-
-def _name_of(key: Key) -> str:
-    return ".".join(filter(None, key))
-
-
-def _another_function(keys: list[Key], record: Record, survey: Survey) -> str:
-    """Return the error's message, which names the change that is likeliest to be the cause."""
-
-    def implausibility(key: Key) -> tuple[bool, ...]:
-        is_one_sided = key not in survey.values or key not in record.values
-        return not may_be_read(key, survey), is_one_sided, key[1].startswith("__")
-
-    key = min(keys, key=implausibility)
-    now = in_words(survey.values[key]) if key in survey.values else "not set"
-    before = in_words(record.values[key]) if key in record.values else "not set"
-    change = "has changed" if now == before or key[1] in HOOKS else f"is {now} and was {before}"
-    if len(keys) > 1:
-        change += f", among {len(keys)} changed attributes"
-    return (
-        f"the model has its calibrated weights but computes another function: {_name_of(key)} {change}; undo the "
-        "change, such as a switch of adapter, or calibrate again with head.calibrate(model)"
-    )

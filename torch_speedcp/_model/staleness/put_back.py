@@ -38,9 +38,8 @@ def can_put_back(key: Key, record: Record, survey: Survey) -> bool:
     old = record.values.get(key, _ABSENT)
     now = survey.values.get(key)
     if name == KIND:
-        layer = survey.layers.get(path)
-        has_parts = layer is not None and bool(layer._parameters or layer._modules)
-        return bool(path) and not has_parts and _old_layer(key, record) is not None
+        is_composite = path in survey.layers and has_parts(survey.layers[path])
+        return bool(path) and not is_composite and _old_layer(key, record) is not None
     if key in record.originals or old is _ABSENT:
         return True
     if name in HOOKS:  # later hooks can be left out, but one that was removed is gone
@@ -87,6 +86,11 @@ def emptied(caches: set[Key], layers: dict[str, nn.Module]) -> Iterator[None]:
             if path in layers and name in vars(layers[path]):
                 _swap(undo, Slot(vars(layers[path]), name, None), None)
         yield
+
+
+def has_parts(layer: nn.Module) -> bool:
+    """Return whether a layer has parameters or layers of its own. Only one without can be exchanged for a pass."""
+    return bool(layer._parameters or layer._modules)
 
 
 def is_cut_short(old: Any, now: Any) -> bool:

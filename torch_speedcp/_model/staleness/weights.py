@@ -90,6 +90,11 @@ class Fingerprint:
                 rounded[name] = [_digest_of([tensor.to(half).float() for tensor in tensors]) for half in halves]
         return Fingerprint(digests, rounded=rounded)
 
+    @property
+    def written(self) -> list[str]:
+        """All the weights that the model writes to as it runs."""
+        return [*self.rewritten, *self.carried]
+
     def state_dict(self) -> dict[str, Any]:
         """Return the keys that describe the weights in a stored calibration."""
         return {
