@@ -65,7 +65,7 @@ def loaded(model: Any, checkpoint: Checkpoint, ranks: Ranks) -> Iterator[None]:
         yield
     finally:
         try:
-            if has_hook:
+            if has_hook:  # it has changed the model, so call it again with what the live model had saved
                 load({**completed, "state_dict": model.state_dict(), **live_entries})
         finally:
             with torch.no_grad():

@@ -62,12 +62,12 @@ class TiedTarget:
         spread_values = values
         if self.support.is_whole:
             values = values.floor()
-            spread_values = values + jitter - 0.5
+            spread_values = values + jitter - 0.5  # a count k stands for the interval from k − ½ to k + ½
         segments = self.support.segments(values)
 
         low, high = self._gap_levels(band, segments)
         share = (self.shape.cdf(band.positions(spread_values)) - low) / (high - low).clamp(min=_TINY)
-        share = share.clamp(0, 1).where(segments % 2 == 0, jitter)
+        share = share.clamp(0, 1).where(segments % 2 == 0, jitter)  # even segments are gaps, and odd ones atoms
 
         starts, chances = self._starts_and_chances(rows)
         return starts.gather(1, segments) + share * chances.gather(1, segments)

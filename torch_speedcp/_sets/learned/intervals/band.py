@@ -116,12 +116,13 @@ def learn_band(tuning: Errors, training: Errors | None, tails: list[float], subj
     origin, unit = _origin_and_unit(tuning.error, levels)
 
     lessons = Lessons(*inputs(tuning.z, tuning.prediction), (tuning.error - origin) / unit)
+    # A family is one network for each fold.
     families = [_train_family(lessons, folds, levels, fitting_generator(seed, "band"))]
     if training is not None:
         errors = (_rescaled(training.error, unit, levels) - origin) / unit
         training_lessons = Lessons(*inputs(training.z, training.prediction), errors)
-        pooled = Lessons(*(torch.cat(pair) for pair in zip(lessons, training_lessons, strict=True)))
-        families.append(_train_family(pooled, folds, levels, fitting_generator(seed, "pooled band")))
+        all_lessons = Lessons(*(torch.cat(pair) for pair in zip(lessons, training_lessons, strict=True)))
+        families.append(_train_family(all_lessons, folds, levels, fitting_generator(seed, "pooled band")))
 
     constant = _constant_band(tuning.error, origin, unit, levels)
     held_out = [constant.expand(n_rows, -1, -1)] + [_held_out(family, lessons, folds) for family in families]
