@@ -94,7 +94,10 @@ class Estimates:
 
 
 def estimates_from(counter: Counter) -> Estimates:
-    """Every unit weighs alike, as it does in the guarantee, however many rows or pixels it has."""
+    """Turn a counter's sums into each method's means and standard errors.
+
+    Every unit weighs alike, as it does in the guarantee, however many rows or pixels it has.
+    """
     overall = counter.overall()
     sums = overall.sums
     target_weights = _inverse(sums.targets)

@@ -84,6 +84,7 @@ def _draw_coverage(axes: Axes, groups: list[Group], method: int, places: np.ndar
 
 
 def _name_the_groups(axes: Axes, groups: list[Group], estimates: Estimates) -> None:
+    """Label the x-axis with each group's name and size, and style the axes."""
     names = [str(group.name) for group in groups]
     names = [name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…" for name in names]
     is_crowded = len(names) * max(map(len, names)) > _CHARACTERS_IN_A_ROW

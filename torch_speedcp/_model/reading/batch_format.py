@@ -99,7 +99,7 @@ class BatchForm:
         return batch
 
     def target_of(self, batch: Any) -> Any:
-        """Return the batch's target, or None if it has none."""
+        """Return the batch's target, or None if it has none. For a span it is the start and the end, (rows, 2)."""
         if self.n_items:
             last = self._last_item(batch)
             return last[0] if self.weighted and isinstance(last, tuple | list) else last
@@ -194,6 +194,7 @@ class BatchForm:
         return usual_call(inputs, signature)
 
     def keys_before_target(self, fields: dict[Any, Any]) -> list[Any]:
+        """Return the names of the fields that come before the target, in order."""
         return list(takewhile(lambda key: key != self.target_key, fields))
 
     def _last_item(self, batch: Any) -> Any:
@@ -202,6 +203,7 @@ class BatchForm:
         return batch[-1] if len(batch) == self.n_items else None
 
     def _restored_tuple(self, batch: Any) -> Any:
+        """Wrap a bare input in a list, and check that the batch has the items that calibration batches had."""
         is_bare = not isinstance(batch, tuple | list) or (self.nested and not isinstance(batch[0], tuple | list))
         if is_bare:
             batch = [batch]

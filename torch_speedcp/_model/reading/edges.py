@@ -75,6 +75,7 @@ def graph_in(batch: Any, call: Call, signature: Signature, n_rows: int) -> Graph
 
 
 def _from_torch_geometric(graph: Any, n_rows: int) -> Graph:
+    """Return the edges of a torch_geometric graph, numbered so that the model's rows are the first nodes."""
     nodes = node_store(graph, n_rows)
     if nodes is None:
         raise ValueError(

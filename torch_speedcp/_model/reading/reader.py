@@ -404,7 +404,10 @@ class Reader:
         return rows_of(embedding, len(output), "embed")
 
     def _cast_as_by_the_framework(self, batch: Any, form: BatchForm, dtype: torch.dtype) -> Any:
-        """The framework casts a batch before its hooks. Here the target keeps its digits, which the sets must cover."""
+        """Cast a batch's floating-point tensors to ``dtype``, as the framework does before its batch hooks.
+
+        The target is not cast to half precision, since the sets must cover its exact value.
+        """
         target = None
         if self.code.split_batch is None:
             target = form.target_of(batch)
