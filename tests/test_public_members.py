@@ -5,10 +5,11 @@ from pathlib import Path
 
 import pytest
 import torch
+from lightning.pytorch import Callback
 from torch import nn
 
 from tests.sets import made
-from torch_speedcp import Calibrator, ConformalLayer, SpeedCP, lambda_path
+from torch_speedcp import Calibrator, ConformalHead, ConformalLayer, SpeedCP, lambda_path
 from torch_speedcp.baselines import PCP, RLCP, NormalizedSplitCP, SplitCP
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -42,3 +43,9 @@ def test_only_documented_members_are_shown(name):
     documented = set(re.findall(r"`(?:\w+\.)?(\w+)[`(]", manual)) | set(re.findall(r"[( ](\w+)=", manual))
     assert members
     assert members - documented == set()
+
+
+def test_the_callback_shows_only_its_documented_members_and_hooks():
+    hooks = {*dir(Callback), "on_init_end", "on_train_begin", "on_prediction_step"}  # the last three are transformers'
+    members = {member for member in dir(ConformalHead()) if not member.startswith("_")}
+    assert members - hooks == {"calibrate", "compare", "predictor", "summary"}
