@@ -12,15 +12,14 @@ from torch_speedcp._calibrators.group_names import numbered_groups
 from torch_speedcp._calibrators.inputs import as_dense, as_groups, as_matrix, as_tensor, require_finite, squeezed
 from torch_speedcp._calibrators.row_order import in_one_order
 from torch_speedcp._sets.distribution import checked_levels
+from torch_speedcp._sets.joining import tensors_of
+from torch_speedcp._sets.label_hits import label_hits, true_labels
 from torch_speedcp._sets.results import (
     Intervals,
     LabelSets,
     Result,
     channels_last,
-    label_hits,
     target_for,
-    tensors_of,
-    true_labels,
 )
 from torch_speedcp._sets.rows import by_row, is_ignored
 

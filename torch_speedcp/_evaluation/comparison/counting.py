@@ -25,7 +25,8 @@ from torch_speedcp._evaluation.outcomes import (
     read_groups,
     read_target,
 )
-from torch_speedcp._sets.results import Intervals, LabelSets, distinct_class_names, row_shape, true_labels
+from torch_speedcp._sets.label_hits import true_labels
+from torch_speedcp._sets.results import Intervals, LabelSets, distinct_class_names, row_shape
 from torch_speedcp._sets.rows import Examples, by_row, checked_points
 from torch_speedcp._sets.settings import Settings
 

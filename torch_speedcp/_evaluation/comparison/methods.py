@@ -71,22 +71,11 @@ def calibrated_methods(
     default_name = "SpeedCP, default" if is_untouched else "SpeedCP"
     default = Method(default_name, fitting.fit(plain, list(held_out), None, layout))
 
-    learned = {f"SpeedCP, {score}": {"score": score} for score in (settings.learned_score or LEARNED, LEARNED)}
-    if not isinstance(settings.calibrator, SpeedCP | SplitCP | None):
-        calibrators = {type(settings.calibrator).__name__: settings.calibrator, **calibrators}
-    for name in calibrators:
-        if name in (*learned, default_name, SPLIT):
-            raise ValueError(f"the comparison already has a method named {name!r}; give your calibrator another name")
-    others = {name: {"calibrator": calibrator} for name, calibrator in calibrators.items()}
-    split = {"calibrator": SplitCP(seed=settings.template.seed), "embedding": None, "tune_fraction": None}
-    if settings.groups in ("latent_cluster", "dominant_topic"):
-        split["groups"] = None
     groups_overlap = held_out[0].groups is not None and held_out[0].groups.shape[1:].numel() > 1
 
     methods = []
     notes = []
-    changes_by_name: dict[str, dict[str, Any]] = {**learned, default_name: {}, **others, SPLIT: split}
-    for name, changes in changes_by_name.items():
+    for name, changes in _changes_by_method(settings, default_name, calibrators).items():
         if name == default_name:
             methods.append(default)
             continue
@@ -101,6 +90,27 @@ def calibrated_methods(
         else:
             methods.append(Method(name, calibration, ignores_groups))
     return Methods(methods, default, notes)
+
+
+def _changes_by_method(
+    settings: Settings, default_name: str, calibrators: dict[str, Calibrator]
+) -> dict[str, dict[str, Any]]:
+    """Return the options in which each method differs from the default one, in the order of the table."""
+    learned = {f"SpeedCP, {score}": {"score": score} for score in (settings.learned_score or LEARNED, LEARNED)}
+    if not isinstance(settings.calibrator, SpeedCP | SplitCP | None):
+        calibrators = {type(settings.calibrator).__name__: settings.calibrator, **calibrators}
+    for name in calibrators:
+        if name in (*learned, default_name, SPLIT):
+            raise ValueError(f"the comparison already has a method named {name!r}; give your calibrator another name")
+    others = {name: {"calibrator": calibrator} for name, calibrator in calibrators.items()}
+    split: dict[str, Any] = {
+        "calibrator": SplitCP(seed=settings.template.seed),
+        "embedding": None,
+        "tune_fraction": None,
+    }
+    if settings.groups in ("latent_cluster", "dominant_topic"):
+        split["groups"] = None
+    return {**learned, default_name: {}, **others, SPLIT: split}
 
 
 def _default_settings(settings: Settings) -> Settings:

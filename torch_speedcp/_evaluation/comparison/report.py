@@ -50,6 +50,13 @@ class Comparison:
             The columns ``coverage``, ``standard_error``, ``size``, ``interval_score``, ``empty_fraction``,
             ``infinite_fraction``, ``worst_coverage`` and ``worst_group``. By group they are the first three, and
             ``count``, the number of test rows or subjects.
+
+        Example:
+            >>> from torch_speedcp import ConformalHead
+            >>> x, y = torch.randn(200, 2), torch.randn(200, 1)
+            >>> comparison = ConformalHead([(x[:100], y[:100])]).compare(torch.nn.Linear(2, 1), [(x[100:], y[100:])])
+            >>> list(comparison.to_frame().columns[:3])
+            ['coverage', 'standard_error', 'size']
         """
         estimates = self._estimates
         if by_group:
@@ -77,6 +84,12 @@ class Comparison:
 
         Returns:
             A new matplotlib figure, which ``savefig`` writes to a file.
+
+        Example:
+            >>> from torch_speedcp import ConformalHead
+            >>> x, y = torch.randn(200, 2), torch.randn(200, 1)
+            >>> comparison = ConformalHead([(x[:100], y[:100])]).compare(torch.nn.Linear(2, 1), [(x[100:], y[100:])])
+            >>> comparison.plot().savefig("comparison.png")
         """
         return draw_comparison(self._estimates, self.verdict)
 
@@ -104,6 +117,7 @@ class Comparison:
         return data_frame(columns).set_index(["method", "group"])
 
     def _printed_columns(self) -> dict[str, list[str]]:
+        """Return the cells of the printed table, by the headings of its columns."""
         estimates = self._estimates
         coverage = zip(estimates.coverage.values, estimates.coverage.errors, strict=True)
         columns = {
@@ -126,6 +140,7 @@ class Comparison:
         return columns
 
     def _footnotes(self) -> list[str]:
+        """Return the notes that are printed between the table and the verdict."""
         estimates = self._estimates
         notes = list(self._notes)
         if not estimates.large_groups():

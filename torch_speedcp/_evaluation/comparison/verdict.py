@@ -116,6 +116,7 @@ class _Tests:
         return _Reason(f"{text}, against {infinite.values[rival]:.1%}", "for", rival)
 
     def costs_more(self, method: int, rival: int) -> _Reason | None:
+        """Return a reason against ``method`` if its sets or its interval score are clearly larger than the rival's."""
         estimates = self._estimates
         cost = estimates.cost
         is_large = cost.values[method] > (1 + _LEAST_EXCESS_OF_COST) * cost.values[rival] > 0

@@ -72,6 +72,7 @@ class _PartCoverage(TableMetric):
         return outcomes
 
     def _target_coverage(self) -> float:
+        """Return 1 − α, for the metric's α or else that of the sets. It is NaN if the sets' levels differ."""
         if self.alpha is not None:
             return 1 - self.alpha
         least = float(self.least_alpha.cpu().view(torch.float64))
@@ -107,6 +108,7 @@ class GroupCoverage(_PartCoverage):
         joint: whether a row with several targets counts once, as covered if all of them are. None follows the
             calibration.
         ignore_index: the value of the targets to skip, which may be NaN. None takes the sets' own.
+        **kwargs: the options of ``torchmetrics.Metric``.
 
     Returns:
         ``compute`` gives a dict: ``worst_group_coverage``, ``group_coverage_gap``, which is the mean over the groups
@@ -141,10 +143,22 @@ class GroupCoverage(_PartCoverage):
         self.add_state("name_bytes", [], dist_reduce_fx="cat")
 
     def update(self, result: Result, target: Any, groups: Any = None) -> None:
-        """Add the sets of a batch, their true targets and their groups.
+        """Add a batch to those that ``compute`` judges.
 
-        ``groups`` holds a whole number, a string, a category or a date for each row, or 0/1 memberships (m, g) of
-        groups that may overlap.
+        Args:
+            result: the ``Intervals`` or ``LabelSets`` of a batch.
+            target: their true targets, as a tensor, an array or a frame.
+            groups: a whole number, a string, a category or a date for each row, or 0/1 memberships (m, g) of groups
+                that may overlap.
+
+        Example:
+            >>> from torch_speedcp import Intervals
+            >>> lower, upper = torch.zeros(4), torch.full((4,), 2.0)
+            >>> intervals = Intervals(torch.ones(4), torch.ones(4), lower, upper, torch.zeros(4, 1), alpha=0.1)
+            >>> metric = GroupCoverage()
+            >>> metric.update(intervals, [0.5, 1.0, 1.5, 3.0], groups=["a", "a", "b", "b"])
+            >>> float(metric.compute()["coverage_group_b"])
+            0.5
         """
         require_one_order(target=target, groups=groups)
         result, target, groups = by_position(result, target, groups)
@@ -174,6 +188,7 @@ class SizeStratifiedCoverage(_PartCoverage):
         joint: whether a row with several targets counts once, as covered if all of them are. None follows the
             calibration.
         ignore_index: the value of the targets to skip, which may be NaN. None takes the sets' own.
+        **kwargs: the options of ``torchmetrics.Metric``.
 
     Returns:
         ``compute`` gives a dict: ``worst_size_coverage``, ``size_coverage_gap`` and ``coverage_size_<bin>``.
@@ -202,7 +217,22 @@ class SizeStratifiedCoverage(_PartCoverage):
         self.n_bins = None if n_bins is None else check_count(n_bins, "n_bins", 1)
 
     def update(self, result: Result, target: Any) -> None:
-        """Add the sets of a batch, and their true targets."""
+        """Add a batch to those that ``compute`` judges.
+
+        Args:
+            result: the ``Intervals`` or ``LabelSets`` of a batch.
+            target: their true targets, as a tensor, an array or a frame.
+
+        Example:
+            >>> from torch_speedcp import ConformalLayer
+            >>> output = torch.linspace(0, 1, 400)
+            >>> target = output + torch.randn(400)
+            >>> sets = ConformalLayer().fit(None, output[::2], target[::2])(None, output[1::2])
+            >>> metric = SizeStratifiedCoverage()
+            >>> metric.update(sets, target[1::2])
+            >>> bool(metric.compute()["worst_size_coverage"] > 0.5)
+            True
+        """
         outcomes = self._judge(result, target)
         is_label_set = torch.full_like(outcomes.size, isinstance(result, LabelSets))
         rows = torch.stack([outcomes.size, outcomes.covered.double(), is_label_set], 2)
@@ -228,6 +258,7 @@ class CellCoverage(_PartCoverage):
         joint: whether a row with several targets counts once, as covered if all of them are. None follows the
             calibration.
         ignore_index: the value of the targets to skip, which may be NaN. None takes the sets' own.
+        **kwargs: the options of ``torchmetrics.Metric``.
 
     Returns:
         ``compute`` gives a dict: ``worst_cell_coverage``, ``cell_coverage_gap`` and ``coverage_cell_<index>``.
@@ -258,9 +289,22 @@ class CellCoverage(_PartCoverage):
         self.seed = check_count(seed, "seed", 0)
 
     def update(self, result: Result, target: Any, latent: Any = None) -> None:
-        """Add the sets of a batch, and their true targets.
+        """Add a batch to those that ``compute`` judges.
 
-        ``latent`` (m, k) defaults to the result's own. To compare methods on the same cells, give all the same one.
+        Args:
+            result: the ``Intervals`` or ``LabelSets`` of a batch.
+            target: their true targets, as a tensor, an array or a frame.
+            latent: the rows' coordinates, (m, k). None takes the result's own. To compare methods, give all the same.
+
+        Example:
+            >>> from torch_speedcp import ConformalLayer
+            >>> output = torch.linspace(0, 1, 400)
+            >>> target = output + torch.randn(400)
+            >>> sets = ConformalLayer().fit(None, output[::2], target[::2])(None, output[1::2])
+            >>> metric = CellCoverage(n_cells=2)
+            >>> metric.update(sets, target[1::2], latent=output[1::2, None])
+            >>> bool(metric.compute()["worst_cell_coverage"] > 0.5)
+            True
         """
         require_one_order(target=target, latent=latent)
         result, target, latent = by_position(result, target, latent)

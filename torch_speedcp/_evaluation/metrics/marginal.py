@@ -34,6 +34,7 @@ class Coverage(SumMetric):
         joint: whether a row with several targets counts once, as covered if all of them are. None follows the
             calibration.
         ignore_index: the value of the targets to skip, which may be NaN. None takes the sets' own.
+        **kwargs: the options of ``torchmetrics.Metric``.
 
     Returns:
         ``compute`` gives a scalar, which is NaN if there were no targets.
@@ -57,7 +58,21 @@ class Coverage(SumMetric):
         self.joint = joint
 
     def update(self, result: Result, target: Any) -> None:
-        """Add the sets of a batch, and their true targets."""
+        """Add a batch to those that ``compute`` judges.
+
+        Args:
+            result: the ``Intervals`` or ``LabelSets`` of a batch.
+            target: their true targets, as a tensor, an array or a frame.
+
+        Example:
+            >>> from torch_speedcp import Intervals
+            >>> lower, upper = torch.zeros(4), torch.full((4,), 2.0)
+            >>> intervals = Intervals(torch.ones(4), torch.ones(4), lower, upper, torch.zeros(4, 1), alpha=0.1)
+            >>> metric = Coverage()
+            >>> metric.update(intervals, [0.5, 1.0, 1.5, 3.0])
+            >>> float(metric.compute())
+            0.75
+        """
         outcomes = judge(result, target, self.ignore_index, self.joint)
         self._add(outcomes.covered, outcomes.counted)
 
@@ -71,6 +86,7 @@ class SetSize(SumMetric):
 
     Args:
         ignore_index: the value of the targets to skip, which may be NaN. None takes the sets' own.
+        **kwargs: the options of ``torchmetrics.Metric``.
 
     Returns:
         ``compute`` gives a dict. ``mean_size`` is over the finite sets, with an empty one as 0. ``infinite_fraction``
@@ -92,7 +108,21 @@ class SetSize(SumMetric):
         super().__init__(4, ignore_index, **kwargs)
 
     def update(self, result: Result, target: Any = None) -> None:
-        """Add the sets of a batch. The targets are needed only to skip the ignored ones."""
+        """Add a batch to those that ``compute`` judges.
+
+        Args:
+            result: the ``Intervals`` or ``LabelSets`` of a batch.
+            target: their true targets, which are needed only to skip the ignored ones.
+
+        Example:
+            >>> from torch_speedcp import Intervals
+            >>> lower, upper = torch.zeros(4), torch.full((4,), 2.0)
+            >>> intervals = Intervals(torch.ones(4), torch.ones(4), lower, upper, torch.zeros(4, 1), alpha=0.1)
+            >>> metric = SetSize()
+            >>> metric.update(intervals)
+            >>> float(metric.compute()["mean_size"])
+            2.0
+        """
         size = sizes(result)
         is_empty = empty_sets(result)
         if self.ignore_index is not None and target is None:
@@ -122,6 +152,7 @@ class IntervalScore(SumMetric):
     Args:
         alpha: the α of the formula. None takes the one at which the sets were made.
         ignore_index: the value of the targets to skip, which may be NaN. None takes the sets' own.
+        **kwargs: the options of ``torchmetrics.Metric``.
 
     Returns:
         ``compute`` gives a scalar.
@@ -145,7 +176,21 @@ class IntervalScore(SumMetric):
         self.alpha = alpha
 
     def update(self, result: Result, target: Any) -> None:
-        """Add the intervals of a batch, and their true targets."""
+        """Add a batch to those that ``compute`` judges.
+
+        Args:
+            result: the ``Intervals`` of a batch.
+            target: their true targets, as a tensor, an array or a frame.
+
+        Example:
+            >>> from torch_speedcp import Intervals
+            >>> lower, upper = torch.zeros(4), torch.full((4,), 2.0)
+            >>> intervals = Intervals(torch.ones(4), torch.ones(4), lower, upper, torch.zeros(4, 1), alpha=0.1)
+            >>> metric = IntervalScore()
+            >>> metric.update(intervals, [0.5, 1.0, 1.5, 3.0])
+            >>> float(metric.compute())
+            7.0
+        """
         require_result(result)
         if not isinstance(result, Intervals):
             raise ValueError("IntervalScore judges Intervals; for LabelSets, use Coverage and SetSize")
@@ -167,6 +212,7 @@ class Recall(TableMetric):
     Args:
         per_class: whether to report every class by itself.
         ignore_index: the value of the targets to skip, which may be NaN. None takes the sets' own.
+        **kwargs: the options of ``torchmetrics.Metric``.
 
     Returns:
         ``compute`` gives a scalar, or with ``per_class`` a dict with ``class_<label>`` for each class that occurred.
@@ -188,7 +234,21 @@ class Recall(TableMetric):
         self.per_class = per_class
 
     def update(self, result: Result, target: Any) -> None:
-        """Add the label sets of a batch, and their true targets."""
+        """Add a batch to those that ``compute`` judges.
+
+        Args:
+            result: the ``LabelSets`` of a batch, for multilabel rows, pixels or tokens.
+            target: their true targets, as a tensor, an array or a frame.
+
+        Example:
+            >>> from torch_speedcp import LabelSets
+            >>> mask = torch.tensor([[True, False, False]])
+            >>> sets = LabelSets(mask, torch.zeros(1), mask, torch.zeros(1, 1), multilabel=True)
+            >>> metric = Recall()
+            >>> metric.update(sets, [[1, 1, 0]])
+            >>> float(metric.compute())
+            0.5
+        """
         sums, counts = recalls(result, target, self.ignore_index, self.per_class)
         assert isinstance(result, LabelSets)
         columns = counts.nonzero()[:, 0]
@@ -213,6 +273,7 @@ class CRPS(SumMetric):
     Args:
         levels: the levels that the quantiles were asked for.
         ignore_index: the value of the targets to skip, which may be NaN.
+        **kwargs: the options of ``torchmetrics.Metric``.
 
     Returns:
         ``compute`` gives a scalar.
@@ -230,7 +291,18 @@ class CRPS(SumMetric):
         self.levels = levels
 
     def update(self, quantiles: Any, target: Any) -> None:
-        """Add the quantiles of a batch, (*target.shape, len(levels)), and their true targets."""
+        """Add a batch to those that ``compute`` judges.
+
+        Args:
+            quantiles: the predicted quantiles, (*target.shape, len(levels)).
+            target: the true values.
+
+        Example:
+            >>> metric = CRPS([0.25, 0.75])
+            >>> metric.update([[0.0, 2.0]], [1.0])
+            >>> float(metric.compute())
+            0.5
+        """
         levels, errors = quantile_errors(quantiles, target, self.levels, self.ignore_index)
         midpoints = (levels[1:] + levels[:-1]) / 2
         weights = torch.cat([levels.new_zeros(1), midpoints, levels.new_ones(1)]).diff()

@@ -42,6 +42,7 @@ class WorstSlabCoverage(TableMetric):
         joint: whether a row with several targets counts once, as covered if all of them are. None follows the
             calibration.
         ignore_index: the value of the targets to skip, which may be NaN. None takes the sets' own.
+        **kwargs: the options of ``torchmetrics.Metric``.
 
     Returns:
         ``compute`` gives a scalar, which is NaN if no held-out row falls into the slab.
@@ -79,7 +80,23 @@ class WorstSlabCoverage(TableMetric):
         self.joint = joint
 
     def update(self, result: Result, target: Any, latent: Any = None) -> None:
-        """Add the sets of a batch, and their true targets. ``latent`` (m, k) defaults to the result's own."""
+        """Add a batch to those that ``compute`` judges.
+
+        Args:
+            result: the ``Intervals`` or ``LabelSets`` of a batch.
+            target: their true targets, as a tensor, an array or a frame.
+            latent: the rows' coordinates, (m, k). None takes the result's own. To compare methods, give all the same.
+
+        Example:
+            >>> from torch_speedcp import ConformalLayer
+            >>> output = torch.linspace(0, 1, 400)
+            >>> target = output + torch.randn(400)
+            >>> sets = ConformalLayer().fit(None, output[::2], target[::2])(None, output[1::2])
+            >>> metric = WorstSlabCoverage()
+            >>> metric.update(sets, target[1::2], latent=output[1::2, None])
+            >>> bool(metric.compute() > 0.5)
+            True
+        """
         require_one_order(target=target, latent=latent)
         result, target, latent = by_position(result, target, latent)
         outcomes = judge(result, target, self.ignore_index, self.joint)

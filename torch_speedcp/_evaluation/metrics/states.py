@@ -31,7 +31,18 @@ class SetMetric(Metric):
         self.add_state(f"_settings_{digest[:16]}", torch.tensor(0), dist_reduce_fx="max")
 
     def compute(self) -> Any:
-        """Return the value for all batches so far: a scalar or a dict of scalars, on the metric's device."""
+        """Compute the metric over all batches since the last ``reset``.
+
+        Returns:
+            A scalar or a dict of scalars, as the metric's class says. They are on the metric's device.
+
+        Example:
+            >>> from torch_speedcp.metrics import CRPS
+            >>> metric = CRPS([0.25, 0.75])
+            >>> metric.update([[0.0, 2.0]], [1.0])
+            >>> metric.compute()
+            tensor(0.5000, dtype=torch.float64)
+        """
         value = self._value()
         dtype = torch.float32 if self.device.type == "mps" else torch.float64  # Apple's device has no float64
         if isinstance(value, dict):
@@ -43,7 +54,22 @@ class SetMetric(Metric):
         """Return a CPU scalar, or a dict of them."""
 
     def plot(self, val: Any = None, ax: Any = None) -> Any:
-        """Plot one computed value or a sequence of them, as every torchmetrics class does."""
+        """Plot one computed value or a sequence of them, as every torchmetrics class does.
+
+        Args:
+            val: a result of ``compute``, or a list of them. None computes the value now.
+            ax: the matplotlib axes to draw on. None makes a new figure.
+
+        Returns:
+            The figure and the axes.
+
+        Example:
+            >>> from torch_speedcp.metrics import CRPS
+            >>> metric = CRPS([0.25, 0.75])
+            >>> metric.update([[0.0, 2.0]], [1.0])
+            >>> figure, axes = metric.plot()
+            >>> figure.savefig("crps.png")
+        """
         value = self.compute() if val is None else val
         if isinstance(value, dict):
             value = _with_plain_keys(value)

@@ -22,8 +22,9 @@ from torch_speedcp._common.warning import warn
 from torch_speedcp._sets.class_names import ClassNames, class_in_words
 from torch_speedcp._sets.data_warnings import warn_of_a_skipped_class, warn_of_one_class
 from torch_speedcp._sets.fit_warnings import ROWS_TO_JUDGE, FinishedFit, warn_of_a_missed_minority
+from torch_speedcp._sets.label_hits import true_labels
 from torch_speedcp._sets.rescaling import warn_of_unscaled_inputs
-from torch_speedcp._sets.results import LabelSets, Result, distinct_class_names, true_labels
+from torch_speedcp._sets.results import LabelSets, Result, distinct_class_names
 from torch_speedcp._sets.rows import Examples, Predictions, by_row, is_ignored
 from torch_speedcp._sets.scores import LAC, ClassificationScore, in_words, score_from_state, score_state, top_and_others
 from torch_speedcp._sets.settings import Settings, warn_of_no_effect
