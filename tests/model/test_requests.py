@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from lightning.fabric import Fabric
 from torch import nn
 from torch.utils.data import BatchSampler, DataLoader, RandomSampler, SequentialSampler, TensorDataset
 
@@ -163,3 +164,23 @@ def test_pairs_of_names_are_refused_in_words():
     _, x, y = problem()
     with pytest.raises(ValueError, match="several names in a row"):
         ConformalLayer().fit(x, y, y, groups=[("north", "old")] * N)
+
+
+def test_a_loader_that_fabric_has_set_up():
+    model, x, y = problem()
+    predictor = calibrated(model, (x, y))
+    loader = Fabric(accelerator="cpu").setup_dataloaders(DataLoader(TensorDataset(x, y), batch_size=64))
+    torch.testing.assert_close(predictor(loader).prediction, predictor(x).prediction)
+
+
+@pytest.mark.parametrize(("are_flags", "advice"), [(False, {}), (True, {"task": "multilabel"})])
+def test_the_graph_score_names_itself_where_it_does_not_suit(are_flags, advice):
+    class Nodes(nn.Linear):
+        def forward(self, x, edge_index):
+            return super().forward(x)
+
+    _, x, _ = problem()
+    batch = {"x": x, "edge_index": torch.randint(N, (2, N)), "y": (x > 0).float() if are_flags else x}
+    with pytest.raises(ValueError, match='score="graph" needs one label for each node'):
+        ConformalHead([batch], score="graph").calibrate(Nodes(2, 2))
+    assert len(calibrated(Nodes(2, 2), batch, **advice)(batch)) == N

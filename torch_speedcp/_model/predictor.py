@@ -109,8 +109,8 @@ class SetPredictor:
         given: dict[str, Any] = {}
         if inputs or batch is None:
             batch, given = self._batch_and_options(batch, inputs)
-        if isinstance(batch, DataLoader):
-            return self._sets_of_loader(batch, given, randomize, alpha)
+        if (loader := request.loader_in(batch)) is not None:
+            return self._sets_of_loader(loader, given, randomize, alpha)
         try:
             layer, rows, feed = self._read(batch, **given)
         except (TypeError, ValueError, AttributeError) as error:
@@ -316,7 +316,7 @@ class SetPredictor:
         return batch, {name: values for name, values in given.items() if values is not None}
 
     def _read(self, batch: Any, groups: Any = None, features: Any = None) -> tuple[ConformalLayer, Predictions, Feed]:
-        if isinstance(batch, DataLoader):
+        if request.loader_in(batch) is not None:
             raise TypeError("only predict_set itself takes a whole DataLoader; pass its batches one at a time")
         if groups is None and features is None:
             return self._bindings.read(batch)

@@ -68,6 +68,12 @@ def require_calibrated_with(given: dict[str, Any], reader: Reader) -> None:
             )
 
 
+def loader_in(batch: Any) -> DataLoader[Any] | None:
+    """Return the ``DataLoader`` that ``batch`` is, or that Lightning Fabric has wrapped in it, or else None."""
+    loader = vars(batch).get("_dataloader") if type(batch).__name__ == "_FabricDataLoader" else batch
+    return loader if isinstance(loader, DataLoader) else None
+
+
 def values_for_all_rows(loader: DataLoader[Any], given: dict[str, Any], reader: Reader) -> dict[str, Tensor]:
     """Return the ``given`` groups and features as tensors, after checking that they can be matched with the rows."""
     if given and not _keeps_order(loader):

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
@@ -60,6 +60,10 @@ class _Sets:
         if isinstance(rows, tuple) and len(rows) != 1:
             raise IndexError("a result is indexed by its rows alone; index a field, such as .size[row, column]")
         return self.take(rows)
+
+    if TYPE_CHECKING:  # type checkers do not know that a loop falls back on __getitem__
+
+        def __iter__(self) -> Iterator[Self]: ...
 
     def __contains__(self, value: object) -> NoReturn:
         raise TypeError("to ask whether the sets hold their targets, call sets.covers(target)")
@@ -117,7 +121,7 @@ class _Sets:
         return replace(self, **moved)
 
     @classmethod
-    def cat(cls, results: Iterable[Self]) -> Self:
+    def cat(cls, results: Iterable[Intervals | LabelSets]) -> Self:
         """Join the rows of several results, such as those that ``trainer.predict`` returns.
 
         Sentences or images of different sizes are padded at their ends with empty sets. Pad their targets with the

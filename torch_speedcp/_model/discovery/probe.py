@@ -124,10 +124,24 @@ def _voting(trial: Trial, settings: Settings) -> Voting:
             f"the target {tuple(trial.target.shape)}; pick one label with read_output= and split_batch=, or leave "
             "score out"
         )
+    if not _are_single_labels(trial.target, trial.output):
+        raise ValueError(
+            'score="graph" needs one label for each node, but the targets are fractions or several flags. For a '
+            'regression leave score out, and for several labels on a node pass task="multilabel" in its place'
+        )
     if plan.logits:
         return Voting("activated", graph.sampled)
     output = as_tensor(trial.output, "the output")
     return Voting(form_of(Predictions(output, output), settings.outputs, exclusive=True), graph.sampled)
+
+
+def _are_single_labels(target: Tensor, output: Tensor) -> bool:
+    """Return whether every node has a whole number or at most one flag. A missing target, NaN, is passed over."""
+    values = target.double().nan_to_num()
+    has_flags = target.ndim == 2 and target.shape == output.shape and target.shape[1] > 1
+    if has_flags and bool(((values == 1).sum(1) > 1).any()):
+        return False
+    return torch.equal(values, values.round())
 
 
 def _count_single_tokens(feed: Feed) -> int:
