@@ -100,7 +100,7 @@ class Plan:
     classes_vary: bool = False
     padding: str | None = None
     columns: list[str] | None = None
-    option_columns: dict[str, list[str]] = field(default_factory=dict)
+    option_columns: dict[str, list[str]] | None = None
     autocast: str | None = None
     cpu_inputs: list[str] | None = None
     missing_mark: float | None = None
@@ -359,7 +359,8 @@ class Reader:
     def matched_by_name(self, values: dict[str, Any], inputs: Any = None) -> dict[str, Any]:
         """Return groups and features with any frame's columns as they calibrated, and its rows as in ``inputs``."""
         aligned = in_one_order(inputs=inputs, **values)
-        return {name: in_order(aligned[name], self.plan.option_columns.get(name), name) for name in values}
+        columns = self.plan.option_columns or {}
+        return {name: in_order(aligned[name], columns.get(name), name) for name in values}
 
     def _groups_and_features(self, feed: Feed, origin: Origin, n_rows: int) -> dict[str, Tensor]:
         values = {
