@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -18,7 +18,8 @@ GroupInWords = Callable[[int], str]
 _GROUPS_SHOWN = 8
 
 
-class GroupSize(NamedTuple):
+@dataclass(frozen=True)
+class GroupSize:
     """A ``group`` has ``count`` calibration rows, or subjects' worth of them, and is calibrated at ``alpha``."""
 
     group: int
