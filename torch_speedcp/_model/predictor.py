@@ -269,7 +269,7 @@ class SetPredictor:
         return f"<predict_set\n{self.summary()}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the versioned state, and beside it the user's own objects, which a state leaves out."""
+        """Return the versioned state, and beside it the user's own objects, which a state leaves out."""
         bindings = [
             (binding.layer, binding.model_state(), vars(binding.reader.code), binding.reader.framework.datamodule)
             for binding in self._bindings.all
@@ -288,7 +288,7 @@ class SetPredictor:
         self._bindings = Bindings(pickled["model"], bindings)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> SetPredictor:
-        """A copy of the model shares the datamodule, and the full record by which a change is noticed."""
+        """Return a copy that shares the datamodule, and the record by which a change of the model is noticed."""
         originals = self._bindings.all
         for binding in originals:
             datamodule = binding.reader.framework.datamodule

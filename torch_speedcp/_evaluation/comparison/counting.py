@@ -221,7 +221,10 @@ class Counter:
         return Entries.added_up(units, groups, stacked)
 
     def _in_true_labels(self, flat: list[FlatRows], units: Tensor, stacked: Tensor) -> Entries:
-        """A multilabel row counts once for each of its true labels, as covered if the set holds that label."""
+        """Return the sums of multilabel rows, grouped by true label.
+
+        A multilabel row counts once for each of its true labels, as covered if the set holds that label.
+        """
         ignore_index = self.methods.default.calibration.task.ignore_index
         hits = []
         for result, target, _ in flat:

@@ -75,6 +75,11 @@ def probe(
 
 
 def _findings(run: FirstRun, feeds: Iterator[Feed], options: Options, watched: list[StepInputs]) -> Findings:
+    """Complete the plan for reading a model, once a way to call it has been found.
+
+    This decides whether the output has positions, such as pixels or tokens, and where the embedding and the logits come
+    from. It also checks that the target is the right item, and that the prediction does not depend on it.
+    """
     trial = run.trial
     settings = options.settings
     output = trial.output
@@ -176,7 +181,11 @@ def _is_needed(trial: Trial, name: str) -> bool:
 
 
 def _gives_quantiles(modules: list[nn.Module], plan: Plan, settings: Settings) -> bool:
-    """An output with one more axis than the target holds quantiles, if a module such as the loss lists as many."""
+    """Return whether the model predicts several quantiles of each target.
+
+    The output must have one more axis than the target. Some module, such as the loss, must also have an attribute
+    ``quantiles`` that is as long as that axis.
+    """
     shape = plan.output_shape
     if settings.task not in (None, "regression") or not shape or shape[-1] == 1:
         return False
