@@ -21,7 +21,6 @@ from torch_speedcp._calibrators.inputs import as_dense, in_order, squeezed
 from torch_speedcp._sets.class_names import ClassNames, numbered_target
 from torch_speedcp._sets.joining import joined, require_joinable, tensors_of
 from torch_speedcp._sets.label_hits import label_hits
-from torch_speedcp._sets.label_hits import true_labels as true_labels
 from torch_speedcp._sets.result_tools import (
     applied,
     as_array,
