@@ -1,8 +1,9 @@
-"""Every public class and function has a docstring, and the examples in the docstrings run."""
+"""Every public class, function and method has a docstring, and the examples in the docstrings run."""
 
 import doctest
 import importlib
 import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,8 @@ import torch_speedcp
 
 ROOT = Path(torch_speedcp.__file__).parent
 PUBLIC_MODULES = ["", ".baselines", ".embeddings", ".kernels", ".metrics", ".plots", ".scores"]
+# Only torch, torchmetrics or a Trainer calls these, so one sentence is enough.
+HOOK = re.compile(r"on_\w+|setup|teardown|sync|extra_repr|[gs]et_extra_state")
 
 
 def modules_with_examples():
@@ -44,12 +47,33 @@ def test_each_public_class_and_function_has_an_example():
     assert [name for name, value in public_objects() if ">>> " not in (value.__doc__ or "")] == []
 
 
-def test_each_public_method_has_a_docstring():
-    undocumented = []
+def public_methods():
     for class_name, value in public_objects():
-        methods = inspect.getmembers(value, inspect.isfunction) if inspect.isclass(value) else []
+        methods = inspect.getmembers(value, inspect.isroutine) if inspect.isclass(value) else []
         for name, method in methods:
-            is_ours = method.__module__.startswith("torch_speedcp")
-            if is_ours and not name.startswith("_") and not inspect.getdoc(method):
-                undocumented.append(f"{class_name}.{name}")
-    assert undocumented == []
+            if not name.startswith("_") and getattr(method, "__module__", "").startswith("torch_speedcp"):
+                yield f"{class_name}.{name}", method
+
+
+def gaps_in_the_docstring(function):
+    text = inspect.getdoc(function) or ""
+    signature = inspect.signature(function)
+    entries = re.findall(r"^ +([\w*, ]+):", text, re.MULTILINE)
+    described = set(re.findall(r"\w+", " ".join(entries)))
+    gaps = [name for name in signature.parameters if name not in {"self", *described}]
+    if signature.return_annotation not in (None, "None") and "Returns:" not in text:
+        gaps.append("its result")
+    if ">>> " not in text:
+        gaps.append("an example")
+    return gaps
+
+
+def test_each_public_method_has_a_docstring():
+    assert [name for name, method in public_methods() if not inspect.getdoc(method)] == []
+
+
+def test_what_a_user_calls_documents_its_arguments_and_result_with_an_example():
+    functions = {name: value for name, value in public_objects() if inspect.isfunction(value)}
+    methods = {name: method for name, method in public_methods() if not HOOK.fullmatch(name.rpartition(".")[2])}
+    gaps = {name: gaps_in_the_docstring(function) for name, function in (functions | methods).items()}
+    assert {name: missing for name, missing in gaps.items() if missing} == {}

@@ -299,7 +299,7 @@ class LAC(ClassificationScore):
         if not self.log_odds:
             return -log_probabilities.expm1()
         if log_probabilities.requires_grad or log_probabilities.dtype != torch.float64 or not log_probabilities.is_cpu:
-            return _scores_by_rank(self.of_masses, log_probabilities, uniform)
+            return _scores_by_rank(self._of_masses, log_probabilities, uniform)
         # This form needs no sorting, but it works through NumPy.
         top = top_and_others(log_probabilities)
         others = top.other_probabilities.numpy()
@@ -310,8 +310,8 @@ class LAC(ClassificationScore):
         values[top.places] = -top.log_odds
         return scores
 
-    def of_masses(self, masses: Masses, uniform: Tensor, n_classes: int) -> Tensor:
-        """Return the scores of the labels that ``masses`` describes. The package uses this for large vocabularies."""
+    def _of_masses(self, masses: Masses, uniform: Tensor, n_classes: int) -> Tensor:
+        """Return the scores of the labels that ``masses`` describes. Large vocabularies need only this."""
         if self.log_odds:
             return masses.before.logaddexp(masses.after) - masses.own
         return -masses.own.expm1()
@@ -331,11 +331,11 @@ class APS(ClassificationScore):
     """
 
     def scores(self, log_probabilities: Tensor, uniform: Tensor) -> Tensor:
-        return _scores_by_rank(self.of_masses, log_probabilities, uniform)
+        return _scores_by_rank(self._of_masses, log_probabilities, uniform)
 
-    def of_masses(self, masses: Masses, uniform: Tensor, n_classes: int) -> Tensor:
-        """Return the scores of the labels that ``masses`` describes. The package uses this for large vocabularies."""
-        return RAPS(penalty=0).of_masses(masses, uniform, n_classes)
+    def _of_masses(self, masses: Masses, uniform: Tensor, n_classes: int) -> Tensor:
+        """Return the scores of the labels that ``masses`` describes. Large vocabularies need only this."""
+        return RAPS(penalty=0)._of_masses(masses, uniform, n_classes)
 
 
 @dataclass(frozen=True)
@@ -363,10 +363,10 @@ class RAPS(ClassificationScore):
         object.__setattr__(self, "free_ranks", check_count(self.free_ranks, "free_ranks", 0))
 
     def scores(self, log_probabilities: Tensor, uniform: Tensor) -> Tensor:
-        return _scores_by_rank(self.of_masses, log_probabilities, uniform)
+        return _scores_by_rank(self._of_masses, log_probabilities, uniform)
 
-    def of_masses(self, masses: Masses, uniform: Tensor, n_classes: int) -> Tensor:
-        """Return the scores of the labels that ``masses`` describes. The package uses this for large vocabularies."""
+    def _of_masses(self, masses: Masses, uniform: Tensor, n_classes: int) -> Tensor:
+        """Return the scores of the labels that ``masses`` describes. Large vocabularies need only this."""
         penalty = self.penalty * (masses.rank + 1 - self.free_ranks).clamp(min=0)
         greatest_penalty = self.penalty * max(0, n_classes - self.free_ranks)
         unused_penalty = (greatest_penalty - penalty).clamp(min=0)

@@ -156,7 +156,7 @@ class Vocabulary(Classification):
     def table(self, rows: Examples, draws: Draws | None) -> Rows:
         summary = _Summary.of(rows)
         uniform = draws.uniform(summary.confidence, 1) if draws else torch.full_like(summary.confidence, 0.5)
-        scores = self.score.of_masses(summary.masses, uniform, self.n_classes)
+        scores = self.score._of_masses(summary.masses, uniform, self.n_classes)
         if self.scattered:
             scores = torch.from_numpy(scatter(scores.numpy()))
         groups = summary.predicted[:, 0].long() if self.grouped_by else rows.groups
@@ -226,7 +226,7 @@ class Vocabulary(Classification):
             after = mass_up_to.gather(1, (place - 1).clamp(min=0)) * (place > 0)
             log_probability = rising.gather(1, place).double() - log_total
             masses = Masses(log_probability, before.log() - log_total, after.log() - log_total, rank.double())
-            is_held = self.score.of_masses(masses, uniform, n_classes) <= cutoffs + _ROUNDING
+            is_held = self.score._of_masses(masses, uniform, n_classes) <= cutoffs + _ROUNDING
             n_held = (rank + 1).where(is_held, n_held)
             most_held = most_held.where(is_held, rank)
 
