@@ -21,7 +21,7 @@ from torch_speedcp._model.reading.embedding_hooks import HOOKS
 from torch_speedcp._model.staleness import contents
 from torch_speedcp._model.staleness.closed_objects import is_closed, unregistered_weights
 from torch_speedcp._model.staleness.contents import DATAMODULE, LARGEST_SMALL_TENSOR, SCALAR_TYPES, Key
-from torch_speedcp._model.staleness.tensor_marks import TensorMarks
+from torch_speedcp._model.staleness.tensor_marks import TensorMarks, WeightMarks
 
 
 @dataclass(slots=True)
@@ -134,7 +134,7 @@ class Stamp:
         self._framework = framework
         reading = self._read()
         self._marks = reading.marks
-        self.weight_marks = TensorMarks(reading.weights)
+        self.weight_marks = WeightMarks(reading.weights)
         self._plain_marks = _marks_of_plain(reading.plain_tensors)
 
     def is_current(self) -> bool:

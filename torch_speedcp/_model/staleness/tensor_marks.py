@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import ctypes
+import operator
 import weakref
 from collections import defaultdict
-from collections.abc import Iterator
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, UntypedStorage, nn
 
 from torch_speedcp._model.host_copies import is_dense
 from torch_speedcp._model.staleness import contents
+
+_VERSION = operator.attrgetter("_version")
+#: The ``struct`` format of an unsigned integer with this many bytes.
+_FORMATS: dict[int, Any] = {1: "B", 2: "H", 4: "I", 8: "Q"}
 
 
 class TensorMarks:
@@ -21,63 +26,44 @@ class TensorMarks:
     """
 
     def __init__(self, tensors: list[Tensor]) -> None:
-        # The marks are tested before every request, so what can be worked out once is worked out here.
-        self._are_plain = all(type(tensor) in (Tensor, nn.Parameter) and is_dense(tensor) for tensor in tensors)
-        dense, self._others = self._unpacked(tensors)
-        self._versions = list(map(contents.version_of, dense))
-        self._samplers = _samplers_for(dense)
-        self.samples = self._samples_of(dense)
+        self.versions: list[Any] = []
+        samples: dict[torch.device, list[Tensor]] = defaultdict(list)
+        with torch.no_grad():
+            for tensor in tensors:
+                _mark_tensor(tensor, self.versions, samples)
+            self.samples = [_joined_bytes(rows) for rows in samples.values()]
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, TensorMarks):
-            return NotImplemented
-        return self._versions == other._versions and self._others == other._others and self.samples == other.samples
+        return isinstance(other, TensorMarks) and self.versions == other.versions and self.samples == other.samples
+
+
+class WeightMarks(TensorMarks):
+    """Marks that are tested before every request. On a CPU that takes no operator of torch's.
+
+    Sampling through torch would add up to a whole forward pass to a small network's request, and a lasting view would
+    keep a weight's memory alive. So the samples are read by address. That is safe because the windows are only read,
+    and only while we hold storages that have just been seen at the same addresses and with the same sizes.
+    """
+
+    def __init__(self, tensors: list[Tensor]) -> None:
+        super().__init__(tensors)
+        self._windows: list[memoryview] | None = None
+        if all(map(_is_plain_cpu_memory, tensors)):
+            storages = list(map(Tensor.untyped_storage, tensors))
+            self._places = _places(tensors, storages)
+            self._windows = list(map(_window_onto, tensors))
+            self._window_bytes = list(map(memoryview.tobytes, self._windows))
 
     def are_those_of(self, tensors: list[Tensor]) -> bool:
-        """Return whether ``tensors`` have these marks. No device is read if their versions already differ."""
-        dense, others = self._unpacked(tensors)
+        """Return whether ``tensors`` have these marks."""
+        if self._windows is None:
+            return TensorMarks(tensors) == self
         try:
-            versions = list(map(contents.version_of, dense))
-            return versions == self._versions and others == self._others and self._samples_of(dense) == self.samples
-        except (AttributeError, RuntimeError, ValueError):  # a tensor has become one of another kind or size
+            storages = list(map(Tensor.untyped_storage, tensors))  # these keep the memory alive while it is read
+            is_in_place = _places(tensors, storages) == self._places
+        except (RuntimeError, TypeError, ValueError):  # one of them is no longer a plain tensor
             return False
-
-    def _unpacked(self, tensors: list[Tensor]) -> tuple[list[Tensor], list[_SameObject]]:
-        """Return the dense tensors among and inside ``tensors``, and a token for each of any other kind."""
-        if self._are_plain:
-            return tensors, []
-        dense = []
-        others = []
-        for tensor in _without_wrappers(tensors):
-            if isinstance(tensor, Tensor) and is_dense(tensor):
-                dense.append(tensor.as_subclass(Tensor))
-            else:
-                others.append(_SameObject(tensor))
-        return dense, others
-
-    def _samples_of(self, dense: list[Tensor]) -> list[bytes]:
-        """Return the sampled values on each device."""
-        with torch.set_grad_enabled(False):
-            return [_read_together([sampler.row_of(dense) for sampler in samplers]) for samplers in self._samplers]
-
-
-class _Sampler:
-    """Samples tensors of one device and dtype, which it knows by their positions in a list."""
-
-    def __init__(self, dense: list[Tensor], positions: list[int]) -> None:
-        self._small = []
-        self._large = []
-        for position in positions:
-            if dense[position].numel() <= contents.LARGEST_SMALL_TENSOR:
-                self._small.append(position)
-            else:
-                self._large.append((position, *contents.sampling_of(dense[position])))
-
-    def row_of(self, dense: list[Tensor]) -> Tensor:
-        """Return all values of the small tensors and some of each large one."""
-        rows = [dense[position].flatten() for position in self._small]
-        rows += [dense[position].as_strided(size, stride) for position, size, stride in self._large]
-        return torch.cat(rows)
+        return is_in_place and list(map(memoryview.tobytes, self._windows)) == self._window_bytes
 
 
 class _SameObject:
@@ -90,27 +76,50 @@ class _SameObject:
         return isinstance(other, _SameObject) and self.reference() is other.reference() is not None
 
 
-def _samplers_for(dense: list[Tensor]) -> list[list[_Sampler]]:
-    """Return, for each device, a sampler for each dtype."""
-    positions: dict[torch.device, dict[torch.dtype, list[int]]] = defaultdict(lambda: defaultdict(list))
-    for position, tensor in enumerate(dense):
-        if tensor.data_ptr() != 0:  # an empty shard or an offloaded weight has no values
-            positions[tensor.device][tensor.dtype].append(position)
-    return [[_Sampler(dense, group) for group in by_dtype.values()] for by_dtype in positions.values()]
+def _mark_tensor(tensor: Any, versions: list[Any], samples: dict[torch.device, list[Tensor]]) -> None:
+    if isinstance(tensor, Tensor) and contents.can_be_sampled(tensor):
+        versions.append(contents.version_of(tensor))
+        samples[tensor.device].append(contents.sample_of(tensor.as_subclass(Tensor)))
+    elif isinstance(tensor, Tensor) and is_dense(tensor):
+        # An empty shard must not seem to change on one rank alone, since all ranks have to hash the weights together.
+        versions.append(contents.version_of(tensor))
+    elif hasattr(type(tensor), "__tensor_flatten__"):  # it wraps others, as a quantised or a sharded weight does
+        for name in tensor.__tensor_flatten__()[0]:
+            if isinstance(getattr(tensor, name), Tensor):
+                _mark_tensor(getattr(tensor, name), versions, samples)
+    else:
+        versions.append(_SameObject(tensor))
 
 
-def _read_together(rows: list[Tensor]) -> bytes:
-    """Read rows from one device at once. They are joined as bytes, since a common dtype would round some."""
-    if len(rows) == 1 and rows[0].dtype is torch.float32:
-        return rows[0].cpu().numpy().tobytes()
-    return torch.cat([row.view(torch.uint8) for row in rows]).cpu().numpy().tobytes()
+def _joined_bytes(samples: list[Tensor]) -> bytes:
+    """Read samples from one device at once. They are joined as bytes, since a common dtype would round some."""
+    samples_by_dtype = defaultdict(list)
+    for sample in samples:
+        samples_by_dtype[sample.dtype].append(sample)
+    rows = [torch.cat(group).view(torch.uint8) for group in samples_by_dtype.values()]
+    joined = rows[0] if len(rows) == 1 else torch.cat(rows)
+    return joined.cpu().numpy().tobytes()
 
 
-def _without_wrappers(tensors: list[Any]) -> Iterator[Any]:
-    """Yield the tensors. For one that wraps others, as a quantised or a sharded weight does, yield those."""
-    for tensor in tensors:
-        if hasattr(type(tensor), "__tensor_flatten__"):
-            members = [getattr(tensor, name) for name in tensor.__tensor_flatten__()[0]]
-            yield from _without_wrappers([member for member in members if isinstance(member, Tensor)])
-        else:
-            yield tensor
+def _is_plain_cpu_memory(tensor: Any) -> bool:
+    if type(tensor) not in (Tensor, nn.Parameter) or not contents.can_be_sampled(tensor):
+        return False
+    return tensor.is_cpu and tensor.numel() > 0 and tensor.itemsize in _FORMATS and not tensor.is_inference()
+
+
+def _places(tensors: list[Tensor], storages: list[UntypedStorage]) -> list[int]:
+    """Return the bounds of each tensor's memory, where the tensor starts in it, and the count of writes to it."""
+    return [
+        *map(UntypedStorage.data_ptr, storages),
+        *map(UntypedStorage.nbytes, storages),
+        *map(Tensor.data_ptr, tensors),
+        *map(_VERSION, tensors),
+    ]
+
+
+def _window_onto(tensor: Tensor) -> memoryview:
+    """Return a sample of a CPU tensor's memory. It owns nothing, so it may be read only while that memory is held."""
+    (count,), (step,) = contents.sampling_of(tensor)
+    n_bytes = ((count - 1) * step + 1) * tensor.itemsize
+    memory = (ctypes.c_char * n_bytes).from_address(tensor.data_ptr())
+    return memoryview(memory).cast("B").cast(_FORMATS[tensor.itemsize])[::step]
