@@ -70,8 +70,6 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
     The result may share the value's memory. A missing value of a nullable dtype becomes NaN.
     """
-    if _is_plain_float_tensor(value):  # as nearly every request's are
-        return value
     if not isinstance(value, Tensor):
         if hasattr(value, "tocoo"):
             return _from_scipy(value, name)

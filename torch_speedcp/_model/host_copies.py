@@ -44,8 +44,10 @@ def as_bytes(tensor: Tensor) -> Tensor:
 
 
 def _read_together(tensors: list[Tensor]) -> list[Tensor]:
-    if len(tensors) == 1:
-        return [tensors[0].cpu()]
+    """Copy tensors to the CPU with one read of each device."""
+    n_elsewhere = sum(not tensor.is_cpu for tensor in tensors)
+    if n_elsewhere <= 1:  # there is nothing to pack
+        return [tensor.cpu() for tensor in tensors]
     results = list(tensors)
     for device in {tensor.device for tensor in tensors if not tensor.is_cpu}:
         indices = [index for index, tensor in enumerate(tensors) if tensor.device == device]
