@@ -91,10 +91,10 @@ def is_read_by_forward(key: Key, survey: Survey) -> bool:
     path, dotted_name = key
     if dotted_name in (KIND, *HOOKS):
         return True
-    owners: list[object] = [layer for outer, layer in survey.layers.items() if f"{path}.".startswith(f"{outer}.")]
-    owners += [survey.layers[""], survey.datamodule]
+    kinds: list[type] = [type(layer) for outer, layer in survey.layers.items() if f"{path}.".startswith(f"{outer}.")]
+    kinds += [type(survey.layers[""]), type(survey.datamodule)]
     name = dotted_name.removeprefix(f"{DATAMODULE}.").removeprefix(f"{TRAINER}.")
-    read = {word for owner in owners for word in mentions_in(type(owner)).read}  # type: ignore[arg-type]
+    read = {word for mentions in map(mentions_in, kinds) for word in mentions.read}
     return all(word in read or word.isdigit() for word in name.split("."))
 
 

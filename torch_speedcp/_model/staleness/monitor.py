@@ -131,7 +131,7 @@ class Monitor:
         owners = {_key_of_weight(name)[0] for name in self.fingerprint.rewritten}
         runner.merging_layers = [path for path, layer in layers.items() if path in owners and has_own_train(layer)]
         stamp = Stamp(layers, self._reader.framework, [*self._skipped, *map(_key_of_weight, self.fingerprint.written)])
-        assignable = set()
+        assignable: set[Key] = set()
         if self.record is not None:
             assignable = (assigned_by_forward(layers) & self.record.values.keys()) - self._skipped
         return Inspection(runner, stamp, self._marks_of_rewritten(runner), assignable)
