@@ -274,7 +274,7 @@ def test_each_groups_debt_stays_small_against_an_opponent(opponent, overlap, del
     layer = quick().fit(*step(torch.ones(300)), groups=torch.cat([groups] * 10))
     debts = torch.zeros(members.shape[1]).double()
     waiting = deque()
-    for day in range(200):
+    for day in range(240):
         z, output, _ = step(torch.ones(30))
         sets = layer(z, output, groups)
         target = opponent(sets, groups, day)
@@ -283,7 +283,7 @@ def test_each_groups_debt_stays_small_against_an_opponent(opponent, overlap, del
         if len(waiting) > delay:
             rows, sets = waiting.popleft()
             layer.update(*rows, groups=groups, sets=sets)
-    assert (debts / (200 * members.sum(0))).abs().max() < 0.05
+    assert (debts / (240 * members.sum(0))).abs().max() < 0.05
 
 
 def test_many_classes_are_each_followed():
@@ -381,3 +381,19 @@ def test_an_updated_calibration_of_version_3_keeps_its_rows_only_until_it_adapts
     assert saved_again.update(*rows).n_rows == 168 + 16
     assert saved_again.state_dict()["_extra_state"]["updates"]["version_3_trackers"] == []
     assert saved_again(*rows[:2]).cutoff.isfinite().all()
+
+
+@pytest.mark.parametrize("size", [30, 300])
+def test_the_centre_follows_a_jump_that_is_far_wider_than_the_intervals(size):
+    torch.manual_seed(0)
+    layer = quick().fit(*step(torch.ones(300)))
+    follow(layer, [step(torch.ones(size)) for _ in range(20)])
+    steps = [step(torch.ones(size)) for _ in range(40)]
+    steps = [(z, prediction, target + 30) for z, prediction, target in steps]
+    issued = follow(layer, steps)
+
+    # The ideal width is 3.3 around the new centre, and over 60 around the old one.
+    late_sets = Intervals.cat(issued[-10:])
+    assert float(late_sets.size.mean()) < 5
+    assert abs(float(late_sets.offset.mean()) - 30) < 1
+    assert float(hits(issued[-10:], steps[-10:]).mean()) > 0.9 - error_of(10 * size)

@@ -243,7 +243,7 @@ def centre_from(state: dict[str, Tensor]) -> Centre:
             ridges.append(Ridge.empty(len(moment)))
             continue
         ridges.append(Ridge.giving(gram, moment, penalty=3 * squares / gram[0, 0], trust=float(trust)))
-    return Centre(Inputs(arrays["mean"], arrays["spread"]), ridges, arrays["largest"])
+    return Centre(Inputs(arrays["mean"], arrays["spread"]), ridges, arrays["largest"], np.zeros(len(ridges)))
 
 
 def _rows_on_cpu(state: dict[str, Tensor | None]) -> Rows:
