@@ -397,3 +397,16 @@ def test_the_centre_follows_a_jump_that_is_far_wider_than_the_intervals(size):
     assert float(late_sets.size.mean()) < 5
     assert abs(float(late_sets.offset.mean()) - 30) < 1
     assert float(hits(issued[-10:], steps[-10:]).mean()) > 0.9 - error_of(10 * size)
+
+
+def test_sets_at_a_level_that_update_does_not_follow_come_with_a_warning(recwarn):
+    layer = quick().fit(*step(torch.ones(300)))
+    z, prediction, target = step(torch.ones(5))
+    layer.update(z, prediction, target, adapt=False)
+    recwarn.clear()
+    layer(z, prediction, alpha=0.05)
+    layer.update(z, prediction, target)
+    layer(z, prediction, alpha=0.1)
+    assert len(recwarn) == 0
+    with pytest.warns(CalibrationWarning, match="own alpha = 0.1"):
+        layer(z, prediction, alpha=[0.1, 0.05])

@@ -116,6 +116,11 @@ class Calibration:
         request = Request(self.rule, alphas, bool(randomize), self.draws, stream)
         # Another thread may replace the updates, and one request must see one state of them.
         updates = self.updates
+        if updates.moves_cutoffs and any(level != self.alpha for level in alphas):
+            warn(
+                f"update follows only the calibration's own alpha = {self.alpha:g}, so sets at another level have no "
+                "guarantee. For that level, calibrate and update a second calibration with it."
+            )
         if self.layout is None:
             self.require_outputs(rows)
             request.target = None if updates.moves_cutoffs else target
