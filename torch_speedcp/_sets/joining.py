@@ -1,19 +1,19 @@
-"""Joining the rows of several results into one, as ``Intervals.cat`` and ``LabelSets.cat`` do."""
+"""Joining the rows of several results into one, as ``Intervals.cat`` and ``LabelSets.cat`` do.
+
+These functions work on the fields of either dataclass. Both import this module, so they are typed as ``Any`` here.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_speedcp._sets.label_hits import NO_LABEL
 from torch_speedcp._sets.result_tools import cat_padded
-
-if TYPE_CHECKING:
-    from torch_speedcp._sets.results import Intervals, Result
 
 #: What a field is padded with, if not with 0. A padded position has an empty set.
 _PADDING = {"cutoff": -math.inf, "lower": math.inf, "upper": -math.inf, "scores": math.inf, "uniform": 0.5}
@@ -25,7 +25,7 @@ def tensors_of(result: Any) -> dict[str, Tensor]:
     return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
 
-def require_joinable(first: Result, other: Result, can_pad: bool) -> None:
+def require_joinable(first: Any, other: Any, can_pad: bool) -> None:
     """Refuse two results whose rows would not mean the same. With ``can_pad`` their rows may differ in size."""
     for field in fields(first):
         if field.name in ("issued_at", "offset"):  # these change with every update
@@ -73,7 +73,7 @@ def _shapes_agree(name: str, shape: torch.Size, other: torch.Size, can_pad: bool
     return can_pad or shape[1:] == other[1:]
 
 
-def _with_an_offset(intervals: Intervals) -> Intervals:
+def _with_an_offset(intervals: Any) -> Any:
     if intervals.offset is not None:
         return intervals
     return replace(intervals, offset=torch.zeros_like(intervals.lower))

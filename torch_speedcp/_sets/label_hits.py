@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,11 +11,18 @@ from torch_speedcp._calibrators.inputs import squeezed
 from torch_speedcp._sets.rows import by_row, is_ignored
 from torch_speedcp._sets.task_types.labels import is_binary, labels_of
 
-if TYPE_CHECKING:
-    from torch_speedcp._sets.results import LabelSets
-
 #: The label of a position that has none, as in torch's losses.
 NO_LABEL = -100
+
+
+class HasLabelMask(Protocol):
+    """The fields of ``LabelSets`` that this module reads. That class imports this module, so it is not named here."""
+
+    mask: Tensor
+    first_label: int
+    ignore_index: float | None
+    multilabel: bool
+    shift: int
 
 
 class Hits(NamedTuple):
@@ -25,7 +32,7 @@ class Hits(NamedTuple):
     counted: Tensor
 
 
-def label_hits(sets: LabelSets, target: Tensor, ignore_index: float | None) -> Hits:
+def label_hits(sets: HasLabelMask, target: Tensor, ignore_index: float | None) -> Hits:
     """Compare label sets with a CPU tensor of targets. An ignored target is neither counted nor covered."""
     mask = sets.mask.cpu()
     if sets.multilabel:
@@ -44,7 +51,7 @@ def label_hits(sets: LabelSets, target: Tensor, ignore_index: float | None) -> H
     return Hits(in_set & counted, counted)
 
 
-def true_labels(sets: LabelSets, target: Tensor, ignore_index: float | None = None) -> Tensor:
+def true_labels(sets: HasLabelMask, target: Tensor, ignore_index: float | None = None) -> Tensor:
     """Return the label that each set is for, from a tensor of labels or of one-hot rows."""
     shape = sets.mask.shape[:-1]
     n_classes = sets.mask.shape[-1]
