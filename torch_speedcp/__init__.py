@@ -23,7 +23,7 @@ from torch_speedcp._solver.pivoting.engine import SolverError
 if TYPE_CHECKING:
     from torch_speedcp._lightning.callback import ConformalHead
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 answer_to_old_names()
 install(Lightning)
