@@ -187,6 +187,7 @@ class SpeedCP(Calibrator, kind="speedcp"):
         n_dimensions = fit.regression.sample.z.shape[1]
         if points.shape[1] != n_dimensions:
             raise ValueError(f"z has {points.shape[1]} columns, but the latent space {n_dimensions}")
+        # A row's position is 1 above the fitted quantile and 0 below it, so its weighted mean is the share of misses.
         weights = torch.stack([fit.vertex.position, torch.ones_like(fit.duals)], 1)
         missed, total = fit.problem.gram.times(fit.regression.chart(points), weights).T
         return 1 - missed / total

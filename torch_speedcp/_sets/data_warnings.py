@@ -155,6 +155,7 @@ def shares_rows(rows: Examples, other: Examples) -> bool:
     keys = _keys(rows)
     other_keys = _keys(other)
     n_repeats = len(keys) - len(keys.unique())
+    # Two independent samples of one size share about twice as many rows as either repeats. The 3 allows for luck.
     n_by_chance = (n_repeats + 3) * 2 * len(other_keys) / len(keys)
     n_shared = int(torch.isin(keys, other_keys).sum())
     if n_shared < _FEW_ROWS or n_shared < 3 * n_by_chance:

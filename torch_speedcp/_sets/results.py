@@ -1,7 +1,7 @@
 """What ``predict_set`` and ``ConformalLayer`` return: ``Intervals`` and ``LabelSets``.
 
 The classes have only the members that the reference documents. What the package itself needs of a result is in the
-functions below them, in ``label_hits.py`` and in ``joining.py``.
+functions at the end of this file, in ``label_hits.py`` and in ``joining.py``.
 """
 
 from __future__ import annotations
@@ -40,8 +40,8 @@ _CPU = torch.device("cpu")
 class _Sets:
     """What intervals and label sets share: both are dataclasses whose tensors have one row for every input.
 
-    There is no ``__iter__``, since pandas and other libraries take an object that has one apart. A ``for`` loop works
-    through ``__getitem__``.
+    There is no ``__iter__``, since pandas and other libraries would then unpack a result as if it were a list. A
+    ``for`` loop works through ``__getitem__``.
     """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
@@ -68,7 +68,7 @@ class _Sets:
         raise TypeError("to ask whether the sets hold their targets, call sets.covers(target)")
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        """To NumPy a result is one object. Otherwise it would descend without end, since a row is a result too."""
+        """Make NumPy treat a result as one object. A row is a result too, so indexing down would never end."""
         array = np.empty((), dtype=object)
         array[()] = self
         return array
@@ -166,7 +166,7 @@ class Intervals(_Sets):
         cutoff: the largest nonconformity score that the interval admits. It is (m,), or (m, n_targets) if every
             target is covered by itself. ``tails`` add a last axis for the two sides.
         lower, upper: the bounds, shaped like ``prediction``.
-        latent: the points that the kernel saw, (m, k).
+        latent: the rows' embeddings after their projection, as the kernel saw them, (m, k).
         joint: whether a row's targets are covered all at once.
         ignore_index: the value of the targets that the metrics skip.
         issued_at: the number of rows that ``update`` had seen when the intervals were made.
@@ -254,7 +254,7 @@ class Intervals(_Sets):
         return replace(self, prediction=new_prediction, lower=lower, upper=upper, offset=offset, is_transformed=True)
 
     def to_frame(self) -> pandas.DataFrame:
-        """Return a pandas frame with one row for each row, or for each pixel of a map.
+        """Return a pandas frame with one row for each input, or for each pixel if the prediction is an image.
 
         Returns:
             The columns ``prediction``, ``lower``, ``upper`` and ``size``. With several targets each of them has these
@@ -296,7 +296,7 @@ class LabelSets(_Sets):
         prediction: the most probable label, (m,). For multilabel sets it holds flags, and is shaped like ``mask``.
         cutoff: the largest nonconformity score that the set admits, (m,). With ``groups="label"`` every label has one.
         mask: True for the labels in each set, (m, n_classes).
-        latent: the points that the kernel saw, (m, k).
+        latent: the rows' embeddings after their projection, as the kernel saw them, (m, k).
         scores: every label's nonconformity score, (m, n_classes). The built-in scores are log-odds.
         first_label: the label of the first column. Column j stands for ``first_label + j``.
         ignore_index: the value of the targets that the metrics skip, for pixels, tokens and multilabel rows.
@@ -369,7 +369,7 @@ class LabelSets(_Sets):
         return covered.to(self.mask.device)
 
     def to_frame(self) -> pandas.DataFrame:
-        """Return a pandas frame with one row for each row, or for each pixel or token.
+        """Return a pandas frame with one row for each input, or for each pixel or token.
 
         Returns:
             The columns ``prediction``, ``labels`` (the set, as a list) and ``size``. Classes appear by their names, if
@@ -455,7 +455,7 @@ def row_shape(result: _Sets) -> torch.Size:
 
 
 def channels_last(values: Tensor, shape: torch.Size) -> Tensor:
-    """Return a field with ``shape`` as its leading axes. A map of numbers may have had its channels first."""
+    """Return a field with ``shape`` as its leading axes. A regression on pixels may have its channels first."""
     if values.shape[: len(shape)] == shape:
         return values
     return values.movedim(1, -1)
@@ -529,6 +529,7 @@ def _can_pad(result: Result) -> bool:
 
 
 def _without_float64(name: str, values: Tensor) -> Tensor:
+    """Return the field ``name`` in float32. Bounds are rounded outwards, so that no interval shrinks."""
     if name == "lower":
         return _rounded(values, direction=-1)
     if name == "upper":

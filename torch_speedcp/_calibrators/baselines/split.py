@@ -31,6 +31,10 @@ class Baseline(Calibrator):
     def _cutoff(
         self, z: Tensor, groups: Tensor | None, features: Tensor | None, u: Any, alpha: float, randomize: bool
     ) -> Tensor:
+        """Return each row's cutoff, and warn of infinite ones.
+
+        ``share`` is the draw u + α, which lies in [0, 1]. At 1 it gives the largest cutoff, and with None it is drawn.
+        """
         share = None
         if u is not None:
             share = _share_of(u, alpha, len(z))

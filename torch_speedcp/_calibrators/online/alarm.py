@@ -20,12 +20,13 @@ import numpy as np
 from torch_speedcp._calibrators.online.groups import Flags, GroupTable, Members
 from torch_speedcp._solver.arrays import Floats
 
-#: The chance of a false alarm is shared between the calibration's own error and the bets.
+#: The chances of a false alarm from an unlucky calibration and from unlucky new rows. They sum to less than 5%.
 _UNLUCKY_CALIBRATION = 0.015
 _UNLUCKY_ROWS = 0.03
 #: The stakes of the rows from number j on add up to 1000/(j + 1000).
 _EARLY_ROWS = 1000
-#: Three bets are on more misses, by these shares of the way to 1. The last is on this share of the misses.
+#: Three bets are on a miss rate that lies these shares of the way from its upper bound to 1. The fourth is on a rate
+#: that is this share of its lower bound.
 _MORE_MISSES = np.array([0.04, 0.15, 0.5])
 _FEWER_MISSES = 1 / 6
 N_BETS = 4
@@ -56,13 +57,13 @@ class Scan(NamedTuple):
 
 @dataclass(frozen=True)
 class Alarm:
-    """The ``tests`` of some groups of one column. It holds no state of the new rows."""
+    """The ``tests`` of some groups, for one column of scores. It never changes, since the caller keeps the bets."""
 
     tests: GroupTable
 
     @staticmethod
     def for_groups(members: Members, row_alphas: Floats, share: float) -> Alarm:
-        """Return tests for the groups of the calibration's rows, with that ``share`` of the false alarms in all."""
+        """Return a test for each group of calibration rows. They divide this ``share`` of the false alarms evenly."""
         tests = np.zeros(len(members.keys), _TEST)
         tests["n"] = members.sizes
         tests["alpha"][members.slots] = row_alphas[members.rows]
@@ -143,6 +144,7 @@ def _log_stake(n_earlier: Floats, n_rows: np.ndarray | int) -> Floats:
 
 
 def _is_rich(wealth: Floats, share: Floats | float) -> Flags:
+    """Return whether the bets' mean wealth has passed Ville's bound, which fires the alarm."""
     mean_wealth = np.logaddexp.reduce(wealth, 1) - math.log(N_BETS)
     return mean_wealth > -np.log(_UNLUCKY_ROWS * share)
 

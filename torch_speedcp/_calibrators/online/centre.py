@@ -32,10 +32,9 @@ _CLEAR_LEAN = 0.3
 
 @dataclass(frozen=True)
 class Centre:
-    """One of the ``ridges`` for each of t targets.
+    """The shifts of the intervals of t targets, with one regression in ``ridges`` for each.
 
-    No offset exceeds the ``largest`` error so far (t,), so bounded errors still give bounded scores. ``leans`` (t,)
-    are the recent means of the errors that the regressions left, in half-widths.
+    No offset exceeds the ``largest`` error so far (t,), so bounded errors still give bounded scores.
     """
 
     inputs: Inputs
@@ -93,7 +92,7 @@ class Centre:
 def _learned(
     ridge: Ridge, lean: float, inputs: Floats, errors: Floats, half_widths: Floats, in_flight: int
 ) -> tuple[Ridge, float]:
-    """Return one target's regression and lean after these rows."""
+    """Return one target's regression after more rows. Large errors are clipped, so that one spike does little."""
     usual_width = ridge.mean_weight**-0.5 if ridge.mean_weight else float(np.median(half_widths))
     units = np.maximum(half_widths, _LEAST_WIDTH * usual_width)
     weights = units**-2

@@ -7,6 +7,9 @@ and the share of misses among T rows is within C/T of α.
 
 Where groups overlap, a row is moved by the mean debt of its groups and of all rows. A row then changes Σ D² by about
 twice that sum of debts times (miss − α), which is never large and positive. So each D grows at most as √T.
+
+A group's *lag* is how many of its rows get their sets before feedback can act: those of a batch, and those whose
+targets come late. A longer lag gets a lower gain, or the feedback would overshoot.
 """
 
 from __future__ import annotations
@@ -16,12 +19,12 @@ import numpy as np
 from torch_speedcp._calibrators.online.groups import Flags, Integers, Records
 from torch_speedcp._solver.arrays import Floats
 
-#: The gain is this for each miss, unless the lag is so long that a lag of misses would move a cutoff by more.
+#: The gain is the smaller of _GAIN and _MOVE_PER_LAG / lag.
 _GAIN = 0.02
 _MOVE_PER_LAG = 0.4
 #: Feedback that comes late overshoots, so each row of delay counts so many times in the lag.
 _DELAY_FACTOR = 4.0
-#: A lag is forgotten over this many lags. The gain must not rise faster than the debt of that time is repaid.
+#: A long lag fades over this many times its own length. The gain must not rise before the debt of that time is repaid.
 _LAGS_REMEMBERED = 20.0
 #: The most that a group can save while its sets cannot shrink, in misses.
 _LARGEST_SAVINGS = 5.0
@@ -45,8 +48,8 @@ def gain(records: Records) -> Floats:
 def common_move(debts: Floats, overall_gain: float) -> float:
     """Return the move that all groups share, so that drift in all of them is noticed sooner than each could alone.
 
-    The groups are dealt into three hands, and the hand with the median debt speaks for all. One group can spoil only
-    its own hand, and so it cannot move the others.
+    This is a median of means. The groups are divided into three parts, and three times the median of the parts' debts
+    stands for the total. One group affects only its own part, so it cannot move the other groups.
     """
     hands = np.bincount(np.arange(len(debts)) % 3, debts, minlength=3)
     move = 3 * sorted(hands)[1] * overall_gain

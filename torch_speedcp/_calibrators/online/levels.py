@@ -20,7 +20,8 @@ from torch_speedcp._calibrators.online.evidence import pinball, weights_of, with
 from torch_speedcp._calibrators.online.groups import Members, Records
 from torch_speedcp._solver.arrays import Floats
 
-#: The step of each estimate. None is under 0.3/(α·rows so far), which makes the first the quantile of all rows.
+#: The step of each estimate. Every step is raised to at least 0.3/(α·rows so far), so the first estimate tends to the
+#: quantile of all rows.
 STEPS = np.array([0.0, 0.02, 0.08, 0.32])
 _AVERAGING_STEP = 0.3
 #: Rows that are predicted before any of their targets is known share their luck, such as a day's weather. All of
@@ -45,7 +46,9 @@ def levels_of(records: Records) -> Floats:
 
 
 def renew_forecasts(records: Records, time: float, delay: int) -> None:
-    """Keep each group's forecasts about as old as the sets that are now judged, in place. Both count rows.
+    """Copy the estimates into the forecasts, in place, where those are older than twice the ``delay``.
+
+    ``time`` and ``delay`` are counts of rows. The forecasts thus stay about as old as the sets that are now judged.
 
     Evidence must come from what was known when the sets were issued. In hindsight, the fastest estimate would get
     credit for following a change that was over before its sets came out, or for following the order of sorted rows.

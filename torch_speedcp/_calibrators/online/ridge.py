@@ -12,7 +12,7 @@ from torch_speedcp._calibrators.online.evidence import MEMORY, evidence_for, wei
 from torch_speedcp._calibrators.online.groups import restored, stored
 from torch_speedcp._solver.arrays import Floats
 
-#: The shares of its prediction that compete for use.
+#: Using none, half or all of the prediction are three forecasts, weighted by their recent losses (``evidence.py``).
 SHARES = np.array([0.0, 0.5, 1.0])
 #: The penalty, in rows.
 _PENALTY = 2.0
@@ -73,13 +73,13 @@ class Ridge:
 
     @staticmethod
     def giving(gram: Floats, moment: Floats, penalty: float, trust: float) -> Ridge:
-        """Return the regression with these sums that has this ``penalty`` and this ``trust``."""
+        """Return the regression with these sums, this ``penalty`` and this ``trust``, for format version 3."""
         weights = np.array([1 - trust, 0, trust]).clip(1e-15)
         return Ridge(gram, moment, np.full(1, _PENALTY * gram[0, 0] / penalty), evidence_for(weights))
 
     @property
     def mean_weight(self) -> float:
-        """It is 0 before the first row."""
+        """The mean weight of the recent rows, or 0 before the first row."""
         return float(self.gram[0, 0] / self.n_rows[0]) if self.n_rows[0] else 0.0
 
     @cached_property

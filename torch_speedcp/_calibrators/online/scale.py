@@ -78,7 +78,7 @@ class Scale:
         return np.arcsinh((scores - self.floor) / self.unit)
 
     def cutoffs(self, positions: Floats) -> Floats:
-        """Return the cutoffs at ``positions``, which inverts ``positions``."""
+        """Return the cutoffs at these positions. This is the inverse of the method ``positions``."""
         positions = positions + _ROUNDING
         if self.floor is None:
             return positions * self.unit

@@ -78,10 +78,11 @@ def _watch_of(calibrator: Calibrator, share: float) -> Watch:
 
 
 def tracker_of(calibrator: Calibrator, floor_level: float | None, is_width: bool, inputs: Inputs | None) -> Tracker:
-    """Return a tracker that moves nothing yet.
+    """Return a tracker that moves nothing yet. Without ``inputs`` it learns no shape.
 
-    The scores are sizes above their ``floor_level`` quantile. If that is None they are log-odds, or the logarithms of
-    sizes if a cutoff ``is_width``. Without ``inputs`` the tracker learns no shape.
+    With a ``floor_level``, the scores are sizes, which are measured from that quantile of theirs. With None they are
+    log-odds or the logarithms of sizes. ``is_width`` says that a cutoff sets an interval's width, so that narrow rows
+    get a second account.
     """
     rows = _rows_of(calibrator)
     scores = rows.scores.numpy()

@@ -32,13 +32,13 @@ from torch_speedcp._calibrators.online.ridge import SHARES, Inputs, Ridge, bound
 from torch_speedcp._calibrators.online.scale import Scale
 from torch_speedcp._solver.arrays import Floats
 
-#: ``is_calibrated`` says that the calibration had enough rows of the group to give it cutoffs. Under the cutoff
-#: ``narrow_below`` a row goes to the second account. ``in_flight`` counts the rows that were predicted without knowing
-#: the latest targets.
+#: The fields of an account. ``is_calibrated`` says that the calibration had enough rows of the group to give it
+#: cutoffs. A row whose cutoff is under ``narrow_below`` is *narrow*, and goes to the second account. ``in_flight``
+#: counts the rows that were predicted without knowing the latest targets.
 ACCOUNT = np.dtype(
     [("is_calibrated", bool), ("narrow_below", np.float64), ("in_flight", np.float64), *levels.FIELDS, *debts.FIELDS]
 )
-#: No cutoff passes twice the largest score so far. A wider set would repay a debt no faster.
+#: About log 2, so no cutoff passes twice the largest score so far. A wider set would repay a debt no faster.
 _HEADROOM = 0.7
 #: The shape moves a position by at most this much.
 _LARGEST_SHAPE = 2.0
@@ -110,7 +110,7 @@ class Tracker:
             predicted = _shape_at(self.shape, self._shape_inputs(points, placement))
             moves += np.where(placement.is_certain | placement.is_new, 0, self.shape.trust * predicted)
         cutoffs = self.scale.cutoffs(np.minimum(placement.start + moves, self.largest + _HEADROOM))
-        if self.scale.has_ties:
+        if self.scale.has_ties:  # a certain row's set must still hold a target that has no error
             np.maximum(cutoffs, self.scale.floor, out=cutoffs, where=placement.is_certain)  # type: ignore[arg-type]
         cutoffs[placement.members.largest_by_row(placement.accounts["n_rows"]) == 0] = np.inf
         return cutoffs
@@ -191,6 +191,7 @@ class Tracker:
         )
 
     def _placed(self, points: Points) -> _Placement:
+        """Find each row's accounts, and the position from which its cutoff is moved."""
         groups = members_of(points.groups, len(points.cutoffs))
         first_accounts = self.accounts.at(account_keys(groups.keys, False))
         is_new = groups.largest_by_row(first_accounts["is_calibrated"].astype(float)) == 0
@@ -212,6 +213,7 @@ class Tracker:
         moves = members.largest_by_row(group_levels)
 
         if groups is not None and groups.ndim == 2:
+            # Groups overlap, so the feedback comes from the mean of the debts of a row's groups and of all rows.
             overall = self.overall.records
             total_debts = overall["debt"] + np.bincount(members.rows, accounts["debt"][members.slots], len(moves))
             n_debts = 1 + np.bincount(members.rows, minlength=len(moves))
@@ -220,6 +222,7 @@ class Tracker:
 
     @cached_property
     def _common_move(self) -> float:
+        """The feedback that all groups share, from the debts of their first accounts."""
         is_first = self.accounts.keys % 2 == 0
         overall_gain = float(debts.gain(self.overall.records)[0])
         return debts.common_move(self.accounts.records["debt"][is_first], overall_gain)
@@ -229,7 +232,7 @@ class Tracker:
 
 
 def account_keys(labels: Integers, is_narrow: Flags | bool) -> Integers:
-    """Return the keys under which the accounts of these groups stand."""
+    """Return the keys of these groups' accounts: even for a first account, and odd for that of the narrow rows."""
     return 2 * labels + is_narrow
 
 

@@ -78,6 +78,10 @@ def recording(model: nn.Module, record: StepInputs, stops: bool = False) -> Iter
     random_state = _random_state(device)
 
     def note(module: nn.Module, args: Any) -> None:
+        """Record one call of a module, as its forward pre-hook.
+
+        Once a layer with weights has run, only the modules that were called up to then have their inputs sampled.
+        """
         if torch.compiler.is_compiling() or torch.jit.is_tracing():
             return
         if threading.get_ident() != thread or id(module) not in names:

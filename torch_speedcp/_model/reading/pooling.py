@@ -52,7 +52,8 @@ def token_rows(leaf: Tensor, axis: int, output: Tensor, way: str, *, backwards: 
 def pooled_by_gradient(tokens: Tensor, leaf: Tensor, axis: int, output: Tensor, way: str, rows_first: bool) -> Tensor:
     """Pool the head's inputs ``tokens`` (..., d) into one vector for each row of the output, (m, d).
 
-    ``rows_first`` says that the first axis of ``tokens`` is the rows, so that these need not be found.
+    ``rows_first`` says that the first axis of ``tokens`` is the rows, so that these need not be found. ``way`` is
+    ``WEIGHTS`` for a weighted sum, or ``SHARES`` for a weighted mean.
     """
     n_rows = len(output)
     if tokens.element_size() < 4:

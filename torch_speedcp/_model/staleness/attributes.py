@@ -1,4 +1,7 @@
-"""The record of a model's attributes at calibration: how it is made, stored, and compared with the model of today."""
+"""The record of a model's attributes at calibration: how it is made, stored, and compared with the model of today.
+
+A *key* is a layer's name and an attribute's name. A value is *private* if a file may not hold it, such as a path.
+"""
 
 from __future__ import annotations
 
@@ -77,7 +80,11 @@ class Record:
 
     @staticmethod
     def of(survey: Survey, state: set[Key], caches: set[Key], used_tensors: Collection[int]) -> Record:
-        """Record a survey, but for the model's own ``state``. ``used_tensors`` are the ids of those in a pass."""
+        """Record a survey, leaving out the model's own ``state``.
+
+        ``used_tensors`` are the ids of the tensors that a pass gave to an operator. A very large tensor is recorded
+        only if it is among them.
+        """
         # A dict of which the model writes one member is known by its other members.
         partly_written = {(path, name.rpartition(".")[0]) for path, name in state}
         values = {
@@ -154,7 +161,8 @@ class Record:
     def grown_lists(self, survey: Survey) -> set[Key]:
         """Return the lists that have become longer, as logs and registries of callbacks do.
 
-        A list that has gained only layers' names is none of those, and neither is a pipeline with a further function.
+        Two kinds are left out, since they may well change the output: a list that has gained only names of layers, and
+        one that was not empty and has gained only functions.
         """
         layer_names = {name for path in survey.layers for name in path.split(".")}
         grown = set()
@@ -187,7 +195,11 @@ class Record:
         return sketches
 
     def _is_new_setting(self, key: Key, survey: Survey) -> bool:
-        """Return whether a key that was not recorded can matter. Code written before it existed must allow for it."""
+        """Return whether an attribute or layer that did not exist at calibration can change the output.
+
+        The model ran without the attribute. So it can matter only if it hides a default of the class, or if the code
+        asks for it by a string, as in ``getattr(self, "scale", 1)``.
+        """
         path, name = key
         layer = survey.layers[path]
         if name == KIND:  # a new layer with weights is watched through those
@@ -244,6 +256,7 @@ def _sketches_in(survey: Survey, keys: list[Key]) -> dict[Key, Sketched]:
 
 
 def _differs(old: Any, now: Any) -> bool:
+    """Return whether the description ``now`` differs from the recorded one. A private value cannot be compared."""
     if old is _PRIVATE:
         return False
     if isinstance(old, Sketched):
@@ -283,6 +296,7 @@ def _originals(survey: Survey, values: dict[Key, Any]) -> dict[Key, Any]:
 
 
 def _is_data(value: Any, model: nn.Module) -> bool:
+    """Return whether keeping ``value`` could keep a tensor or a large array alive."""
     if isinstance(value, nn.Module):
         return value is not model
     if isinstance(value, np.ndarray):

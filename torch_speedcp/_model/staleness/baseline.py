@@ -1,4 +1,7 @@
-"""Learning what identifies a model while it is calibrated, and what it writes to itself as it runs."""
+"""Learning what identifies a model while it is calibrated, and what it writes to itself as it runs.
+
+This has nothing to do with the baseline methods, such as split conformal prediction.
+"""
 
 from __future__ import annotations
 
@@ -59,9 +62,11 @@ class Baseline:
         self._restore_weights()
 
     def monitor(self, reader: Reader, batch: Any, origin: Origin, called: set[str]) -> Monitor:
-        """Run ``batch`` once more to see which tensors a pass uses, and record the model.
+        """Return the monitor of the calibrated model. ``called`` names the layers that a pass is known to call.
 
-        ``called`` names the layers that a pass is known to call.
+        The model is compared at three moments: before the calibration data, after it, and after one more pass on
+        ``batch``. What differs between them is what the model writes to itself. That last pass also shows which tensors
+        are used.
         """
         model = self._runner.model
         runner = Runner(model)  # a pass may have built layers
@@ -116,6 +121,7 @@ def _weight_marks(runner: Runner) -> dict[str, Any]:
 
 
 def _limited_embeddings(runner: Runner) -> set[str]:
+    """Return the names of the weights of embeddings with ``max_norm``, which rescale their rows as they run."""
     if runner.sharded:
         return set()
     return {f"{path}.weight".lstrip(".") for path, layer in runner.layers.items() if limits_rows(layer)}
@@ -133,7 +139,10 @@ def _unused_weights(runner: Runner, called: set[str], used_tensors: set[int]) ->
 
 
 def _replaced_a_tensor(before: Survey, after: Survey) -> bool:
-    """Return whether a pass left a new tensor on the model. The same batch leaves an equal one, which is no change."""
+    """Return whether a pass left a new tensor on the model.
+
+    The objects are compared and not their values, since running the same batch again leaves an equal tensor.
+    """
     return any(
         isinstance(slot.value, torch.Tensor) and key in before.slots and before.slots[key].value is not slot.value
         for key, slot in after.slots.items()

@@ -59,7 +59,7 @@ class ContentSample:
 
 
 def is_closed(value: Any, depth: int) -> bool:
-    """Return whether ``value`` has content that its members, as far as they are watched at this depth, do not show."""
+    """Return whether ``value`` is closed, so that watching its members at this ``depth`` would miss some content."""
     if isinstance(value, _TYPES_WITH_CONTENT):
         return True
     holder = contents.holder_of_members(value)
@@ -141,6 +141,7 @@ def _add_tensor(tensor: Tensor, sample: ContentSample) -> None:
 
 
 def _step_through(n_items: int) -> int:
+    """Return an odd step that samples a few hundred of ``n_items`` at most."""
     return n_items // contents.MOST_MEMBERS | 1
 
 

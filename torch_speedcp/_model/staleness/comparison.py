@@ -95,7 +95,11 @@ class Comparison:
         return Survey(self.runner.layers, self.reader.framework, self.survey.skipped).written_since(self.survey)
 
     def judge(self, written: set[Key]) -> Verdict:
-        """Look closely at changes that seem to matter. Attributes found to be the model's state join ``written``."""
+        """Decide, by further passes, whether the changed attributes are why two outputs differed.
+
+        An attribute that a pass writes to is the model's own state and no change. It is added to ``written``, and the
+        others are tried again without it.
+        """
         keys = _outside(self.changed, written)
         while keys:
             old = self.run(keys, written)

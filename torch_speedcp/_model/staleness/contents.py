@@ -30,6 +30,7 @@ KIND = "__class__"
 SCALAR_TYPES = frozenset((bool, int, float, str, type(None)))
 #: A tensor or an array with up to this many values is known by all of them, and a larger one by a sketch.
 LARGEST_SMALL_TENSOR = 256
+#: Members of an attribute are watched to this depth, in containers of up to this many members.
 DEEPEST = 3
 MOST_MEMBERS = 256
 
@@ -90,7 +91,7 @@ def holder_of_members(value: Any) -> dict[Any, Any] | list[Any] | tuple[Any, ...
 
 
 def members_in(holder: dict[Any, Any] | list[Any] | tuple[Any, ...]) -> list[tuple[Any, Any]]:
-    """Return the keys or positions in a container with their values. A large one is data, and is left closed."""
+    """Return the keys or positions in a container with their values, or none if it is so large that it is data."""
     if len(holder) > MOST_MEMBERS:
         return []
     if isinstance(holder, dict):

@@ -1,4 +1,8 @@
-"""Which attributes the code of a layer mentions. These hints spare passes, and never show a model to be stale."""
+"""Which attributes the code of a layer mentions, as read from its bytecode.
+
+These hints decide how many comparisons a change gets, and whether it is worth a warning. They never suffice to call a
+model stale.
+"""
 
 from __future__ import annotations
 
@@ -86,7 +90,7 @@ def is_read_by_forward(key: Key, survey: Survey) -> bool:
     """Return whether the ``forward`` of this attribute's layer, or of a layer around it, plainly reads it.
 
     Unlike ``may_be_read``, this errs towards False. For "config.width", both names must be read. Hooks and layers
-    always are.
+    always count as read.
     """
     path, dotted_name = key
     if dotted_name in (KIND, *HOOKS):

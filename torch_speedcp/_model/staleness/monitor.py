@@ -40,9 +40,9 @@ class Inspection:
     """What is known about a model for as long as it does not change.
 
     Attributes:
-        rewritten_marks: the marks of any weights that the model rewrites, as its latest pass left them.
+        rewritten_marks: the addresses and samples of any weights that the model writes to, after its latest pass.
         assignable: recorded attributes that the model's code may assign, although no pass was seen to.
-        weights: None if the model has other weights than the calibrated ones.
+        weights: the harmless differences from the calibrated weights, or None if the model has other weights.
         is_settled: whether its attributes need no further check.
     """
 
@@ -55,7 +55,10 @@ class Inspection:
 
 
 class Monitor:
-    """Reads batches with a model for as long as it is the calibrated function. Format version 1 has no ``record``."""
+    """Runs a model on batches, and refuses once the model is no longer the calibrated function.
+
+    A request calls ``inspect`` and then ``read``. The ``record`` is None for a calibration of format version 1.
+    """
 
     def __init__(self, reader: Reader, fingerprint: Fingerprint, record: Record | None) -> None:
         self.fingerprint = fingerprint
@@ -79,7 +82,10 @@ class Monitor:
         return Monitor(reader, Fingerprint.from_state_dict(state), record)
 
     def use_record(self, record: Record | None) -> None:
-        """Compare with this record. That of the process that calibrated is fuller than the one that a state gives."""
+        """Compare the model with ``record`` from now on.
+
+        A record made in this process knows more than one from a file, so a caller that has both should pass the former.
+        """
         self.record = record
         # The model's own state, and later also its logs and counters.
         self._skipped: set[Key] = set() if record is None else set(record.state)
@@ -92,7 +98,7 @@ class Monitor:
         self._latest = inspection
 
     def has_same_weights(self, model: nn.Module) -> bool:
-        """Return whether the model has the calibrated weights. This leaves what is known for requests as it is."""
+        """Return whether the model has the calibrated weights, without replacing the cached inspection."""
         return self.fingerprint.differing(model) is not None
 
     def inspect(self, model: nn.Module) -> Inspection | None:
@@ -126,6 +132,7 @@ class Monitor:
         return result
 
     def _new_inspection(self, model: nn.Module) -> Inspection:
+        """Stamp the model as it is now. The caller still has to judge its weights."""
         runner = Runner(model)
         layers = runner.layers
         owners = {_key_of_weight(name)[0] for name in self.fingerprint.rewritten}
@@ -165,7 +172,10 @@ class Monitor:
         return result
 
     def _comparison_for(self, inspection: Inspection, batch: Any, origin: Origin) -> Comparison | None:
-        """Find out what has changed. Return None if no further pass is called for."""
+        """Return the comparison that the changed attributes need, or None if they need none.
+
+        Changes that no pass could judge get their warning here.
+        """
         record = self.record
         runner = inspection.runner
         if record is None or inspection.is_settled:
@@ -217,7 +227,10 @@ class Monitor:
     def _weigh(
         self, keys: list[Key], verdict: Verdict, rows: Predictions, comparison: Comparison, inspection: Inspection
     ) -> None:
-        """Add a batch that did not show another function to the trials of the changes at ``keys``."""
+        """Record a ``verdict`` of SAME or UNKNOWN in the trials of the changed attributes at ``keys``.
+
+        Once all of those trials are over, the inspection is settled and requests are single passes again.
+        """
         survey = comparison.survey
         keys = [key for key in keys if not self._trials.is_over(key, survey)]
         for key in keys:
@@ -241,6 +254,7 @@ class Monitor:
         self._skip({key for key in assigned if not self._trials.is_over(key, survey)}, inspection)
 
     def _doubt_a_sharded_change(self, key: Key, record: Record, survey: Survey) -> None:
+        """Warn of a changed attribute of a sharded model, on which no comparison can be run."""
         # Sharding itself changes classes and hooks, and adds attributes.
         if key in record.values and key in survey.values and key[1] not in (KIND, *HOOKS):
             self._doubts.warn_once(key, "a further pass of a sharded model would need all ranks")
@@ -286,7 +300,7 @@ def fingerprint_in(state: dict[str, Any]) -> Fingerprint:
 
 
 def has_own_train(module: nn.Module) -> bool:
-    """Return whether a module may write to its weights when its mode is switched."""
+    """Return whether a module overrides ``train``. It may then write to its weights, as LoRA does to merge them."""
     return type(module).train is not nn.Module.train
 
 

@@ -1,4 +1,8 @@
-"""Giving a model its recorded attributes for the length of one pass, and then its own again."""
+"""Giving a model its recorded attributes for the length of one pass, and then restoring its present ones.
+
+A *key* is a layer's name and an attribute's name, and a ``Slot`` is the place ``holder[member]`` where a value is kept.
+Every change registers its reversal with the ``undo`` stack.
+"""
 
 from __future__ import annotations
 
@@ -125,6 +129,7 @@ def _old_layer(key: Key, record: Record) -> nn.Module | None:
 
 
 def _put_hooks_back(undo: ExitStack, key: Key, record: Record, layer: nn.Module) -> None:
+    """Give a layer its recorded hooks. If those were not kept, leave out the ones that were added since."""
     table = vars(layer)[key[1]]
     if key in record.originals:
         hooks = record.originals[key]
@@ -137,6 +142,7 @@ def _put_hooks_back(undo: ExitStack, key: Key, record: Record, layer: nn.Module)
 
 
 def _put_value_back(undo: ExitStack, key: Key, record: Record, survey: Survey) -> None:
+    """Give an attribute its recorded value, or remove it if it had none."""
     path, name = key
     slot = survey.slots.get(key)
     if slot is None:
@@ -161,6 +167,7 @@ def _swap(undo: ExitStack, slot: Slot, value: Any) -> None:
         assert slot.parent is not None
         items = list(slot.parent.holder[slot.parent.member])
         items[slot.member] = value
+        # A named tuple keeps its class through ``_make``.
         _swap(undo, slot.parent, getattr(slot.holder, "_make", tuple)(items))
     elif isinstance(slot.holder, list):
         undo.callback(slot.holder.__setitem__, slot.member, slot.holder[slot.member])

@@ -26,7 +26,7 @@ from torch_speedcp._model.staleness.tensor_marks import TensorMarks, WeightMarks
 
 @dataclass(slots=True)
 class _WatchedLayer:
-    """A layer, the attributes of it to read, and the attributes, members and weights to leave out."""
+    """A layer, the ``names`` of the attributes to read, and the ``skipped`` attributes, members and weights."""
 
     reference: weakref.ref[nn.Module]
     names: list[str]
@@ -35,7 +35,11 @@ class _WatchedLayer:
 
 @dataclass(slots=True)
 class _Reading:
-    """What one walk over the model has collected. It is dropped at once, since it holds the model's tensors."""
+    """What one walk over the model has collected. It is dropped at once, since it holds the model's tensors.
+
+    ``marks`` is a flat list of cheap values, such as scalars, types and ids. Two walks over an unchanged model give
+    equal lists. ``plain_tensors`` are the tensors that are not weights.
+    """
 
     layer_ids: frozenset[int]
     marks: list[Any] = field(default_factory=list)
@@ -161,7 +165,10 @@ class Stamp:
 
 
 def _marks_of_plain(tensors: list[Tensor]) -> tuple[list[Any], list[bytes]] | None:
-    """A small tensor is known by its values alone, since ``forward`` may make an equal one in every pass."""
+    """Return marks of the tensors that are not weights.
+
+    A small one is known by its values and not by its address, since ``forward`` may make an equal one in every pass.
+    """
     if not tensors:
         return None
     dense = [tensor for tensor in tensors if is_dense(tensor)]

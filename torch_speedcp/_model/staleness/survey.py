@@ -1,6 +1,7 @@
 """A list of everything that a model holds besides its weights, with each value in a form that can be compared.
 
-A survey holds the model's objects, so it lives for one check only. What outlives it are the values in ``attributes``.
+A survey holds the model's objects, so it lives for one check only. Only its descriptions of the values outlive it,
+in the ``Record`` of ``attributes.py``.
 """
 
 from __future__ import annotations
@@ -45,7 +46,9 @@ class Opaque:
     """Describes code, hooks, a class or another object. A file holds at most its ``summary``.
 
     Attributes:
-        checksum: for a closed object, that of a sample of its content.
+        identity: what tells it from another in this process, such as its class or a weak reference to a function.
+        summary: the name of one of torch's layers, or a list with an entry for each hook.
+        checksum: a hash of a sample of its content, if its members are not watched (see ``closed_objects.py``).
     """
 
     identity: Any
@@ -62,7 +65,7 @@ class Items:
 
 @dataclass(frozen=True)
 class Large:
-    """Describes a large tensor or array cheaply. Two equal descriptions are of the same values, but not conversely."""
+    """Describes a large tensor or array cheaply. The same values at another address get another description."""
 
     shape: tuple[int, ...]
     version: Any

@@ -1,4 +1,7 @@
-"""Telling cheaply whether some tensors have been replaced or written to, without keeping any of them alive."""
+"""Telling cheaply whether some tensors have been replaced or written to, without keeping any of them alive.
+
+A tensor's *marks* are its address, torch's count of the writes to it, and a sample of its values.
+"""
 
 from __future__ import annotations
 
@@ -38,11 +41,12 @@ class TensorMarks:
 
 
 class WeightMarks(TensorMarks):
-    """Marks that are tested before every request. On a CPU that takes no operator of torch's.
+    """The marks of a model's weights, which are tested before every request. On a CPU the test calls no torch operator.
 
     Sampling through torch would add up to a whole forward pass to a small network's request, and a lasting view would
-    keep a weight's memory alive. So the samples are read by address. That is safe because the windows are only read,
-    and only while we hold storages that have just been seen at the same addresses and with the same sizes.
+    keep a weight's memory alive. So the samples are read by address, through *windows*, which are memoryviews that own
+    nothing. That is safe because the windows are only read, and only while we hold storages that have just been seen at
+    the same addresses and with the same sizes.
     """
 
     def __init__(self, tensors: list[Tensor]) -> None:

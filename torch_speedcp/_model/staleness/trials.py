@@ -1,4 +1,8 @@
-"""The evidence that changed attributes are harmless, which decides when the further passes may stop."""
+"""The evidence that changed attributes are harmless, which decides when the further passes may stop.
+
+Each new value of an attribute gets a *trial*. It is over once enough different rows have given the same output with
+that value as with the recorded one, or once it is clear that no pass can tell.
+"""
 
 from __future__ import annotations
 
@@ -56,7 +60,7 @@ class Trials:
         self._trial_of(key, survey).is_over = True
 
     def is_counter(self, key: Key, survey: Survey) -> bool:
-        """Return whether an attribute that has been tried keeps changing, and is none that ``forward`` reads."""
+        """Return whether an attribute keeps changing without effect, and ``forward`` does not read it."""
         return self._trials[key].number >= _VALUES_OF_A_COUNTER and not is_read_by_forward(key, survey)
 
     def _is_on_trial(self, key: Key, survey: Survey) -> bool:

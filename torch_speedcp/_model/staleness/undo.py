@@ -162,6 +162,7 @@ def _globals_named_by(function: types.FunctionType) -> dict[str, Any]:
 
 
 def _refill_dict(table: dict[Any, Any], before: dict[Any, Any], spared: frozenset[str] = frozenset()) -> None:
+    """Give ``table`` its contents from ``before``, in place. The ``spared`` names stay as they are."""
     for name in table.keys() - before.keys() - spared:
         del table[name]
     for name, value in before.items():
@@ -187,5 +188,6 @@ def _remove_new_hooks(table: dict[int, Any], old_handles: set[int]) -> None:
 
 
 def _point_back(tensor: Tensor, memory: Tensor) -> None:
+    """Make ``tensor`` use its old ``memory`` again, if a pass has assigned to its ``.data``."""
     if tensor.data_ptr() != memory.data_ptr() or tensor.shape != memory.shape:
         tensor.data = memory

@@ -50,7 +50,7 @@ class WeightChanges:
     """How a model differs from a fingerprint that it still matches.
 
     Attributes:
-        foreign: weights that are new, or were unused and have changed. They must stay unused.
+        foreign: weights that are new, or were unused and have changed. The model is stale if a pass uses one.
         doubtful: buffers that have changed, perhaps only because the model wrote to them.
     """
 

@@ -4,7 +4,8 @@ The engine's steps then alternate. First the elbow's duals move, until one reach
 turns about the other d − 1 points, until the fit meets a new point, which enters. Taking both steps at once is the
 parametric dual simplex method, which needs only a d × d inverse for each path.
 
-The ends of these paths are verified like any others, and the engine redoes those that fail.
+The ends of these paths are verified like any others, and the engine redoes those that fail. An S-path adds one
+test point to the fit (``s_path.py``). ``_solver/__init__.py`` explains the symbols, the elbow and the positions.
 """
 
 from __future__ import annotations
@@ -76,6 +77,7 @@ class _Simplex:
         rise = product(eta_rate, phi.T)
         urgencies = rise / self.residual
         entering = urgencies.argmax(1)
+        # SHORT is just under 1, so that no residual reaches zero and loses its sign.
         step = SHORT / urgencies[paths, entering]
         # Where no point blocks the turn, a wider working set or the engine must decide.
         self.time_left[~(step > 0) | (step == np.inf)] = np.nan

@@ -196,7 +196,10 @@ class CutoffSolver:
         return _Failures(too_narrow, unsound)
 
     def _trace_and_verify(self, attempt: _Attempt, working: WorkingSet, points: CoupledPoints) -> Verdict:
-        """Follow the test points' paths on one working set, and check their ends against all calibration points."""
+        """Follow the test points' paths on one working set, and check their ends against all calibration points.
+
+        In the verdict, an end is *sound* if it is optimal on the working set, and *exact* if it is so on all points.
+        """
         push = points.push()
         length = np.abs(points.u)
         if attempt.method is Method.EXCHANGE:

@@ -310,7 +310,10 @@ def _group_quantiles(problem: Problem, slopes: Tensor, kernel_part: Tensor) -> V
 
 
 def _from_a_subsample(problem: Problem, rough: Vertex, advance: Advance) -> Vertex:
-    """Fit a random part of the points, and extend that fit to all. The elbow of ``rough`` keeps Φ's rank full."""
+    """Return a start for ``solve``: fit a random part of the points, and extend that fit to all.
+
+    The part includes the elbow of ``rough``, which keeps Φ's rank full. ``advance`` reports the progress.
+    """
     n = len(problem)
     is_drawn = torch.from_numpy(np.random.default_rng(0).random(n) < 1 / _SUBSAMPLE)
     index = (is_drawn | rough.in_elbow).nonzero()[:, 0]

@@ -146,6 +146,7 @@ def _central_path(band: Problem, x: Design, load: Tensor, eta: Tensor, last_gap:
     gaps = [unit / 2]
 
     while True:
+        # Eliminating p and the prices from Newton's equations leaves a weighted least-squares problem in θ.
         weight = 1 / (price / room).sum(0)
         cholesky, failed = torch.linalg.cholesky_ex(_weighted_square(x, weight) + penalty.diag())
         gap = gaps[-1]
@@ -157,6 +158,7 @@ def _central_path(band: Problem, x: Design, load: Tensor, eta: Tensor, last_gap:
         unmet = load + x.transposed_times(room[0] - band.alpha) - penalty * (theta - first_theta)
         newton = _NewtonSystem(x, cholesky, weight, residual, unmet, room, price)
         predictor = newton.step(torch.zeros_like(room))
+        # Mehrotra's rule: the more of the gap the predictor closes, the lower the corrector aims.
         target = gap * min(predictor.gap / gap, 1.0) ** 3 - predictor.length * predictor.d_room * predictor.d_price
         corrector = newton.step(target)
         if not 0 < corrector.gap < math.inf:

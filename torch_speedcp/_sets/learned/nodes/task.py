@@ -51,6 +51,7 @@ class NodeClassification(Classification):
         return True
 
     def learn(self, tuning: Examples | None, training: Examples | None, settings: Settings) -> Self:
+        """Return the task with a correction from the tuning nodes, if the edges help. Training rows are not used."""
         if tuning is None:
             warn(
                 f'score="graph" needs {MIN_TUNING_ROWS} tuning nodes and has fewer, so the score is the default one, '
