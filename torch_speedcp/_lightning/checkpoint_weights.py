@@ -23,9 +23,10 @@ _ONLY_FOR_TRAINING = ("optimizer_states", "lr_schedulers", KEY)
 
 
 def needed_for_loading(model: Any, checkpoint: Checkpoint, path: str) -> Checkpoint | None:
-    """Return the entries of a checkpoint that loading needs, without objects, so that all ranks can be sent them.
+    """Return the entries of a checkpoint that loading needs, to be sent to all ranks.
 
-    If the checkpoint cannot be loaded, warn and return None.
+    Entries that hold pickled objects are left out, since we never unpickle those. If the checkpoint cannot be loaded,
+    warn and return None.
     """
     obstacle = _obstacle_to_loading(model, checkpoint)
     if obstacle is not None:

@@ -424,7 +424,8 @@ class Chart:
 def gram_of(kernel: KernelFunction | None, z: Tensor, gamma: float) -> tuple[Gram, Chart]:
     """Return the Gram matrix of ``z`` (n, k) at the bandwidth γ, and the chart that takes new points to it.
 
-    A radial kernel sees centred points, which rounds less. A user's kernel is first checked on a sample of ``z``.
+    A radial kernel sees centred points, which rounds less. A user's kernel is first checked on a sample of ``z``, and
+    is scaled so that its largest value there is 1.
     """
     is_radial = isinstance(kernel, RadialKernel)
     origin = z.median(0).values if is_radial else z.new_zeros(z.shape[1])

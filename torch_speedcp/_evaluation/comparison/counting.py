@@ -49,6 +49,7 @@ class Sums:
     interval_score: Tensor
     #: What ranks the methods, the interval score or else the size, over the sets for which every method's is finite.
     cost: Tensor
+    #: The number of those sets.
     costed: Tensor
 
     def stacked(self) -> Tensor:
@@ -149,11 +150,12 @@ class Counter:
         return units.repeat_interleave(positions.numel())
 
     def _sums(self, flat: list[FlatRows]) -> Sums:
-        """Return the sums of every row, over its targets."""
+        """Return the sums of every row, over its targets. ``flat`` has the same rows once for each method."""
         ignore_index = self.methods.default.calibration.task.ignore_index
         columns: dict[str, list[Tensor]] = {field.name: [] for field in fields(Sums)}
         costs = []
         for result, target, _ in flat:
+            # Joint intervals cover a row as a whole, but their sizes still count for each target.
             outcomes = judge(result, target, ignore_index, joint=None)
             separately = judge(result, target, ignore_index, joint=False)
             counted = separately.counted

@@ -78,6 +78,7 @@ class Multilabel(Task):
 
     @classmethod
     def read(cls, settings: Settings, parts: list[Examples]) -> tuple[Self, list[Examples]]:
+        """See ``Task.read``. ``parts`` holds the held-out rows, followed by any separate tuning rows."""
         parts = [_flagged(rows, settings.label_to_skip) for rows in parts]
         held_out = parts[0]
         by_label = settings.groups == "label"

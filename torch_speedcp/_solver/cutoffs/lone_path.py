@@ -3,6 +3,10 @@
 One path has hardly any arithmetic, so its time is the number of NumPy calls. This module takes the same steps as the
 engine does in product form, and checks the same conditions as ``verification.py``, or stricter ones. It differs in
 that whatever is a single number is a Python float, and the first ring is checked together with the working set.
+
+The first ring holds the points outside the working set that could cross the fit soonest (``outside_points.py``). A
+variable's *room* is how far it may move, on the sides RISE and FALL (``engine.py``). ``_solver/__init__.py`` explains
+the symbols.
 """
 
 from __future__ import annotations

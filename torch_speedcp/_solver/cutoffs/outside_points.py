@@ -1,4 +1,8 @@
-"""The calibration points outside a working set, and whether a path's end leaves each on its side of the fit."""
+"""The calibration points outside a working set, and whether a path's end leaves each on its side of the fit.
+
+A point's *clearance* says how far a path must move the solution before that point could cross the fit. The points are
+sorted by it into *rings*, so that a short path needs a look at the first ring at most.
+"""
 
 from __future__ import annotations
 

@@ -181,7 +181,11 @@ def _constant_band(error: Tensor, origin: Tensor, unit: Tensor, levels: Tensor) 
 
 
 def _train_family(lessons: Lessons, folds: Tensor, levels: Tensor, generator: np.random.Generator) -> list[Network]:
-    """Train one network for each fold, which it never sees. Rows past those of ``folds`` are training rows."""
+    """Train one network for each fold, on the rows outside that fold.
+
+    ``lessons`` holds the tuning rows, whose ``folds`` are given, and then any training rows. The batches of all steps
+    are drawn at once, as row numbers (steps, folds, batch size).
+    """
     n_tuning = len(folds)
     n_rows = len(lessons.errors)
     batch_size = _BATCH if n_rows == n_tuning else 2 * _BATCH
@@ -192,7 +196,7 @@ def _train_family(lessons: Lessons, folds: Tensor, levels: Tensor, generator: np
         training_rows = generator.integers(n_tuning, n_rows, (_STEPS, _FOLDS, batch_size - from_tuning))
         batches = np.concatenate([batches, training_rows], 2)
 
-    # The last two shared inputs come from the prediction, and get no noise.
+    # Noise on the inputs keeps the networks from overfitting. The last two come from the prediction, and get none.
     noise = lessons.shared.new_zeros(lessons.shared.shape[1])
     noise[:-2] = 2 * _NOISE * (300 / n_rows) ** _NOISE_POWER
     return train(lessons, torch.from_numpy(batches), noise, levels, generator)
