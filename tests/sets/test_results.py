@@ -99,7 +99,7 @@ def test_a_frame_has_every_set_once(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_visible_member_is_in_the_reference(kind):
     reference = (Path(__file__).parents[2] / "docs" / "reference.md").read_text()
-    section = reference.split("### `Intervals` and `LabelSets`")[1].split("\n### ")[0]
+    section = reference.split("## Intervals and LabelSets")[1].split("\n## ")[0]
     visible = {name for name in dir(issued(kind)[0]) if not name.startswith("_")}
     assert not [name for name in visible if f"`{name}`" not in section and f"{name}(" not in section]
 
