@@ -101,12 +101,7 @@ class Calibration:
         A ``target`` says that the sets are only wanted for its p-values; see ``Request``.
         """
         is_list = isinstance(alpha, list | tuple) or getattr(alpha, "ndim", 0) == 1
-        if alpha is None:
-            alphas = [self.alpha]
-        elif is_list and len(alpha) > 0:
-            alphas = [check_number(level, "alpha", 0, 1) for level in alpha]
-        else:
-            alphas = [check_number(alpha, "alpha", 0, 1)]
+        alphas = self._requested_levels(alpha, is_list)
         if randomize is None:
             randomize = self.rule.calibrators[0].randomize
 
@@ -138,6 +133,15 @@ class Calibration:
         if not is_list:
             return results[0]
         return nested(results, alphas) if nests else results
+
+    def _requested_levels(self, alpha: Any, is_list: bool) -> list[float]:
+        """Return the checked levels that a request asks for, or the calibration's own if it names none."""
+        if alpha is None:
+            return [self.alpha]
+        if is_list and len(alpha) > 0:
+            return [check_number(level, "alpha", 0, 1) for level in alpha]
+        # An empty list is refused here too, since it is no number.
+        return [check_number(alpha, "alpha", 0, 1)]
 
     def row_sets(self, rows: Predictions, request: Request) -> list[Result]:
         """Return the task's sets at each level, by the request's own rule."""
